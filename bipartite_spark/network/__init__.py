@@ -1,0 +1,1 @@
+"""From logs to one row per outcome unit: DataFrames in, DataFrames out."""

@@ -1,0 +1,43 @@
+"""What the `edges` stage hands on: everything that later stages need from the sources."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from pyspark.sql import DataFrame
+
+Keep = Callable[[str, DataFrame], DataFrame]
+"""Stores rows as the named table, in place of this run's earlier ones, and returns them as stored."""
+
+
+@dataclass(frozen=True)
+class Facts:
+    """What reading the sources showed. It holds only plain values, and is stored as JSON."""
+
+    control: str | None = None
+    arms: tuple[str, ...] = ()
+    """The treated arms, sorted. Empty in observational data."""
+    covariates: tuple[str, ...] = ()
+    """The keys of `outcomes.covariates`: the covariates that are numbers."""
+    categories: tuple[str, ...] = ()
+    """The keys of `outcomes.categories`: the covariates that are text."""
+    segments: tuple[str, ...] = ()
+    input_versions: dict[str, str] = field(default_factory=dict)
+    """For each setting with a source, what was read: a Delta version, or the files' number, size and time."""
+    unusable_metrics: dict[str, str] = field(default_factory=dict)
+    """Metrics that cannot be estimated, each with the reason."""
+    checks: tuple[dict[str, str | float | None], ...] = ()
+    """Rows for the `checks` table, each with at least `check`, `verdict` and `message`."""
+    summaries: dict[str, dict[str, float]] = field(default_factory=dict)
+    """Rows for the `summaries` table: summary, then key, then value."""
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The tables `edges`, `diversion_units` and `outcomes`. The first two are empty given a ready exposure."""
+
+    edges: DataFrame
+    diversion_units: DataFrame
+    outcomes: DataFrame
+    facts: Facts

@@ -1,0 +1,1 @@
+"""The distributed reductions that carry the mathematics over Spark batches."""

@@ -1,0 +1,1 @@
+"""Sessions, sources and Delta tables: the only place that reads and writes."""
