@@ -24,6 +24,16 @@ _MEASUREMENTS = {
 }
 
 COLUMNS: dict[str, dict[str, str]] = {
+    # Rows of a source that is needed several times. They are deleted when the `edges` stage ends.
+    "events": {
+        "use": "string",
+        "outcome_unit": "string",
+        "diversion_unit": "string",
+        "period": "string",
+        "texts": "array<string>",
+        "values": "array<double>",
+        "amounts": "array<double>",
+    },
     "edges": {
         "graph": "string",
         "outcome_unit": "string",

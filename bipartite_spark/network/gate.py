@@ -14,7 +14,7 @@ from operator import or_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.errors import Fault
+from bipartite_spark.errors import Fault, InputError
 
 _TRIPWIRE = "BIPARTITE_BAD_ROW"
 
@@ -36,6 +36,7 @@ class Gate:
 
     counting: bool = False
     _seen: list[tuple[DataFrame, Sequence[Rule]]] = field(default_factory=list)
+    _refused: list[Fault] = field(default_factory=list)
 
     def check(self, rows: DataFrame, rules: Sequence[Rule]) -> DataFrame:
         """The same rows. An action on them fails if one breaks a rule, unless the gate is counting."""
@@ -49,6 +50,12 @@ class Gate:
         message = F.concat(F.lit(_TRIPWIRE), F.substring(F.monotonically_increasing_id().cast("string"), 1, 0))
         return rows.where(F.when(broken, F.raise_error(message).cast("boolean")).otherwise(True))
 
+    def refuse(self, faults: Sequence[Fault]) -> None:
+        """Raise faults that were found on the driver or, when counting, list them with the others."""
+        if faults and not self.counting:
+            raise InputError(faults)
+        self._refused += faults
+
     def faults(self) -> list[Fault]:
         """Count the rows that break each rule seen so far."""
         found = []
@@ -59,7 +66,7 @@ class Gate:
             for rule, count, example in zip(rules, values[: len(rules)], values[len(rules) :], strict=True):
                 if count:
                     found.append(Fault(rule.where, rule.problem, rule.remedy, count, example))
-        return found
+        return list(dict.fromkeys(found + self._refused))
 
 
 def tripped(error: BaseException) -> bool:

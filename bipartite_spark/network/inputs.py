@@ -10,6 +10,8 @@ from pyspark.sql import DataFrame
 Keep = Callable[[str, DataFrame], DataFrame]
 """Stores rows as the named table, in place of this run's earlier ones, and returns them as stored."""
 
+Check = dict[str, str | float | None]
+
 
 @dataclass(frozen=True)
 class Facts:
@@ -27,7 +29,7 @@ class Facts:
     """For each setting with a source, what was read: a Delta version, or the files' number, size and time."""
     unusable_metrics: dict[str, str] = field(default_factory=dict)
     """Metrics that cannot be estimated, each with the reason."""
-    checks: tuple[dict[str, str | float | None], ...] = ()
+    checks: tuple[Check, ...] = ()
     """Rows for the `checks` table, each with at least `check`, `verdict` and `message`."""
     summaries: dict[str, dict[str, float]] = field(default_factory=dict)
     """Rows for the `summaries` table: summary, then key, then value."""

@@ -1,0 +1,51 @@
+"""The `edges` table: one row for each graph, pair and period."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from bipartite_spark.network.frames import as_table, union
+from bipartite_spark.network.uses import KEYS, Reader, Use
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.inputs import Edges
+
+GRAPHS = {"edges": "edges", "realized_edges": "realized"}
+"""For each setting, its value in the column `graph`."""
+
+
+def edges_use(reader: Reader, section: Edges) -> Use:
+    keys = {
+        "outcome_unit": reader.identifier(section.outcome_unit, "outcome_unit"),
+        "diversion_unit": reader.identifier(section.diversion_unit, "diversion_unit"),
+        "period": reader.period(section.period),
+    }
+    weight = F.lit(1.0)
+    if section.weight is not None:
+        remedy = "Give each row a weight of 0 or more, or leave such rows out with `where`."
+        weight = reader.number(section.weight, "weight", if_empty=remedy)
+        reader.forbid(weight < 0, section.weight, "weight", "is negative", remedy, weight)
+    return reader.use(keys, amounts={"weight": weight})
+
+
+def edge_table(rows: Mapping[str, DataFrame], settings: Settings) -> DataFrame:
+    """Both graphs in one shuffle, with each outcome unit's edges together."""
+    sections: dict[str, Edges] = {graph: getattr(settings, name) for name, graph in GRAPHS.items() if name in rows}
+    graph, weight = F.col("graph"), F.col("weight")
+    pairs = (
+        union(rows[name].withColumn("graph", F.lit(GRAPHS[name])) for name in GRAPHS if name in rows)
+        .where(weight > 0)
+        .repartition("outcome_unit")
+        .groupBy("graph", *KEYS)
+        .agg(F.sum(weight).alias("weight"))
+    )
+    if once := [name for name, section in sections.items() if section.repeats == "once"]:
+        pairs = pairs.withColumn("weight", F.when(graph.isin(once), 1.0).otherwise(weight))
+    if normalized := [name for name, section in sections.items() if section.normalize]:
+        strength = F.sum(weight).over(Window.partitionBy("outcome_unit", "graph", "period"))
+        pairs = pairs.withColumn("weight", F.when(graph.isin(normalized), weight / strength).otherwise(weight))
+    return as_table(
+        pairs.sortWithinPartitions("outcome_unit"), "edges", **{name: pairs[name] for name in pairs.columns}
+    )

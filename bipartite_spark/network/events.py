@@ -1,0 +1,95 @@
+"""One scan of each source, however many uses it has.
+
+A use that is read once flows straight from its source. Otherwise its rows are merged and stored in the `events` table,
+so that every reader sees the same rows even if the source grows meanwhile.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from functools import reduce
+from itertools import zip_longest
+from operator import or_
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bipartite_spark.network.frames import union
+from bipartite_spark.network.gate import Gate
+from bipartite_spark.network.inputs import Keep
+from bipartite_spark.network.uses import KEYS, Use
+
+_LISTS = {"texts": "string", "values": "double", "amounts": "double"}
+
+
+def scan(uses: Sequence[Use], reread: Collection[str], keep: Keep, gate: Gate) -> dict[str, DataFrame]:
+    """The checked rows of each use. Those named in `reread` can be read often without touching their source."""
+    by_source: dict[int, list[Use]] = {}
+    for use in uses:
+        by_source.setdefault(id(use.table), []).append(use)
+    rows, staged, merged = {}, [], []
+    for sharing in by_source.values():
+        source = _checked(sharing, gate)
+        if len(sharing) > 1 or sharing[0].name in reread:
+            staged += sharing
+            merged.append(_merged(source, sharing))
+        else:
+            rows[sharing[0].name] = _direct(source, sharing[0])
+    if staged:
+        events = keep("events", union(merged))
+        rows.update({use.name: _restored(events, use) for use in staged})
+    return rows
+
+
+def _checked(uses: Sequence[Use], gate: Gate) -> DataFrame:
+    table = uses[0].table
+    frame = table.frame
+    if derived := {name: column for use in uses for name, column in use.derived.items()}:
+        frame = frame.withColumns(derived)
+    # No filter passes the gate, so this one comes first: it is what lets Spark skip files and partitions.
+    examined = reduce(or_, [*(use.examined for use in uses), *(rule.broken for rule in table.rules)])
+    return gate.check(frame.where(examined), [*table.rules, *(rule for use in uses for rule in use.rules)])
+
+
+def _direct(source: DataFrame, use: Use) -> DataFrame:
+    columns = {**use.keys, **use.texts, **use.values, **use.amounts}
+    rows = source.where(use.wanted).select(*(column.alias(name) for name, column in columns.items()))
+    if use.texts and use.amounts:
+        # Aggregating text takes a sort; grouping by it does not, and leaves fewer rows to sort.
+        return _add_up(rows, list(use.amounts))
+    return rows
+
+
+def _merged(source: DataFrame, uses: Sequence[Use]) -> DataFrame:
+    """Rows of `events`. Lists are built last, because Spark adds up plain columns much faster."""
+    slots: dict[str, list[str]] = {}
+    fields = [[F.lit(use.name).alias("use"), *(use.keys[key].alias(key) for key in KEYS)] for use in uses]
+    for group, kind in _LISTS.items():
+        slots[group] = []
+        for columns in zip_longest(*(getattr(use, group).values() for use in uses), fillvalue=F.lit(None)):
+            slots[group].append(f"{group}_{len(slots[group])}")
+            for own, column in zip(fields, columns, strict=True):
+                own.append(column.cast(kind).alias(slots[group][-1]))
+    if len(uses) == 1:
+        rows = source.where(uses[0].wanted).select(*fields[0])
+    else:
+        records = [F.when(use.wanted, F.struct(*own)) for use, own in zip(uses, fields, strict=True)]
+        rows = source.select(F.inline(F.array(*records))).where(F.col("use").isNotNull())
+    lists = [_list(slots[group], kind).alias(group) for group, kind in _LISTS.items()]
+    return _add_up(rows, slots["amounts"]).select("use", *KEYS, *lists)
+
+
+def _list(columns: list[str], kind: str) -> Column:
+    return F.array(*columns).cast(f"array<{kind}>")
+
+
+def _add_up(rows: DataFrame, amounts: list[str]) -> DataFrame:
+    if not amounts:
+        return rows.distinct()
+    others = [name for name in rows.columns if name not in amounts]
+    return rows.groupBy(*others).agg(*(F.sum(name).alias(name) for name in amounts))
+
+
+def _restored(events: DataFrame, use: Use) -> DataFrame:
+    columns = [F.col(group)[index].alias(name) for group in _LISTS for index, name in enumerate(getattr(use, group))]
+    return events.where(F.col("use") == use.name).select(*KEYS, *columns)

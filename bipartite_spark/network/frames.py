@@ -1,0 +1,71 @@
+"""Small steps that the tables of the `edges` stage share."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bipartite_spark.network.gate import Gate, Rule
+from bipartite_spark.settings.limits import LIMITS, enforce
+from bipartite_spark.tables import COLUMNS
+
+
+@dataclass(frozen=True)
+class Conflict:
+    """What to tell the user when a unit's rows disagree about a column."""
+
+    where: str
+    problem: str
+    remedy: str
+
+
+def one_row_each(
+    rows: DataFrame, unit: str, constants: Mapping[str, Conflict], amounts: Sequence[str], gate: Gate
+) -> DataFrame:
+    """One row for each unit and period, with its `amounts` added up. Its rows must agree on the `constants`."""
+    totals = rows.groupBy(unit, "period").agg(
+        F.count("*").alias("rows"),
+        *(F.sum(name).alias(name) for name in amounts),
+        *(F.min(name).alias(name) for name in constants),
+        *(F.max(name).alias(f"largest_{name}") for name in constants),
+    )
+    rules = [
+        Rule(told.where, told.problem, told.remedy, F.col(name) != F.col(f"largest_{name}"), F.col(unit))
+        for name, told in constants.items()
+    ]
+    return gate.check(totals, rules).select(unit, "period", *amounts, *constants)
+
+
+def distinct_values(rows: DataFrame, column: str, limit: str, where: str, remedy: str) -> list[str]:
+    """The column's values, sorted. There may be no more than the named limit."""
+    values = rows.select(column).dropna().distinct()
+    found = values.limit(LIMITS[limit] + 1).collect()
+    if len(found) > LIMITS[limit]:
+        enforce(limit, values.count(), where, remedy)
+    return sorted(row[0] for row in found)
+
+
+def as_map(entries: Iterable[tuple[str, Column]]) -> Column:
+    return F.create_map(*(part for key, value in entries for part in (F.lit(key), value)))
+
+
+def as_table(rows: DataFrame, table: str, **columns: Column) -> DataFrame:
+    """The rows in the table's schema. Of the columns not given, a map is empty and any other is null."""
+    return rows.select(
+        *(
+            columns.get(name, F.create_map() if kind.startswith("map") else F.lit(None)).cast(kind).alias(name)
+            for name, kind in COLUMNS[table].items()
+        )
+    )
+
+
+def empty_table(spark: SparkSession, table: str) -> DataFrame:
+    return as_table(spark.range(0, numPartitions=1), table)
+
+
+def union(frames: Iterable[DataFrame]) -> DataFrame:
+    return reduce(lambda one, other: one.unionByName(other), frames)

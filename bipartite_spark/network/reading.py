@@ -1,0 +1,129 @@
+"""The `edges` stage, the only one that reads the sources."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor, wait
+
+from pyspark.sql import DataFrame, SparkSession
+
+from bipartite_spark.errors import Fault, InputError
+from bipartite_spark.network.arms import control_arm
+from bipartite_spark.network.assignment import arms_come_from_rows, assignment_use, diversion_table
+from bipartite_spark.network.attributes import Attribute, read_attributes
+from bipartite_spark.network.census import take_census
+from bipartite_spark.network.edges import edge_table, edges_use
+from bipartite_spark.network.events import scan
+from bipartite_spark.network.frames import empty_table
+from bipartite_spark.network.gate import Gate
+from bipartite_spark.network.inputs import Check, Facts, Inputs, Keep
+from bipartite_spark.network.metrics import with_totals
+from bipartite_spark.network.outcomes import is_reread, outcome_spans, outcome_table, outcomes_use, population_use
+from bipartite_spark.network.uses import Reader, Use
+from bipartite_spark.network.windows import same_source, sections, timing_checks
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Population, Source
+from bipartite_spark.storage.sources import Table, read_source
+
+_TABLES = ("edges", "diversion_units", "outcomes")
+
+
+def read_inputs(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate) -> Inputs:
+    """Read every source once, and keep the tables `edges`, `diversion_units` and `outcomes`."""
+    if settings.amazon is not None:
+        from bipartite_spark.network.amazon import read_amazon
+
+        return read_amazon(settings, spark, keep, gate)
+
+    uses, attributes = _describe(settings, spark)
+    assignment, outcomes = settings.assignment, settings.outcomes
+    direct = assignment is not None and outcomes is not None and outcomes.diversion_unit is not None
+    reread = {
+        "assignment": assignment is not None and arms_come_from_rows(assignment),
+        "outcomes": outcomes is not None and is_reread(settings, outcomes),
+        "population": direct,
+    }
+    rows = scan(uses, [name for name, again in reread.items() if again], keep, gate)
+
+    tables, control, treated = {}, None, []
+    if settings.edges is not None:
+        tables["edges"] = edge_table(rows, settings)
+    if outcomes is not None:
+        tables["outcomes"] = outcome_table(rows, outcomes, settings, attributes, gate)
+    if assignment is not None:
+        tables["diversion_units"], treated = diversion_table(rows["assignment"], assignment, gate)
+        control = control_arm(assignment) if settings.is_experiment else None
+    if direct:
+        counted = rows["outcomes"]
+        if settings.population is not None:
+            counted = counted.join(rows["population"], "outcome_unit", "left_semi")
+        tables["diversion_units"] = with_totals(tables["diversion_units"], counted, settings)
+    kept = _keep_all({name: tables[name] if name in tables else empty_table(spark, name) for name in _TABLES}, keep)
+
+    unmatched = take_census(kept, rows, [] if control is None else [control, *treated], settings, gate)
+    everything = [each for own in attributes.values() for each in own]
+    names = {
+        kind: tuple(each.column for each in everything if each.kind == kind)
+        for kind in ("covariates", "categories", "segments")
+    }
+    facts = Facts(
+        control=control,
+        arms=tuple(treated),
+        covariates=names["covariates"],
+        categories=names["categories"],
+        segments=names["segments"],
+        input_versions={use.name: use.table.version for use in uses},
+        checks=(*timing_checks(settings), *_segment_checks(settings), *unmatched),
+    )
+    return Inputs(kept["edges"], kept["diversion_units"], kept["outcomes"], facts)
+
+
+def _describe(settings: Settings, spark: SparkSession) -> tuple[list[Use], dict[str, list[Attribute]]]:
+    """What is taken from each source. No row is read, and all that is wrong so far is raised together."""
+    faults: list[Fault] = []
+    opened: list[tuple[Source, Table]] = []
+    uses, attributes = [], {}
+    for name, section in sections(settings).items():
+        table = next((table for source, table in opened if same_source(source, section.source)), None)
+        if table is None:
+            try:
+                table = read_source(spark, section.source, f"{name}.source")
+            except InputError as error:
+                faults += error.faults
+                continue
+            opened.append((section.source, table))
+        reader = Reader(name, section, table, settings.as_of, faults)
+        if isinstance(section, Edges):
+            uses.append(edges_use(reader, section))
+        elif isinstance(section, Assignment):
+            uses.append(assignment_use(reader, section))
+        elif isinstance(section, Outcomes):
+            spans = outcome_spans(reader, section)
+            attributes[name] = read_attributes(reader, section)
+            uses.append(outcomes_use(reader, section, settings, spans, attributes[name]))
+        elif isinstance(section, Population):
+            attributes[name] = read_attributes(reader, section)
+            uses.append(population_use(reader, section, attributes[name]))
+    if faults:
+        raise InputError(faults)
+    return uses, attributes
+
+
+def _keep_all(tables: Mapping[str, DataFrame], keep: Keep) -> dict[str, DataFrame]:
+    """Keep the tables at once: on small inputs a write mostly waits on planning and on the commit."""
+    pool = ThreadPoolExecutor(len(tables))
+    writes = {name: pool.submit(keep, name, frame) for name, frame in tables.items()}
+    pool.shutdown(wait=False)
+    # A failure is raised only when no write is under way, but Ctrl-C does not wait.
+    wait(writes.values())
+    return {name: write.result() for name, write in writes.items()}
+
+
+def _segment_checks(settings: Settings) -> list[Check]:
+    if not (settings.aggregates and settings.outcomes and settings.outcomes.segments):
+        return []
+    message = (
+        "Segments are read from the events, so a unit without events is in none of them. If treatment changes who "
+        "has events, the segments' effects are biased. Take the segments from `population`."
+    )
+    return [{"check": "segments_from_events", "verdict": "warn", "message": message}]

@@ -1,0 +1,56 @@
+"""Runs the `edges` stage on pandas frames, with the tables kept in memory."""
+
+import pandas as pd
+import pytest
+
+from bipartite_spark.errors import InputError
+from bipartite_spark.network.gate import Gate, tripped
+from bipartite_spark.network.reading import read_inputs
+from bipartite_spark.settings.loading import load_settings
+from bipartite_spark.tables import schema
+
+
+def read(spark, conf, purpose="run"):
+    """The stage's facts, and the rows of each table that it kept."""
+    tables = {}
+
+    def keep(table, frame):
+        assert frame.dtypes == spark.createDataFrame([], schema(table)).dtypes
+        stored = frame.localCheckpoint()
+        tables[table] = stored
+        return stored
+
+    inputs = read_inputs(load_settings({"name": "test", **conf}, purpose=purpose), spark, keep, Gate())
+    return inputs.facts, {name: rows(frame) for name, frame in tables.items()}
+
+
+def rows(frame):
+    return pd.DataFrame([row.asDict() for row in frame.collect()], columns=frame.columns)
+
+
+def faults(spark, conf):
+    """Every fault in the data, after making sure that a real run stops on them."""
+    with pytest.raises(Exception) as stopped:  # noqa: PT011 - each kind of session has its own
+        read(spark, conf)
+    assert tripped(stopped.value) or isinstance(stopped.value, InputError), stopped.value
+    gate = Gate(counting=True)
+    read_inputs(load_settings({"name": "test", **conf}), spark, lambda table, frame: frame, gate)
+    return gate.faults()
+
+
+def only(found, *words):
+    """The one fault whose message holds all the words."""
+    matching = [fault for fault in found if all(word in str(fault) for word in words)]
+    assert len(matching) == 1, "\n".join(map(str, found))
+    return matching[0]
+
+
+def write(folder, name, content):
+    path = folder / name
+    if isinstance(content, str):
+        path.write_text("\n".join(line.strip() for line in content.strip().splitlines()) + "\n")
+    elif name.endswith(".csv"):
+        content.to_csv(path, index=False)
+    else:
+        content.to_parquet(path, index=False, coerce_timestamps="us")
+    return str(path)
