@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from datetime import date
-from typing import Literal, get_args
+from collections.abc import Mapping
+from typing import Annotated, Literal, get_args
 
-from pydantic import Field
+from pydantic import AfterValidator, Discriminator, Field, model_validator
 
 from bipartite_spark.settings.inputs import Section
-from bipartite_spark.settings.limits import LIMITS
+from bipartite_spark.settings.values import BRANCH, Day, Number, Several, Share, Text, Whole, branch
 
 GpsEstimator = Literal["naive", "tsls", "model", "gam", "ipw", "ipw_boost", "dd_tsls", "dd_gam"]
 ExactEstimator = Literal["exact_model", "exact_ipw", "exact_dd"]
@@ -23,34 +23,47 @@ EXACT: tuple[str, ...] = get_args(ExactEstimator)
 class Schedule(Section):
     """Looks with no planned end."""
 
-    first: date
-    every_days: int = Field(ge=1)
+    first: Day
+    every_days: Whole = Field(ge=1)
+
+
+Looks = Annotated[
+    Annotated[Several[Day], AfterValidator(lambda days: tuple(sorted(days))), branch("dates")]
+    | Annotated[Schedule, branch("schedule")],
+    Discriminator(lambda value: BRANCH + ("schedule" if isinstance(value, Mapping | Schedule) else "dates")),
+]
 
 
 class Inference(Section):
-    level: float = Field(0.95, gt=0, lt=1)
+    level: Share = 0.95
     interval: Interval = "network"
-    replicates: int = Field(1000, ge=0, le=LIMITS["replicates"])
-    seed: int = Field(0, ge=0)
+    replicates: Whole = Field(1000, ge=0)
+    seed: Whole = Field(0, ge=0, lt=1 << 63)
     correction: Literal["none", "holm", "bh"] = "none"
-    looks: tuple[date, ...] | Schedule | None = None
+    looks: Looks | None = None
 
 
 class Guardrail(Section):
     """A bound on a metric's relative effect. Exactly one is set."""
 
-    at_least: float | None = None
-    at_most: float | None = None
+    at_least: Number | None = None
+    at_most: Number | None = None
+
+    @model_validator(mode="after")
+    def _one_bound(self) -> Guardrail:
+        if (self.at_least is None) == (self.at_most is None):
+            raise ValueError("needs exactly one of `at_least` and `at_most`")
+        return self
 
 
 class Decision(Section):
-    primary: str
-    guardrails: dict[str, Guardrail] = Field(default_factory=dict)
+    primary: Text
+    guardrails: dict[Text, Guardrail] = Field(default_factory=dict)
 
 
 class Plan(Section):
-    lift: float | None = Field(None, gt=0)
-    power: float = Field(0.8, gt=0, lt=1)
-    probability: float = Field(0.5, gt=0, lt=1)
-    designs: tuple[Literal["bernoulli", "block", "cluster"], ...] = ("bernoulli", "block", "cluster")
-    max_cluster_share: float = Field(0.02, gt=0, le=1)
+    lift: Number | None = Field(None, gt=0)
+    power: Share = 0.8
+    probability: Share = 0.5
+    designs: Several[Literal["bernoulli", "block", "cluster"]] = Field(("bernoulli", "block", "cluster"), min_length=1)
+    max_cluster_share: Number = Field(0.02, gt=0, le=1)

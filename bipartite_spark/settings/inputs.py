@@ -2,93 +2,180 @@
 
 from __future__ import annotations
 
-from datetime import datetime
-from typing import Any, Literal
+import os
+import re
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, model_validator
+
+from bipartite_spark.settings.values import (
+    BRANCH,
+    Location,
+    Number,
+    Options,
+    Several,
+    Share,
+    Text,
+    Window,
+    branch,
+)
 
 
 class Section(BaseModel):
-    """A block of settings: unknown keys are errors."""
+    """A block of settings: unknown keys are errors, and a key set to null counts as left out."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True, allow_inf_nan=False)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, arbitrary_types_allowed=True, allow_inf_nan=False, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_nulls(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        # Where null is the default it stays set, since `realized_edges` uses it to undo a key of `edges`.
+        fields = cls.model_fields
+        return {
+            key: value
+            for key, value in given.items()
+            if value is not None or key not in fields or fields[key].default is None
+        }
+
+    def given(self) -> dict[str, Any]:
+        """The keys that were set, as they are written, with their values."""
+        fields = type(self).model_fields
+        return {fields[key].alias or key: value for key, value in self if key in self.model_fields_set}
+
+
+def is_frame(value: Any) -> bool:
+    """Whether this is a DataFrame of Spark or pandas, told without importing either."""
+    return any(
+        kind.__name__ == "DataFrame" and kind.__module__.startswith(("pyspark.sql", "pandas"))
+        for kind in type(value).__mro__
+    )
 
 
 class Source(Section):
     """Where rows come from. Exactly one of `path`, `table` and `frame` is set."""
 
-    path: str | None = None
+    path: Location | None = None
     format: Literal["csv", "tsv", "json", "parquet", "delta"] | None = None
-    options: dict[str, str] = Field(default_factory=dict)
-    table: str | None = None
-    frame: Any = None
+    options: Options = Field(default_factory=dict, repr=False)
+    table: Text | None = None
+    frame: Any = Field(None, repr=False)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _spelled_out(cls, given: Any) -> Any:
+        if isinstance(given, str | os.PathLike):
+            return {"path": given}
+        if is_frame(given):
+            return {"frame": given}
+        if not isinstance(given, Mapping | Source):
+            raise ValueError("must be a path, a map with `path` or `table`, or a Spark or pandas DataFrame")
+        return given
 
-Window = tuple[datetime | None, datetime | None]
-"""[from, until), with time zones. None is an open end."""
+    @model_validator(mode="after")
+    def _one_origin(self) -> Source:
+        if sum(origin is not None for origin in (self.path, self.table, self.frame)) != 1:
+            raise ValueError("needs exactly one of `path` and `table`")
+        if self.frame is not None and not is_frame(self.frame):
+            raise ValueError("`frame` must be a Spark or pandas DataFrame")
+        if self.format and self.path is None:
+            raise ValueError("`format` applies only to a `path`")
+        if self.options and self.frame is not None:
+            raise ValueError("`options` do not apply to a DataFrame")
+        return self
 
 
 class Rows(Section):
     """A source, and which of its rows count."""
 
     source: Source
-    where: str | None = None
-    time: str | None = None
+    where: Text | None = None
+    time: Text | None = None
     window: Window | None = None
 
 
 class Edges(Rows):
-    outcome_unit: str
-    diversion_unit: str
-    weight: str | None = None
+    outcome_unit: Text
+    diversion_unit: Text
+    weight: Text | None = None
     repeats: Literal["sum", "once"] = "sum"
     normalize: bool = False
-    period: str | None = None
+    period: Text | None = None
+
+
+def _probability_kind(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return BRANCH + "arms"
+    # "50%" and "0,5" are mistyped numbers rather than columns.
+    is_column = isinstance(value, str) and not re.fullmatch(r"[\d\s.,%/+-]+([eE][+-]?\d+)?", value)
+    return BRANCH + ("column" if is_column else "fixed")
 
 
 class Assignment(Rows):
-    diversion_unit: str
-    treatment: str
-    probability: float | str | dict[str, float]
-    control: str | None = None
-    cluster: str | None = None
-    block: str | None = None
-    confounders: tuple[str, ...] = ()
+    diversion_unit: Text
+    treatment: Text
+    probability: Annotated[
+        Annotated[Share, branch("fixed")]
+        | Annotated[Text, branch("column")]
+        | Annotated[dict[Text, Annotated[Number, Field(ge=0, le=1)]], Field(min_length=1), branch("arms")],
+        Discriminator(_probability_kind),
+    ]
+    control: Text | None = None
+    cluster: Text | None = None
+    block: Text | None = None
+    confounders: Several[Text] = ()
     unlisted: Literal["refuse", "outside"] = "refuse"
-    period: str | None = None
+    period: Text | None = None
 
 
 class Metric(Section):
     """An aggregate of events. Exactly one of `sum`, `count`, `any` and `ratio` is set."""
 
-    sum: str | None = None
+    sum: Text | None = None
     count: bool = False
-    any: str | None = None
-    ratio: tuple[str, str] | None = None
-    where: str | None = None
-    winsorize: float | None = Field(None, gt=0.5, lt=1)
+    any: Text | None = None
+    ratio: tuple[Text, Text] | None = None
+    where: Text | None = None
+    winsorize: Number | None = Field(None, gt=0.5, lt=1)
+
+    @model_validator(mode="after")
+    def _one_aggregate(self) -> Metric:
+        if [bool(kind) for kind in (self.sum, self.count, self.any, self.ratio)].count(True) != 1:
+            raise ValueError("needs exactly one of `sum`, `count`, `any` and `ratio`")
+        if self.ratio and (self.where or self.winsorize):
+            raise ValueError("a ratio takes no `where` or `winsorize`. Put them on its two parts")
+        if self.any and self.winsorize:
+            raise ValueError("`any` is 0 or 1, so it has nothing to `winsorize`")
+        return self
 
 
 class Outcomes(Rows):
-    outcome_unit: str
-    metrics: tuple[str, ...] | dict[str, Metric]
+    outcome_unit: Text
+    metrics: Annotated[
+        Annotated[Several[Text], branch("columns")] | Annotated[dict[Text, Metric], branch("events")],
+        Discriminator(lambda value: BRANCH + ("events" if isinstance(value, Mapping) else "columns")),
+    ]
     before: Window | None = None
-    covariates: tuple[str, ...] = ()
-    segments: tuple[str, ...] = ()
+    covariates: Several[Text] = ()
+    segments: Several[Text] = ()
     missing: Literal["refuse", "zero", "drop"] = "refuse"
-    diversion_unit: str | None = None
-    exposure: str | None = None
-    period: str | None = None
+    diversion_unit: Text | None = None
+    exposure: Text | None = None
+    period: Text | None = None
 
 
 class Population(Rows):
-    outcome_unit: str
-    covariates: tuple[str, ...] = ()
-    segments: tuple[str, ...] = ()
+    outcome_unit: Text
+    covariates: Several[Text] = ()
+    segments: Several[Text] = ()
 
 
 class Amazon(Section):
     reviews: Source
     metadata: Source
-    category: str
+    category: Text
     unranked: Literal["zero", "drop"] = "zero"

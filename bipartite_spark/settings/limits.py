@@ -14,12 +14,20 @@ LIMITS = {
     "edges in one task": 100_000_000,
     "rows for refit": 2_000_000,
     "bytes in a settings file": 1 << 20,
+    "values in the settings": 100_000,
     "levels of nesting": 20,
     "bytes in a line": 16 << 20,
 }
 
 
+def excess(limit: str, found: int, where: str, remedy: str) -> list[Fault]:
+    """The fault of a size that is past the named limit, if it is."""
+    if found <= LIMITS[limit]:
+        return []
+    return [Fault(where, f"{found:,} is past the limit of {LIMITS[limit]:,} {limit}", remedy)]
+
+
 def enforce(limit: str, found: int, where: str, remedy: str) -> None:
     """Refuse a size that is past the named limit."""
-    if found > LIMITS[limit]:
-        raise InputError(Fault(where, f"{found:,} is past the limit of {LIMITS[limit]:,} {limit}", remedy))
+    if faults := excess(limit, found, where, remedy):
+        raise InputError(faults)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from datetime import date
-from typing import Literal
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import Discriminator, Field, ValidationError, ValidationInfo, model_validator
 
+from bipartite_spark.errors import InputError
 from bipartite_spark.settings.analysis import THE_EIGHT, Decision, Estimator, Form, Inference, Plan
 from bipartite_spark.settings.inputs import Amazon, Assignment, Edges, Metric, Outcomes, Population, Section
+from bipartite_spark.settings.messages import explain
+from bipartite_spark.settings.rules import conflicts
+from bipartite_spark.settings.values import BRANCH, Day, Location, Options, Several, Text, Whole, branch
 
 AMAZON_METRICS = ("spend", "ratings")
 AMAZON_CONFOUNDER = "also_viewed"
@@ -17,32 +21,67 @@ AMAZON_CONFOUNDER = "also_viewed"
 class CatalogOutput(Section):
     """Tables in a catalog's schema, and reports in a folder."""
 
-    schema_name: str = Field(alias="schema")
-    files: str
+    schema_name: Text = Field(alias="schema")
+    files: Location
+
+
+def _word(word: str) -> Discriminator:
+    return Discriminator(lambda value: BRANCH + ("word" if isinstance(value, str) and value == word else "value"))
+
+
+Output = Annotated[
+    Annotated[Location, branch("folder")] | Annotated[CatalogOutput, branch("catalog")],
+    Discriminator(lambda value: BRANCH + ("catalog" if isinstance(value, Mapping | CatalogOutput) else "folder")),
+]
+Kept = Annotated[
+    Annotated[Whole, Field(ge=1), branch("value")] | Annotated[Literal["all"], branch("word")], _word("all")
+]
+Estimators = Annotated[
+    Annotated[Several[Estimator], branch("value")] | Annotated[Literal["auto"], branch("word")], _word("auto")
+]
 
 
 class Settings(Section):
     """Everything that describes one analysis."""
 
-    name: str
-    output: str | CatalogOutput | None = None
-    as_of: date | None = None
-    keep: int | Literal["all"] = "all"
+    name: Text
+    output: Output | None = None
+    as_of: Day | None = None
+    keep: Kept = "all"
     edges: Edges | None = None
     realized_edges: Edges | None = None
     assignment: Assignment | None = None
     outcomes: Outcomes | None = None
     population: Population | None = None
     amazon: Amazon | None = None
-    quantile_strata: int | None = Field(None, ge=2, le=1000)
-    estimators: tuple[Estimator, ...] | Literal["auto"] = "auto"
+    quantile_strata: Whole | None = Field(None, ge=2, le=1000)
+    estimators: Estimators = "auto"
     form: Form = "corrected"
     headline: Estimator | None = None
-    inference: Inference = Inference()
+    inference: Inference = Field(default_factory=Inference)
     decision: Decision | None = None
     plan: Plan | None = None
-    collect_limit: int = Field(200_000, ge=0)
-    spark: dict[str, str] = Field(default_factory=dict)
+    collect_limit: Whole = Field(200_000, ge=0)
+    spark: Options = Field(default_factory=dict, repr=False)
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _all_faults_together(cls, given: Any, validate: Callable[[Any], Settings], info: ValidationInfo) -> Settings:
+        if not isinstance(given, Mapping):
+            return validate(given)
+        given = _with_inherited_edges(given)
+        only_plans = given.get("plan") is not None and given.get("assignment") is None
+        planning = (info.context or {}).get("planning", only_plans)
+        try:
+            settings = validate(given)
+        except ValidationError as error:
+            # The blocks that are sound can still conflict with each other.
+            faults, unsound = explain(error, cls, given)
+            settings = validate({"name": "unnamed"} | {key: given[key] for key in given if key not in unsound})
+            raise InputError(faults + conflicts(settings, planning, unsound)) from None
+        if faults := conflicts(settings, planning):
+            raise InputError(faults)
+        return settings
 
     @property
     def is_experiment(self) -> bool:
@@ -100,3 +139,12 @@ class Settings(Section):
         preferred = ("erl", "dd_gam", "dd_tsls", "gam", "model", "tsls", "ipw_boost", "ipw")
         candidates = (self.headline, *preferred, "exact_dd", "exact_ipw", "exact_model")
         return next((name for name in candidates if name in estimators), None)
+
+
+def _with_inherited_edges(given: Mapping[str, Any]) -> Mapping[str, Any]:
+    edges, realized = given.get("edges"), given.get("realized_edges")
+    edges, realized = (block.given() if isinstance(block, Edges) else block for block in (edges, realized))
+    if not (isinstance(edges, Mapping) and isinstance(realized, Mapping)):
+        return given
+    inherited = {key: value for key, value in edges.items() if key in Edges.model_fields}
+    return {**given, "realized_edges": inherited | dict(realized)}

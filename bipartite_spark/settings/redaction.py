@@ -1,0 +1,69 @@
+"""Settings as they may be stored and shown: plain values, without secrets."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import re
+from collections.abc import Iterator
+from datetime import date
+from typing import Any
+from urllib.parse import unquote
+
+from bipartite_spark.settings.inputs import Section, is_frame
+from bipartite_spark.settings.model import Settings
+from bipartite_spark.settings.secrets import MASK, embedded, is_secret, mask
+from bipartite_spark.settings.values import is_uri
+
+_OPTION_MAPS = ("spark", "options")
+_NOT_THE_ANALYSIS = ("spark", "collect_limit", "keep", "plan")
+
+
+def stored_settings(settings: Settings) -> dict[str, Any]:
+    """Every setting, defaults included, as values that JSON can hold."""
+    return _plain(settings)
+
+
+def fingerprint(settings: Settings) -> str:
+    """A text that is the same for the same analysis, however it is run and whichever credentials it uses."""
+    analysis = {key: value for key, value in stored_settings(settings).items() if key not in _NOT_THE_ANALYSIS}
+    return hashlib.sha256(json.dumps(analysis, sort_keys=True).encode()).hexdigest()
+
+
+def redact(text: str, settings: Settings) -> str:
+    """A message without the secrets of these settings."""
+    secrets = {form for secret in _secrets(settings) for form in (secret, unquote(secret))}
+    for secret in sorted(secrets, key=len, reverse=True):
+        # A very short secret would otherwise be found inside ordinary words.
+        text = re.sub(re.escape(secret) if len(secret) > 5 else rf"(?<!\w){re.escape(secret)}(?!\w)", MASK, text)
+    return text
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Section):
+        fields = type(value).model_fields
+        return {fields[key].alias or key: _masked(part) if key in _OPTION_MAPS else _plain(part) for key, part in value}
+    if isinstance(value, dict):
+        return {key: _plain(part) for key, part in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(part) for part in value]
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, str) and is_uri(value):
+        return mask(value)
+    return "<DataFrame>" if is_frame(value) else value
+
+
+def _masked(options: dict[str, str]) -> dict[str, str]:
+    return {key: MASK if is_secret(key, value) else mask(value) for key, value in options.items()}
+
+
+def _secrets(section: Section) -> Iterator[str]:
+    for key, part in section:
+        if key in _OPTION_MAPS:
+            for option, value in part.items():
+                yield from [value] if is_secret(option, value) else embedded(value)
+        elif isinstance(part, Section):
+            yield from _secrets(part)
+        elif isinstance(part, str) and is_uri(part):
+            yield from embedded(part)
