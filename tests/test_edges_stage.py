@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 from reading_support import read, write
 
-from bipartite_spark.network.conditions import replace_columns
-
 START, END = pd.Timestamp("2026-03-01", tz="UTC"), pd.Timestamp("2026-03-15", tz="UTC")
 BEFORE, DURING = ["2026-02-15", "2026-03-01"], ["2026-03-01", "2026-03-15"]
 METRICS = {
@@ -270,20 +268,3 @@ def test_a_ready_exposure_on_events(spark, tmp_path):
         ["b", 0.0, {"y": 4}, {"land": "(missing)"}],
     ]
     assert [check["check"] for check in facts.checks] == ["segments_from_events"]
-
-
-@pytest.mark.parametrize(
-    ("sql", "expected"),
-    [
-        ("x > 0", "number > 0"),
-        ("0.5 <= `x` AND y", "0.5 <= number AND y"),
-        ("x not between -1 and 2", "number not between -1 and 2"),
-        ("x in (1, 2) or x in ('01')", "number in (1, 2) or text in ('01')"),
-        ("x > y", "either > y"),
-        ("x like '0%' and substr(x, 1, 2) = y", "text like '0%' and substr(text, 1, 2) = y"),
-        ("coalesce(x, 0) > 1", "coalesce(either, 0) > 1"),
-        ("y = 'x > 0' and y.x > 0 and x(y) > 0", "y = 'x > 0' and y.x > 0 and x(y) > 0"),
-    ],
-)
-def test_how_a_condition_uses_a_column(sql, expected):
-    assert replace_columns(sql, lambda name, usage: usage if name == "x" else None) == expected

@@ -43,12 +43,9 @@ def scan(uses: Sequence[Use], reread: Collection[str], keep: Keep, gate: Gate) -
 
 def _checked(uses: Sequence[Use], gate: Gate) -> DataFrame:
     table = uses[0].table
-    frame = table.frame
-    if derived := {name: column for use in uses for name, column in use.derived.items()}:
-        frame = frame.withColumns(derived)
     # No filter passes the gate, so this one comes first: it is what lets Spark skip files and partitions.
     examined = reduce(or_, [*(use.examined for use in uses), *(rule.broken for rule in table.rules)])
-    return gate.check(frame.where(examined), [*table.rules, *(rule for use in uses for rule in use.rules)])
+    return gate.check(table.frame.where(examined), [*table.rules, *(rule for use in uses for rule in use.rules)])
 
 
 def _direct(source: DataFrame, use: Use) -> DataFrame:

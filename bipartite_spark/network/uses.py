@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import reduce
+from operator import or_
 
 from pyspark.errors import PySparkException
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.conditions import Usage, replace_columns
 from bipartite_spark.network.gate import Rule
 from bipartite_spark.network.windows import clip, within
 from bipartite_spark.settings.inputs import Rows, Window
@@ -35,8 +36,6 @@ class Use:
     examined: Column
     """The rows that `rules` look at: the wanted ones, and those of which it cannot be told."""
     rules: list[Rule]
-    derived: dict[str, Column]
-    """Columns that the user's SQL needs beside those of the source."""
     keys: dict[str, Column]
     texts: dict[str, Column] = field(default_factory=dict)
     values: dict[str, Column] = field(default_factory=dict)
@@ -50,12 +49,9 @@ class Reader:
         self.name, self.section, self.table, self.faults = name, section, table, faults
         self._as_of = as_of
         self._rules: list[Rule] = []
-        self._derived: dict[str, Column] = {}
-        self._doubts: list[Column] = []
-        self._selected = self.condition(section.where, "where", None) if section.where else F.lit(True)
-        self._moment: Field | None = None
-        if section.time is not None:
-            self._moment = self._field(table.timestamp, section.time, "time")
+        self._selected = F.lit(True) if section.where is None else self._parse(section.where, "where")
+        self._moment = None if section.time is None else self._field(table.timestamp, section.time, "time")
+        self._windows: list[Column] = []
         self.current = self.during(section.window)
         self.wanted = self.current
 
@@ -64,14 +60,8 @@ class Reader:
         window = clip(window, self._as_of)
         if self._moment is None or window == (None, None):
             return self._selected
-        moment = self._moment.value
-        where = self._place("time", self.section.time)
-        remedy = "Give each row a time, or leave such rows out with `where`."
-        undated = Rule(where, "is empty", remedy, _only_empty(self._moment), F.lit(None))
-        if not any(rule.where == where for rule in self._rules):
-            self._add([*self._moment.rules, undated], self._selected)
-            self._doubts.append(self._selected & moment.isNull())
-        return self._selected & within(moment, window)
+        self._windows.append(within(self._moment.value, window))
+        return self._selected & self._windows[-1]
 
     def identifier(self, column: str, setting: str, rows: Column | None = None) -> Column:
         found = self._field(self.table.identifier, column, setting)
@@ -102,28 +92,30 @@ class Reader:
     def forbid(self, broken: Column, column: str, setting: str, problem: str, remedy: str, example: Column) -> None:
         self._add([Rule(self._place(setting, column), problem, remedy, broken, example)], self.wanted)
 
-    def condition(self, sql: str, setting: str, rows: Column | None) -> Column:
-        """The user's SQL condition. `rows` are those on which it is evaluated; None is all."""
-        frame = self.table.frame
-        text_columns = {name.lower(): name for name, kind in frame.dtypes if kind == "string"}
-        for key in ("outcome_unit", "diversion_unit"):  # a long id would lose digits as a double
-            text_columns.pop((getattr(self.section, key, None) or "").lower(), None)
+    def condition(self, sql: str, setting: str, rows: Column) -> Column:
+        """The user's SQL condition, which is to be evaluated on `rows`."""
+        condition = self._parse(sql, setting)
+        self._add(self.table.rules_for_sql(sql, f"{self.name}.{setting}"), rows & ~condition.eqNullSafe(False))
+        return condition
 
-        def as_number(name: str, usage: Usage) -> str | None:
-            column = text_columns.get(name.lower())
-            if column is None or usage == "text" or (usage == "either" and not self.is_numeric(column, setting)):
-                return None
-            number = self._field(self.table.number, column, setting)
-            self._add(number.rules, F.lit(True) if rows is None else rows)
-            if rows is None:
-                self._doubts += [rule.broken for rule in number.rules]
-            alias = f"_bipartite_{self.name}_{len(self._derived)}"
-            self._derived[alias] = number.value
-            return alias
+    def use(self, keys: dict[str, Column], **columns: dict[str, Column]) -> Use:
+        """The use, with rules against rows of which it cannot be told whether they count."""
+        timely = F.lit(True)
+        if self._moment is not None and self._windows:
+            timely = reduce(or_, self._windows, self._moment.value.isNull())
+            remedy = "Give each row a time, or leave such rows out with `where`."
+            self._add(self._never_empty(self._moment, "time", self.section.time, remedy), self._selected)
+        examined = self._selected & timely
+        if rules := self.table.rules_for_sql(self.section.where or "", f"{self.name}.where"):
+            examined = ~self._selected.eqNullSafe(False) & timely
+            self._add(rules, examined)
+        keys = {key: keys.get(key, F.lit(None)).cast("string") for key in KEYS}
+        return Use(self.name, self.table, self.wanted, examined, self._rules, keys, **columns)
 
+    def _parse(self, sql: str, setting: str) -> Column:
         try:
-            condition = F.expr(replace_columns(sql, as_number))
-            _ = frame.withColumns(self._derived).where(condition).schema  # Spark Connect analyses only when asked
+            condition = F.expr(sql)
+            _ = self.table.frame.where(condition).schema  # Spark Connect analyses only when asked
         except PySparkException as error:
             reason = str(error).strip().splitlines()[0].split(" SQLSTATE")[0].rstrip(".;")
             remedy = "Write a Spark SQL condition on the source's columns, with backticks around odd names."
@@ -131,22 +123,20 @@ class Reader:
             return F.lit(True)
         return condition
 
-    def use(self, keys: dict[str, Column], **columns: dict[str, Column]) -> Use:
-        examined = self.wanted
-        for doubt in self._doubts:
-            examined |= doubt
-        keys = {key: keys.get(key, F.lit(None)).cast("string") for key in KEYS}
-        return Use(self.name, self.table, self.wanted, examined, self._rules, self._derived, keys, **columns)
-
     def _filled(
         self, read: Callable[[str, str], Field], column: str, setting: str, rows: Column | None, if_empty: str | None
     ) -> Column:
         found = self._field(read, column, setting)
-        rules = list(found.rules)
-        if if_empty is not None:
-            rules.append(Rule(self._place(setting, column), "is empty", if_empty, _only_empty(found), F.lit(None)))
+        rules = found.rules if if_empty is None else self._never_empty(found, setting, column, if_empty)
         self._add(rules, self.wanted if rows is None else rows)
         return found.value
+
+    def _never_empty(self, found: Field, setting: str, column: str | None, remedy: str) -> list[Rule]:
+        """The field's rules, and one against an empty cell. An unreadable cell is null too, but is not counted twice."""
+        empty = found.value.isNull()
+        for rule in found.rules:
+            empty &= ~rule.broken.eqNullSafe(True)
+        return [*found.rules, Rule(self._place(setting, column), "is empty", remedy, empty, F.lit(None))]
 
     def _field(self, read: Callable[[str, str], Field], column: str, setting: str) -> Field:
         try:
@@ -164,12 +154,4 @@ class Reader:
 
 def place(setting: str, column: str | None) -> str:
     """How a fault names a column."""
-    return f"{setting}, column {column!r}"
-
-
-def _only_empty(found: Field) -> Column:
-    """Whether the cell is empty. An unreadable one is null too, but has a rule of its own."""
-    empty = found.value.isNull()
-    for rule in found.rules:
-        empty &= ~rule.broken.eqNullSafe(True)
-    return empty
+    return f"{setting}, column `{column}`"
