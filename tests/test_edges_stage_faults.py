@@ -47,7 +47,7 @@ def test_bad_values_in_every_source_are_listed_together(spark, tmp_path):
         (("edges.weight", "negative"), 2, "-1.0"),
         (("edges.weight", "NaN"), 1, "NaN"),
         (("edges.weight", "is empty"), 1, None),
-        (("edges.outcome_unit",), 1, None),
+        (("edges.outcome_unit",), 1, ", s1, 1"),
         (("two arms", "ramp", "period"), 1, "s1"),
         (("assignment.control",), 1, "yes"),
         (("no chance of the arm",), 1, "s5"),
@@ -67,7 +67,7 @@ def test_bad_values_in_every_source_are_listed_together(spark, tmp_path):
 def test_bad_events_and_arms(spark, tmp_path):
     conf = experiment(
         tmp_path,
-        edges="b,s,t,n\nb1,s1,2026-01-01,1\nb1,s1,,1\nb1,s1,2026-01-01,many",
+        edges="b,s,t,n\nb1,s1,2026-01-01,1\nb1,s1,,1\nb1,s1,2026-01-01,N/A",
         arms="s,z\ns1,A\ns2,B\ns3,b",
         outcomes="b,y,x,kind\nb1,,1,order\nb1,,1,view\nb2,1,1,order\nb2,1,2,order",
         edges__time="t",
@@ -82,7 +82,7 @@ def test_bad_events_and_arms(spark, tmp_path):
     )
     found = faults(spark, conf)
     assert only(found, "edges.time", "empty").count == 1
-    assert only(found, "edges.where").example == "many"
+    assert only(found, "edges.where").example == "N/A"
     assert only(found, "gives no chance").example == "b"
     assert only(found, "no randomised diversion unit is in the arm 'C'")
     assert only(found, "outcomes.metrics.y.sum").count == 1
@@ -107,6 +107,17 @@ def test_faults_in_the_settings_of_all_sources_are_raised_together(spark, tmp_pa
         read(spark, conf)
     for words in ("wait", "edges.where", "nowhere", "not a distribution", "metrics.y.any", "population.source"):
         only(raised.value.faults, words)
+
+
+def test_a_condition_that_fails_on_a_row(spark, tmp_path):
+    conf = experiment(tmp_path, edges="b,s,code\nb1,s1,007\nb2,s1,x7", edges__where="cast(code as int) = 7")
+    ansi = spark.conf.get("spark.sql.ansi.enabled")
+    spark.conf.set("spark.sql.ansi.enabled", "true")
+    try:
+        with pytest.raises(InputError, match=r"edges\.where: fails on a row.*'x7'"):
+            read(spark, conf)
+    finally:
+        spark.conf.set("spark.sql.ansi.enabled", ansi)
 
 
 def test_inputs_that_leave_nothing_to_estimate(spark, tmp_path):

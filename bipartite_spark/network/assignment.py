@@ -80,7 +80,7 @@ def diversion_table(rows: DataFrame, section: Assignment, gate: Gate) -> tuple[D
     columns = {name: F.col(name) for name in units.columns}
     columns["confounders"] = as_map((name, F.col(f"confounder_{i}")) for i, name in enumerate(section.confounders))
     if not _is_experiment(section):
-        return as_table(units, "diversion_units", **columns), []
+        return as_table(units, "diversion_units", probabilities=F.lit(None), **columns), []
 
     control = arms.control_arm(section)
     chances = _chances(rows, section, gate)

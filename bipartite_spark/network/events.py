@@ -43,9 +43,10 @@ def scan(uses: Sequence[Use], reread: Collection[str], keep: Keep, gate: Gate) -
 
 def _checked(uses: Sequence[Use], gate: Gate) -> DataFrame:
     table = uses[0].table
-    # No filter passes the gate, so this one comes first: it is what lets Spark skip files and partitions.
-    examined = reduce(or_, [*(use.examined for use in uses), *(rule.broken for rule in table.rules)])
-    return gate.check(table.frame.where(examined), [*table.rules, *(rule for use in uses for rule in use.rules)])
+    whole = gate.check(table.frame, table.rules)
+    # No filter passes a gate, so this one comes before the next: it lets Spark skip Parquet files and partitions.
+    examined = whole.where(reduce(or_, (use.examined for use in uses)))
+    return gate.check(examined, [rule for use in uses for rule in use.rules])
 
 
 def _direct(source: DataFrame, use: Use) -> DataFrame:

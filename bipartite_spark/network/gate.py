@@ -44,7 +44,8 @@ class Gate:
             return rows
         if self.counting:
             self._seen.append((rows, rules))
-            return rows
+            # As with a tripwire, later filters see only these rows, and not a header that an earlier filter drops.
+            return rows.where(F.monotonically_increasing_id() >= 0)
         broken = reduce(or_, (rule.broken for rule in rules))
         # Naming a non-deterministic function stops the optimiser from moving the filter past a join or a filter.
         message = F.concat(F.lit(_TRIPWIRE), F.substring(F.monotonically_increasing_id().cast("string"), 1, 0))

@@ -19,7 +19,7 @@ from bipartite_spark.network.gate import Gate
 from bipartite_spark.network.inputs import Check, Facts, Inputs, Keep
 from bipartite_spark.network.metrics import with_totals
 from bipartite_spark.network.outcomes import is_reread, outcome_spans, outcome_table, outcomes_use, population_use
-from bipartite_spark.network.uses import Reader, Use
+from bipartite_spark.network.uses import Reader, Use, failing_sql_as_fault
 from bipartite_spark.network.windows import same_source, sections, timing_checks
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Population, Source
@@ -34,7 +34,11 @@ def read_inputs(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate)
         from bipartite_spark.network.amazon import read_amazon
 
         return read_amazon(settings, spark, keep, gate)
+    with failing_sql_as_fault(settings):
+        return _read_sections(settings, spark, keep, gate)
 
+
+def _read_sections(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate) -> Inputs:
     uses, attributes = _describe(settings, spark)
     assignment, outcomes = settings.assignment, settings.outcomes
     direct = assignment is not None and outcomes is not None and outcomes.diversion_unit is not None

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import reduce
@@ -14,12 +16,14 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.gate import Rule
-from bipartite_spark.network.windows import clip, within
+from bipartite_spark.network.windows import clip, sections, within
+from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Rows, Window
 from bipartite_spark.storage.sources import Field, Table
 
 KEYS = ("outcome_unit", "diversion_unit", "period")
 
+_BAD_VALUE = re.compile(r"\[(?:CAST_INVALID_INPUT|CAST_OVERFLOW|DIVIDE_BY_ZERO|ARITHMETIC_OVERFLOW)\] (.*?)\.\s")
 _SPELLED_OUT = r"^(-?\d+)\.0+$|^(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?Z?$"
 
 
@@ -132,7 +136,7 @@ class Reader:
         return found.value
 
     def _never_empty(self, found: Field, setting: str, column: str | None, remedy: str) -> list[Rule]:
-        """The field's rules, and one against an empty cell. An unreadable cell is null too, but is not counted twice."""
+        """The field's rules, and one against an empty cell. An unreadable one is null too, but counts once."""
         empty = found.value.isNull()
         for rule in found.rules:
             empty &= ~rule.broken.eqNullSafe(True)
@@ -155,3 +159,19 @@ class Reader:
 def place(setting: str, column: str | None) -> str:
     """How a fault names a column."""
     return f"{setting}, column `{column}`"
+
+
+@contextmanager
+def failing_sql_as_fault(settings: Settings) -> Iterator[None]:
+    """Blame the user's condition if it fails on a row, as it can with ANSI on. Spark quotes it in the error."""
+    try:
+        yield
+    except Exception as error:  # Writers and Spark Connect each wrap a task's error in their own way.
+        conditions = {f"{name}.where": section.where for name, section in sections(settings).items()}
+        for name, metric in settings.aggregates.items():
+            conditions |= {f"outcomes.metrics.{name}.{key}": getattr(metric, key) for key in ("where", "any")}
+        reason, remedy = _BAD_VALUE.search(str(error)), "Correct the data, or use try_cast or try_divide."
+        quoted = {where: sql for where, sql in conditions.items() if sql and sql.strip()[:30] in str(error)}
+        if reason is None or not quoted:
+            raise
+        raise InputError(Fault(where, f"fails on a row: {reason[1]}", remedy) for where in quoted) from None
