@@ -9,6 +9,8 @@ from pathlib import Path
 
 from bipartite_spark.errors import BipartiteError
 
+INSTALL_SPARK = 'Install Spark and Delta with: pip install "bipartite-spark[spark]"'
+
 DELTA_CONF = {
     "spark.sql.extensions": "io.delta.sql.DeltaSparkSessionExtension",
     "spark.sql.catalog.spark_catalog": "org.apache.spark.sql.delta.catalog.DeltaCatalog",

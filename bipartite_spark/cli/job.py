@@ -1,0 +1,148 @@
+"""What every command shares: its settings, its session, its progress and its errors."""
+
+from __future__ import annotations
+
+import logging
+import re
+import signal
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, Literal
+
+import click
+from rich.console import Console
+from rich.text import Text
+
+from bipartite_spark.errors import BipartiteError, Fault, InputError
+from bipartite_spark.storage import session
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from bipartite_spark.settings import Settings
+
+_STEPS = {
+    "spark": "starting",
+    "edges": "reading the sources",
+    "units": "finding each unit's exposure",
+    "gps": "fitting the models of exposure",
+    "estimates": "estimating the effects",
+    "report": "drawing the report",
+    "check": "reading the sources",
+}
+_STACK_LINE = re.compile(r"\s+at |\s*\.\.\. \d+ more|JVM stacktrace|Driver stacktrace|An error occurred while calling")
+
+
+def settings_options(command: Callable[..., None]) -> Callable[..., None]:
+    """CONF and --set."""
+    overrides = click.option(
+        "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a setting: a dotted key, a YAML value."
+    )
+    return click.argument("conf")(overrides(command))
+
+
+class Job:
+    """One command at work. Results go to `out`, and everything else to standard error."""
+
+    def __init__(self, quiet: bool) -> None:
+        self.out = Console(highlight=False, markup=False, emoji=False)
+        self._progress = Console(stderr=True, highlight=False, markup=False, emoji=False, quiet=quiet)
+        self._settings: Settings | None = None
+
+    def settings(
+        self, conf: str, overrides: Sequence[str] = (), purpose: Literal["run", "plan"] = "run", stores: bool = True
+    ) -> Settings:
+        """The checked settings. A command that `stores` its result needs an output."""
+        from bipartite_spark.settings.loading import load_settings
+
+        self._settings = load_settings(conf, overrides, purpose)
+        if stores and self._settings.output is None:
+            raise InputError(Fault("output", "is required", "Name a folder for the tables and the report."))
+        return self._settings
+
+    def spark(self, input_bytes: int | None = None) -> SparkSession:
+        """The session: sized for the sources in the settings or, with no settings, for `input_bytes`."""
+        with self.step("spark"):
+            if self._settings is None:
+                spark = session.get_session(input_bytes=input_bytes)
+            else:
+                spark = session.session_for(self._settings, only_use=True)
+        if session.is_local(spark):
+            _quieten_libraries()
+            if threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, _interrupt)
+        return spark
+
+    @contextmanager
+    def step(self, name: str) -> Iterator[None]:
+        """Show a step while it runs, and then how long it took."""
+        label, began = f"{name:<10} {_STEPS.get(name, ''):<31}", time.monotonic()
+        with self._progress.status(Text(label)):
+            yield
+        self.say(f"{label} {time.monotonic() - began:5.1f} s")
+
+    def say(self, message: str) -> None:
+        self._progress.print(self.redact(message), style="dim", soft_wrap=True)
+
+    def redact(self, text: str) -> str:
+        from bipartite_spark.settings.redaction import redact
+
+        return text if self._settings is None else redact(text, self._settings)
+
+
+@contextmanager
+def job(prints_json: bool = False) -> Iterator[Job]:
+    """Span a command, and turn what it raises into a short message without secrets and an exit code."""
+    work = Job(quiet=prints_json and session.is_submitted())
+    log, handler = logging.getLogger("bipartite_spark"), _Sayer(work)
+    log.addHandler(handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module=r"pyspark\.")
+            yield work
+    except (click.ClickException, click.exceptions.Exit):
+        raise
+    except Exception as error:
+        failure = click.ClickException(work.redact(_describe(error)))
+        failure.exit_code = 2 if isinstance(error, InputError) else 1  # type: ignore[misc]
+        raise failure from None
+    finally:
+        log.removeHandler(handler)
+
+
+class _Sayer(logging.Handler):
+    def __init__(self, work: Job) -> None:
+        super().__init__(logging.WARNING)
+        self._work = work
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._work.say(f"Warning: {record.getMessage()}")
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, BipartiteError | OSError):
+        return str(error)
+    if not type(error).__module__.startswith(("py4j", "pyspark")):
+        trace = "".join(traceback.format_exception(error, chain=False)).strip()
+        return f"This is a bug in bipartite-spark. Please report it, with these lines:\n{trace}"
+    lines = [line.strip(": \t") for line in str(error).splitlines() if line.strip() and not _STACK_LINE.match(line)]
+    # The first line says what failed, and the last cause, of Java or of a Python worker, says why.
+    causes = [line for line in lines[1:] if re.match(r"Caused by|[\w.]+(Error|Exception):", line)]
+    return "Spark failed: " + "\n".join(line[:1000] for line in [*lines[:1], *causes[-1:]])
+
+
+def _quieten_libraries() -> None:
+    """Stop py4j and pyspark from logging the errors that they also raise, which may hold secrets."""
+    logging.getLogger().addHandler(logging.NullHandler())
+    for name in ("DataFrameQueryContextLogger", "SQLQueryContextLogger"):
+        logging.getLogger(name).disabled = True
+
+
+def _interrupt(*_: Any) -> None:
+    """Ctrl-C. The JVM goes first, so that no thread is left waiting for a job."""
+    session.stop_session()
+    raise KeyboardInterrupt

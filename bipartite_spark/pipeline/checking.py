@@ -1,0 +1,68 @@
+"""Count everything that is wrong with the data, and describe the graph. Nothing is written."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pandas as pd
+from pyspark.sql import DataFrame, SparkSession
+
+from bipartite_spark.errors import BipartiteError, Fault, InputError
+from bipartite_spark.network.gate import Gate, tripped
+from bipartite_spark.network.inputs import Inputs
+from bipartite_spark.settings import Settings
+from bipartite_spark.storage.run import can_checkpoint
+
+
+def _count_faults(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> list[Fault]:
+    """Every fault in the sources or, given what was read from them, in how they join."""
+    from bipartite_spark.network.reading import read_inputs
+    from bipartite_spark.network.units import unit_rows
+
+    gate = Gate(counting=True)
+    refused: tuple[Fault, ...] = ()
+    try:
+        unit_rows(inputs or read_inputs(settings, spark, _unstored, gate), settings, gate)
+    except InputError as error:
+        refused = error.faults
+    return [*gate.faults(), *refused]
+
+
+def check(settings: Settings, spark: SparkSession) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The checks and summaries that need no estimate. Bad data raises InputError."""
+    from bipartite_spark.network.reading import read_inputs
+    from bipartite_spark.network.units import build_units
+    from bipartite_spark.passes.analysis import Analysis
+
+    holds = can_checkpoint(spark)
+    # A checkpoint evaluates every tripwire. A lazy plan might not, so there the faults are counted first.
+    if not holds and (faults := _count_faults(settings, spark)):
+        raise InputError(faults)
+    keep = _held if holds else _unstored
+    with all_faults_together(settings, spark):
+        inputs = read_inputs(settings, spark, keep, Gate())
+        units = build_units(inputs, settings, keep, Gate())
+        return Analysis(settings, units, inputs.diversion_units, inputs.facts).describe()
+
+
+@contextmanager
+def all_faults_together(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> Iterator[None]:
+    """Turn the first bad row that stops a stage into a count of all of them."""
+    try:
+        yield
+    except Exception as error:
+        if not tripped(error):
+            raise
+        faults = _count_faults(settings, spark, inputs)
+        if not faults:
+            raise BipartiteError("A source changed while it was being read: a bad row has gone. Run again.") from error
+        raise InputError(faults) from None
+
+
+def _held(_table: str, rows: DataFrame) -> DataFrame:
+    return rows.localCheckpoint()
+
+
+def _unstored(_table: str, rows: DataFrame) -> DataFrame:
+    return rows

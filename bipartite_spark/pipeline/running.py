@@ -1,0 +1,76 @@
+"""Run stages in order, and publish the report."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+
+from pyspark.sql import SparkSession
+
+from bipartite_spark.errors import BipartiteError
+from bipartite_spark.pipeline import STAGES
+from bipartite_spark.pipeline.stages import STEPS, PartialRun
+from bipartite_spark.result import Result
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.redaction import redact
+from bipartite_spark.storage import opening
+from bipartite_spark.storage.reports import report_path, write_text
+from bipartite_spark.storage.session import is_small, needing_delta
+from bipartite_spark.storage.store import Store
+
+Progress = Callable[[str], AbstractContextManager[object]]
+"""Takes the name of a step, and spans it."""
+
+_log = logging.getLogger(__name__)
+
+
+def open_run(settings: Settings, spark: SparkSession, stage: str = "edges", label: str | None = None) -> PartialRun:
+    """The run for a stage to work on. `edges` always begins a new one."""
+    with needing_delta(spark):
+        if stage == "edges":
+            return PartialRun(settings, opening.begin(spark, settings, label, is_small(spark)))
+        previous = STAGES[STAGES.index(stage) - 1]
+        return PartialRun(settings, opening.resume(spark, settings, stage, previous, label, is_small(spark)))
+
+
+def advance(work: PartialRun, stages: Sequence[str] = STAGES, progress: Progress = nullcontext) -> Result | None:
+    """Run stages. After `estimates` there is a result, and its report is written."""
+    run = work._run
+    with needing_delta(run.spark), run.working():
+        for stage in stages:
+            with progress(stage):
+                STEPS[stage](work, run)
+        if "estimates" not in stages:
+            return None
+        result = Result(run, work.settings)
+        if work.settings.output is not None:
+            with progress("report"):
+                try:
+                    result.report_path = _publish(result, Store(run.spark, work.settings.output))
+                except Exception as error:  # The tables are committed, and the report can be drawn from them again.
+                    _log.warning("The result is stored. %s", redact(_reason(error), work.settings))
+        return result
+
+
+def redraw(settings: Settings, spark: SparkSession) -> str:
+    """Write the report of the stored result again, and return its place."""
+    assert settings.output is not None
+    store = Store(spark, settings.output)
+    with needing_delta(spark):
+        return _publish(Result(opening.current(store, settings.name, settings.as_of)), store)
+
+
+def _publish(result: Result, store: Store) -> str:
+    """Draw the report and write it beside the tables."""
+    path = report_path(store.files, result.name, result.as_of)
+    page = result.to_html()
+    try:
+        write_text(path, page)
+    except (OSError, ValueError, NotImplementedError) as error:
+        raise BipartiteError(f"The report could not be written to {path}: {error}") from error
+    return path
+
+
+def _reason(error: Exception) -> str:
+    return str(error) if isinstance(error, BipartiteError) else f"The report could not be drawn: {error!r}"

@@ -1,0 +1,113 @@
+"""The four stages, each from what the run holds to what it holds next."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import pandas as pd
+from pyspark.sql import DataFrame
+
+from bipartite_spark.errors import BipartiteError
+from bipartite_spark.network.gate import Gate
+from bipartite_spark.network.inputs import Inputs
+from bipartite_spark.pipeline.checking import all_faults_together
+from bipartite_spark.result import analysis_of, facts_of
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.redaction import fingerprint
+from bipartite_spark.storage.run import Run, now
+
+if TYPE_CHECKING:
+    from bipartite_spark.passes.analysis import Analysis
+
+
+class PartialRun:
+    """A run between two stages. It shows the tables made so far, and is what the next step takes."""
+
+    def __init__(self, settings: Settings, run: Run) -> None:
+        self.settings, self._run = settings, run
+        self.run_id = run.key.run_id
+
+    @property
+    def edges(self) -> DataFrame:
+        return self._run.rows("edges")
+
+    @property
+    def diversion_units(self) -> DataFrame:
+        return self._run.rows("diversion_units")
+
+    @property
+    def outcomes(self) -> DataFrame:
+        return self._run.rows("outcomes")
+
+    @property
+    def units(self) -> DataFrame:
+        self._require("units")
+        return self._run.rows("units")
+
+    @property
+    def gps(self) -> pd.DataFrame:
+        self._require("gps")
+        return self._run.frame("gps")
+
+    def __repr__(self) -> str:
+        return f"<run {self.run_id!r} of {self.settings.name!r}, after {', '.join(self._run.stages)}>"
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        """One for both of the last stages, so that small inputs are collected once."""
+        return analysis_of(self._run, self.settings, self.units)
+
+    def _require(self, stage: str) -> None:
+        if stage not in self._run.stages:
+            step = {"units": "build_units", "gps": "fit_gps"}[stage]
+            raise BipartiteError(f"This run has no `{stage}` yet. Call {step} first.")
+
+
+def _edges(work: PartialRun, run: Run) -> None:
+    from bipartite_spark.network.reading import read_inputs
+
+    with all_faults_together(work.settings, run.spark):
+        inputs = read_inputs(work.settings, run.spark, run.keep, Gate())
+    counts = {table: getattr(inputs, table).count() for table in ("edges", "diversion_units", "outcomes")}
+    details = {"fingerprint": fingerprint(work.settings), "facts": asdict(inputs.facts)}
+    run.finish("edges", work.settings, run.started, counts, details, inputs.facts.input_versions)
+
+
+def _units(work: PartialRun, run: Run) -> None:
+    from bipartite_spark.network.units import build_units
+
+    started, inputs = now(), Inputs(work.edges, work.diversion_units, work.outcomes, facts_of(run))
+    with all_faults_together(work.settings, run.spark, inputs):
+        layout = build_units(inputs, work.settings, run.keep, Gate()).layout
+    run.finish("units", work.settings, started, {"units": layout.rows}, {"layout": layout.model_dump(mode="json")}, {})
+
+
+def _gps(work: PartialRun, run: Run) -> None:
+    started = now()
+    gps = work._analysis.fit_gps()
+    run.save("gps", gps)
+    run.finish("gps", work.settings, started, {"gps": len(gps)}, {}, {})
+
+
+def _estimates(work: PartialRun, run: Run) -> None:
+    started = now()
+    findings = work._analysis.estimate(work.gps)
+    small = {table: getattr(findings, table) for table in ("dose_response", "checks", "summaries")}
+    for table, rows in small.items():
+        run.save(table, rows)
+    run.put("replicates", work._analysis.replicate_rows(findings))
+    run.commit(findings.estimates)
+    counts = {table: len(rows) for table, rows in {**small, "estimates": findings.estimates}.items()}
+    run.finish("estimates", work.settings, started, counts, {}, {})
+    run.tidy(None if work.settings.keep == "all" else work.settings.keep)
+
+
+STEPS: dict[str, Callable[[PartialRun, Run], None]] = {
+    "edges": _edges,
+    "units": _units,
+    "gps": _gps,
+    "estimates": _estimates,
+}

@@ -1,0 +1,114 @@
+"""Find the run to work on: a new one, one to continue, or the current one."""
+
+from __future__ import annotations
+
+import json
+from datetime import date, timedelta
+from functools import reduce
+from typing import Any, Literal
+from urllib.parse import quote
+
+import pandas as pd
+from pyspark.sql import SparkSession
+
+from bipartite_spark.errors import Fault, InputError
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.redaction import fingerprint
+from bipartite_spark.storage import predicates
+from bipartite_spark.storage.run import Run, can_checkpoint, now
+from bipartite_spark.storage.store import RunKey, Store, new_run_id
+from bipartite_spark.storage.stored_run import INPUT_TABLES, StoredRun, Superseded
+
+_LONGEST_LABEL = 200  # It becomes part of a folder's name, where file systems allow 255 bytes.
+
+
+def begin(spark: SparkSession, settings: Settings, label: str | None = None, small: bool = False) -> Run:
+    """A new run. Its id is the label, unless an earlier run has used that: two runs never share rows."""
+    if label is not None and not 0 < len(quote(label, safe="")) <= _LONGEST_LABEL:
+        raise InputError(Fault("run id", f"must have 1 to {_LONGEST_LABEL} characters when URL-encoded"))
+    if settings.output is None:
+        if not can_checkpoint(spark):
+            problem = "is needed, because this Spark session refuses localCheckpoint"
+            raise InputError(Fault("output", problem, "Give a folder, or {schema: catalog.schema, files: DIR}."))
+        return Run(spark, RunKey(settings.name, settings.as_of, label or new_run_id()), now(), label)
+    store = Store(spark, settings.output)
+    partition = predicates.partition(settings.name, settings.as_of)
+    runs = store.runs(partition)
+    older = set(runs.run_id) | _unrecorded(store, partition, set(runs.run_id))
+    # Taken after the listing, and past every recorded start, so that no clock can put this run before those.
+    started = max([now(), *(time.to_pydatetime() + timedelta(microseconds=1) for time in runs.started)])
+    key = RunKey(settings.name, settings.as_of, label if label and label not in older else new_run_id(label))
+    return StoredRun(store, key, started, label, older, new=True, small=small)
+
+
+def resume(
+    spark: SparkSession, settings: Settings, stage: str, previous: str, label: str | None, small: bool = False
+) -> StoredRun:
+    """The run that a later stage continues: the newest with this label, or else with these settings."""
+    assert settings.output is not None
+    store = Store(spark, settings.output)
+    runs = store.runs(predicates.partition(settings.name, settings.as_of))
+    starts = runs[runs.stage == "edges"].to_dict("records")
+    start = _chosen(starts, settings, stage, label)
+    earlier = [row["run_id"] for row in starts if row["started"] < start["started"]]
+    run = _opened(store, runs, start, [*earlier, *json.loads(start["details"])["older"]], small)
+    if start is not starts[-1]:
+        raise Superseded(run.key)
+    if previous not in run.stages:
+        problem = f"run {run.key.run_id!r} has not finished the stage `{previous}`"
+        raise InputError(Fault(f"--stage {stage}", problem, f"Run --stage {previous} first."))
+    if run.rows("outcomes" if stage == "units" else "units").isEmpty():
+        problem = f"the rows of run {run.key.run_id!r} have been deleted, as `keep` does for old dates"
+        raise InputError(Fault(f"--stage {stage}", problem, "Run every stage again."))
+    return run
+
+
+def current(store: Store, name: str, as_of: date | Literal["latest"] | None) -> StoredRun:
+    """The committed run of a name on a date."""
+    estimates = store.collect("estimates", predicates.named(name))
+    runs = store.runs(predicates.named(name))  # Second, so that it holds every run that the estimates name.
+    dates = sorted(set(estimates.as_of.dropna()))
+    wanted = max(dates, default=None) if as_of == "latest" else as_of
+    rows = estimates[estimates.as_of.isna() if wanted is None else estimates.as_of == wanted]
+    if rows.empty:
+        problem = f"holds no result of {name!r}" + (f" for {wanted}" if wanted else " without a date" if dates else "")
+        remedy = f"Give `as_of`: its dates are from {dates[0]} to {dates[-1]}." if dates else "Run the analysis first."
+        raise InputError(Fault("output", problem, remedy))
+    run_id = rows.run_id.iloc[0]
+    runs = runs[(runs.run_id == run_id) & (runs.as_of.isna() if wanted is None else runs.as_of == wanted)]
+    if runs.empty:
+        raise InputError(Fault("output", f"has lost run {run_id!r} from `runs`", "Run the analysis again."))
+    run = _opened(store, runs, runs.to_dict("records")[0])
+    run.adopt(rows)
+    return run
+
+
+def _chosen(starts: list[dict[str, Any]], settings: Settings, stage: str, label: str | None) -> dict[str, Any]:
+    same = [row for row in starts if json.loads(row["details"])["fingerprint"] == fingerprint(settings)]
+    named = same if label is None else [row for row in starts if label in (row["label"], row["run_id"])]
+    if not named:
+        which = "with these settings" if label is None else f"with the id {label!r}"
+        problem = f"no run of {settings.name!r} {which} has finished the stage `edges`"
+        raise InputError(Fault(f"--stage {stage}", problem, "Run --stage edges first, with the same settings."))
+    if not any(row is named[-1] for row in same):
+        problem = f"the settings differ from those with which run {label!r} began"
+        raise InputError(Fault(f"--stage {stage}", problem, "Use the same settings, or begin again at --stage edges."))
+    return named[-1]
+
+
+def _opened(
+    store: Store, runs: pd.DataFrame, start: dict[str, Any], older: list[str] | None = None, small: bool = False
+) -> StoredRun:
+    key = RunKey(start["name"], None if pd.isna(start["as_of"]) else start["as_of"], start["run_id"])
+    run = StoredRun(store, key, start["started"].to_pydatetime(), start["label"], older or (), small=small)
+    run.stages = {row["stage"]: row for row in runs[runs.run_id == key.run_id].to_dict("records")}
+    return run
+
+
+def _unrecorded(store: Store, partition: str, recorded: set[str]) -> set[str]:
+    """The runs that have written rows but not finished `edges`: killed, refused for bad data, or still at work."""
+    where = f"{partition} AND NOT {predicates.of_runs(recorded)}" if recorded else partition
+    tables = [rows.select("run_id") for table in INPUT_TABLES if (rows := store.read(table, where)) is not None]
+    if not tables:
+        return set()
+    return {row.run_id for row in reduce(lambda rows, more: rows.union(more), tables).distinct().collect()}

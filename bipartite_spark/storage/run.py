@@ -1,0 +1,117 @@
+"""The tables of one run, held in the session. `StoredRun` adds Delta."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from datetime import datetime, timezone
+from typing import Any
+
+import pandas as pd
+from pyspark.sql import DataFrame, SparkSession
+
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.redaction import stored_settings
+from bipartite_spark.storage.frames import as_stored, own_columns, to_pandas
+from bipartite_spark.storage.store import RunKey
+from bipartite_spark.tables import FORMAT_VERSION
+from bipartite_spark.version import __version__
+
+
+def now() -> datetime:
+    return datetime.now(timezone.utc)
+
+
+class Run:
+    """A run with no output: it cuts its stages with `localCheckpoint`, and stores nothing."""
+
+    def __init__(self, spark: SparkSession, key: RunKey, started: datetime, label: str | None = None) -> None:
+        self.spark, self.key, self.started, self.label = spark, key, started, label
+        self.stages: dict[str, dict[str, Any]] = {}
+        """The row of `runs` for each stage that has finished."""
+        self._rows: dict[str, DataFrame] = {}
+        self._frames: dict[str, pd.DataFrame] = {}
+
+    def keep(self, table: str, rows: DataFrame) -> DataFrame:
+        """Compute rows once, as the named table, and return them for further work. Threads may share this."""
+        rows = own_columns(table, rows)
+        self._rows[table] = rows.localCheckpoint()
+        return self._rows[table]
+
+    def put(self, table: str, rows: DataFrame) -> None:
+        """Take rows that no stage reads again."""
+        self._rows[table] = rows
+
+    def save(self, table: str, rows: pd.DataFrame) -> None:
+        """Take a small table."""
+        self._frames[table] = self._as_stored(table, rows)
+
+    def rows(self, table: str) -> DataFrame:
+        """This run's rows, with the table's own columns."""
+        return self._rows[table]
+
+    def frame(self, table: str) -> pd.DataFrame:
+        """This run's rows in pandas, with the name, the date and the run id."""
+        if table == "runs":
+            return self._as_stored(table, pd.DataFrame(list(self.stages.values())))
+        if table not in self._frames:
+            self._frames[table] = self._as_stored(table, to_pandas(table, self.rows(table)))
+        return self._frames[table]
+
+    def history(self) -> pd.DataFrame:
+        """The estimates of this name on every date."""
+        return self.frame("estimates")
+
+    def details(self, stage: str) -> dict[str, Any]:
+        """What a finished stage left for the later ones."""
+        return json.loads(self.stages[stage]["details"])
+
+    def finish(
+        self,
+        stage: str,
+        settings: Settings,
+        started: datetime,
+        counts: Mapping[str, int],
+        details: Mapping[str, Any],
+        input_versions: Mapping[str, str],
+    ) -> None:
+        """Note that a stage has handed over all its tables."""
+        finished = now()
+        self.stages[stage] = {
+            "stage": stage,
+            "label": self.label,
+            "started": started,
+            "finished": finished,
+            "seconds": max(0.0, (finished - started).total_seconds()),
+            "settings": json.dumps(stored_settings(settings)),
+            "input_versions": dict(input_versions),
+            "row_counts": dict(counts),
+            "details": json.dumps(details),
+            "package_version": __version__,
+            "format_version": FORMAT_VERSION,
+        }
+
+    def commit(self, estimates: pd.DataFrame) -> None:
+        """Make this run the current one."""
+        self._frames["estimates"] = self._as_stored("estimates", estimates)
+
+    def tidy(self, keep: int | None) -> None:
+        """After the commit, delete what is no longer needed."""
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """The span of one or more stages. When it ends, everything that they handed over is safe."""
+        yield
+
+    def _as_stored(self, table: str, rows: pd.DataFrame) -> pd.DataFrame:
+        return as_stored(table, rows, self.key.name, self.key.as_of, self.key.run_id)
+
+
+def can_checkpoint(spark: SparkSession) -> bool:
+    """Whether the session can hold a run's tables. Serverless compute, and Connect before Spark 4, cannot."""
+    try:
+        spark.range(0, 1, 1, 1).localCheckpoint()
+    except Exception:  # Each platform refuses with an exception of its own.
+        return False
+    return True

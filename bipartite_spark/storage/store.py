@@ -1,0 +1,115 @@
+"""The tables of one output."""
+
+from __future__ import annotations
+
+import secrets
+from dataclasses import dataclass
+from datetime import date, datetime, timezone
+
+import pandas as pd
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bipartite_spark.errors import Fault, InputError
+from bipartite_spark.settings.model import CatalogOutput
+from bipartite_spark.storage import predicates
+from bipartite_spark.storage.delta import CatalogTable, PathTable
+from bipartite_spark.storage.frames import no_rows, own_columns, to_pandas, to_spark
+from bipartite_spark.tables import FORMAT_VERSION
+
+# In the others each run has partitions of its own, so that replacing or deleting it touches only metadata.
+_NOT_BY_RUN = ("estimates", "runs")
+
+
+@dataclass(frozen=True)
+class RunKey:
+    """The first columns of every stored row."""
+
+    name: str
+    as_of: date | None
+    run_id: str
+
+    @property
+    def partition(self) -> str:
+        """The SQL condition for this name and date."""
+        return predicates.partition(self.name, self.as_of)
+
+    @property
+    def own_rows(self) -> str:
+        """The SQL condition for this run."""
+        return f"{self.partition} AND {predicates.of_runs([self.run_id])}"
+
+
+def new_run_id(label: str | None = None) -> str:
+    """An id that no other run has: the label or the time, and a random ending."""
+    return f"{label or datetime.now(timezone.utc).strftime('%Y%m%dT%H%M%SZ')}-{secrets.token_hex(4)}"
+
+
+@dataclass(frozen=True)
+class Store:
+    """Reads and writes the tables of `tables.COLUMNS` in a folder or in a catalog's schema."""
+
+    spark: SparkSession
+    output: str | CatalogOutput
+
+    @property
+    def files(self) -> str:
+        """The folder that holds `reports`."""
+        return (self.output if isinstance(self.output, str) else self.output.files).rstrip("/")
+
+    def exists(self, table: str) -> bool:
+        return self._table(table).read() is not None
+
+    def read(self, table: str, where: str) -> DataFrame | None:
+        """The rows that meet a SQL condition, or None if the table does not exist."""
+        rows = self._table(table).read()
+        return None if rows is None else rows.where(where)
+
+    def collect(self, table: str, where: str) -> pd.DataFrame:
+        """The rows that meet a SQL condition; none if the table does not exist."""
+        return to_pandas(table, self.read(table, where))
+
+    def runs(self, where: str) -> pd.DataFrame:
+        """Rows of `runs`, oldest first. An output that any newer format has touched is refused."""
+        rows = self.read("runs", f"({where}) OR format_version > {FORMAT_VERSION}")
+        runs = to_pandas("runs", rows)
+        newer = runs[runs.format_version > FORMAT_VERSION]
+        if len(newer):
+            problem = f"holds tables of format {newer.format_version.max()}, and this version knows {FORMAT_VERSION}"
+            raise InputError(Fault("output", problem, "Upgrade bipartite-spark, or choose another output."))
+        return runs.sort_values("started", ignore_index=True)
+
+    def append(self, table: str, rows: DataFrame, key: RunKey) -> None:
+        self._table(table).append(_keyed(table, rows, key))
+
+    def replace(self, table: str, rows: DataFrame, key: RunKey, where: str) -> None:
+        """In one commit, put `rows` in the place of those that meet a SQL condition."""
+        self._table(table).replace(_keyed(table, rows, key), where)
+
+    def delete(self, table: str, where: str) -> None:
+        """Delete the rows that meet a SQL condition on the partition columns."""
+        if self.exists(table):
+            self.replace(table, no_rows(self.spark, table), RunKey("", None, ""), where)
+
+    def overwrite(self, table: str, rows: DataFrame | pd.DataFrame, name: str, as_of: date | None) -> DataFrame:
+        """Replace one name's rows on one date in a table outside runs, such as `plans`. Returns them as stored."""
+        self.runs("false")
+        key = RunKey(name, as_of, new_run_id())
+        given = to_spark(self.spark, table, rows) if isinstance(rows, pd.DataFrame) else rows
+        self.replace(table, given, key, key.partition)
+        stored = self.read(table, key.own_rows)
+        assert stored is not None
+        return stored
+
+    def _table(self, table: str) -> PathTable | CatalogTable:
+        partitions = ("name", "as_of") if table in _NOT_BY_RUN else ("name", "as_of", "run_id")
+        if isinstance(self.output, str):
+            return PathTable(self.spark, f"{self.files}/{table}", partitions)
+        schema = [part.strip("`") for part in self.output.schema_name.split(".")]
+        return CatalogTable(self.spark, (*schema, table), partitions)
+
+
+def _keyed(table: str, rows: DataFrame, key: RunKey) -> DataFrame:
+    as_of = F.lit(key.as_of and key.as_of.isoformat()).cast("date")
+    first = (F.lit(key.name).alias("name"), as_of.alias("as_of"), F.lit(key.run_id).alias("run_id"))
+    return own_columns(table, rows).select(*first, "*")

@@ -1,0 +1,100 @@
+"""Settings for a local Spark, from the size of the machine and of the input."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.inputs import Section, Source
+from bipartite_spark.settings.values import is_uri
+
+SMALL_INPUT = 32 << 20
+"""Up to this many bytes of text, a run is over before the JVM's slower optimisations would repay their cost."""
+
+_BYTES_PER_PARTITION = 64 << 20
+_LARGEST_HEAP = 31 << 30  # Past this the JVM's pointers double in size.
+_TEXT = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson")
+_COMPRESSION = 5
+
+_ALWAYS = {
+    "spark.app.name": "bipartite",
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.log.level": "OFF",
+    "spark.sql.session.timeZone": "UTC",
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+    # Otherwise every column expression makes several more calls to the JVM, to note its line of Python.
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.sql.ui.explainMode": "simple",
+    "spark.databricks.delta.snapshotPartitions": "1",
+    # Spark runs one Python worker for each core already.
+    **{f"spark.executorEnv.{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
+}
+_SMALL = {
+    "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -Xms512m",
+}
+_LARGE = {"spark.driver.defaultJavaOptions": "-XX:+UseParallelGC"}
+
+
+def is_small(input_bytes: int | None) -> bool:
+    return input_bytes is not None and input_bytes <= SMALL_INPUT
+
+
+def local_conf(input_bytes: int | None) -> dict[str, str]:
+    """The settings of a local session. An input of unknown size counts as large."""
+    cores = _cores()
+    if is_small(input_bytes):
+        partitions = min(cores, 4)
+    else:  # Too many cost little, since Spark merges small partitions as it goes.
+        partitions = cores * max(4 if input_bytes else 16, -(-(input_bytes or 0) // (cores * _BYTES_PER_PARTITION)))
+    # The rest is for Python: the driver, and a worker for each core.
+    heap = min(max(_memory() * 2 // 5, 1 << 30), 2 << 30 if is_small(input_bytes) else _LARGEST_HEAP)
+    return {
+        **_ALWAYS,
+        **(_SMALL if is_small(input_bytes) else _LARGE),
+        "spark.master": f"local[{cores},2]",  # A task gets a second try, as it would on a cluster.
+        "spark.driver.memory": f"{heap >> 20}m",
+        "spark.sql.shuffle.partitions": str(partitions),
+    }
+
+
+def input_size(settings: Settings) -> int | None:
+    """Roughly the bytes that the sources would take as text, or None unless all are local files."""
+    total = 0
+    for path in {source.path for source in _sources(settings)}:
+        if path is None or is_uri(path):
+            return None
+        for match in map(Path, [path] if os.path.exists(path) else glob.glob(path)):
+            for file in filter(Path.is_file, match.rglob("*") if match.is_dir() else [match]):
+                total += file.stat().st_size * (1 if file.suffix.lower() in _TEXT else _COMPRESSION)
+    return total or None
+
+
+def _sources(section: Section) -> Iterator[Source]:
+    for _, part in section:
+        if isinstance(part, Source):
+            yield part
+        elif isinstance(part, Section):
+            yield from _sources(part)
+
+
+def _cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with suppress(OSError, ValueError):  # A container's quota, or "max".
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores, -(-quota // period))
+    return cores
+
+
+def _memory() -> int:
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 8 << 30
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            memory = min(memory, int(Path(limit).read_text()))
+    return memory

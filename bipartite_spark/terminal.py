@@ -1,0 +1,126 @@
+"""Results as text: for the terminal, and for `print(result)`."""
+
+from __future__ import annotations
+
+import io
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Table
+from rich.text import Text
+
+Truth = Mapping[tuple[str, str], float]
+"""The true value of each metric and effect, where it is known."""
+
+_MOST_ROWS = 40
+_STYLES = {"fail": "bold red", "warn": "yellow"}
+_GROUP = ["metric", "segment", "arm"]
+
+
+def result_view(estimates: pd.DataFrame, checks: pd.DataFrame, truth: Truth | None = None) -> RenderableType:
+    """The headline, the other estimators, the decision, and the checks that warn or fail."""
+    parts: list[RenderableType] = []
+    headline = estimates[estimates.headline]
+    if len(headline):
+        first = headline.iloc[0]
+        by_segment = headline.sort_values("segment", key=lambda segments: segments.notna(), kind="stable")
+        parts += _estimates(f"Headline: {first.estimator}", by_segment, truth, "effect")
+    others = estimates[~estimates.headline & estimates.segment.isna()]
+    if len(others):
+        # One effect for each, so that the column can be read downwards.
+        effect = "launch" if others[others.effect == "launch"].estimate.notna().any() else "marginal"
+        title = f"{'Other estimators' if len(headline) else 'Estimators'}: {effect} effect"
+        parts += _estimates(title, others[others.effect == effect], truth, "estimator")
+    parts += [Text.assemble(("Decision: ", "bold"), _shown(row), "\n") for row in checks.message[_decides(checks)]]
+    return Group(*parts, checks_view(checks[~_decides(checks)]))
+
+
+def checks_view(checks: pd.DataFrame) -> RenderableType:
+    """How many checks pass, and what the others say."""
+    counts = checks.verdict.value_counts()
+    tally = ", ".join(f"{counts.get(verdict, 0)} {verdict}" for verdict in ("pass", "warn", "fail"))
+    flagged = checks[checks.verdict.isin(list(_STYLES))].sort_values("verdict", kind="stable")
+    table = Table.grid(padding=(0, 1))
+    for row in flagged.head(_MOST_ROWS).itertuples():
+        about = ", ".join(part for part in (row.metric, row.segment, row.arm, row.estimator) if isinstance(part, str))
+        name = f"{row.check} ({about})" if about else row.check
+        table.add_row(Text(f"  {row.verdict}", _STYLES[row.verdict]), Text(_shown(f"{name}: {row.message}")))
+    return Group(Text.assemble(("Checks: ", "bold"), tally), table, *_left_out(flagged, "checks"))
+
+
+def graph_view(summaries: pd.DataFrame) -> RenderableType:
+    """The graph's statistics."""
+    table = Table(box=None, show_header=False)
+    table.add_column()
+    table.add_column(justify="right")
+    for row in summaries[summaries.summary == "graph"].itertuples():
+        whole = pd.notna(row.value) and float(row.value).is_integer()
+        table.add_row(Text(row.key.replace("_", " ")), f"{row.value:,.0f}" if whole else _number(row.value))
+    return Group(Text("Graph", "bold"), table, Text())
+
+
+def as_text(view: RenderableType) -> str:
+    text = io.StringIO()
+    Console(file=text, width=110, color_system=None, force_jupyter=False).print(view)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def _estimates(title: str, rows: pd.DataFrame, truth: Truth | None, varying: str) -> Iterator[RenderableType]:
+    labels = [column for column in (*_GROUP, varying) if rows[column].notna().any()]
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+    for column in labels:
+        table.add_column(column, overflow="fold")
+    levels = rows.level.dropna()
+    interval = f"{100 * levels.iloc[0]:.4g}% interval" if levels.nunique() == 1 else "interval"
+    adjusted = bool((rows.p_adjusted.notna() & (rows.p_adjusted != rows.p_value)).any())
+    for column in ("estimate", interval, "adjusted p" if adjusted else "p", *(["truth"] if truth else [])):
+        table.add_column(column, justify="right", overflow="fold")
+    notes = []
+    for row in rows.head(_MOST_ROWS).itertuples():
+        cells = [_shown(getattr(row, column) or "all") for column in labels]
+        if row.status != "ok" and row.note:
+            notes.append(f"{row.metric}, {row.estimator}: {row.note}")
+        cells += _figures(row, row.p_adjusted if adjusted else row.p_value)
+        if truth:
+            known = truth.get((row.metric, row.effect)) if row.segment is None else None
+            cells.append(_number(known, row.effect))
+        table.add_row(*map(Text, cells))
+    yield from (Text(title, "bold"), table, *_left_out(rows, "estimates"))
+    yield from (Text(f"  {_shown(note)}", "dim") for note in dict.fromkeys(notes))
+    yield Text()
+
+
+def _figures(row: Any, p_value: float) -> list[str]:
+    if row.status == "not_estimable":
+        return ["none", "", ""]
+    bounded = math.isfinite(row.ci_low) and math.isfinite(row.ci_high)
+    span = f"{_number(row.ci_low, row.effect)} to {_number(row.ci_high, row.effect)}" if bounded else ""
+    shown_p = "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
+    return [_number(row.estimate, row.effect), "unbounded" if row.status == "unbounded" else span, shown_p]
+
+
+def _number(value: float | None, effect: str = "") -> str:
+    if value is None or math.isnan(value):
+        return ""
+    if effect == "relative":
+        return f"{value:+.2%}"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:#.4g}"
+
+
+def _decides(checks: pd.DataFrame) -> pd.Series:
+    return checks.check == "decision"
+
+
+def _left_out(rows: pd.DataFrame, table: str) -> list[Text]:
+    more = len(rows) - _MOST_ROWS
+    return [Text(f"  and {more:,} more in the table `{table}`", "dim")] if more > 0 else []
+
+
+def _shown(text: str) -> str:
+    """Users' text without the control characters that a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
