@@ -146,8 +146,8 @@ def _read(
     rows = rows.select(*fields, _MALFORMED, *("`" + name.replace("`", "``") + "`" for name in partitions))
     cells = [decoded(name, dialect.encoding) for name in fields]
     # Spark counts a row's fields only if all of them are read, which this filter sees to.
-    blank = f"{trimmed(_MALFORMED)} is null or btrim({_MALFORMED}, {literal(BLANKS + dialect.delimiter + dialect.quote)}) = ''"
-    blank = f"{' and '.join(f'{trimmed(cell)} is null' for cell in cells)} and ({blank})"
+    punctuation = literal(BLANKS + dialect.delimiter + dialect.quote)
+    blank = f"{_equals(cells, ())} and coalesce(btrim({_MALFORMED}, {punctuation}), '') = ''"
     unwanted = [blank, *(_equals(cells, row) for row in dialect.skipped)]
     by_key = dict(zip(_keys(dialect.names), cells, strict=True))
     header = ", ".join(literal(name.lower()) for name in dialect.names if name)

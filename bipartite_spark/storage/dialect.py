@@ -52,10 +52,10 @@ def decode(head: Head, stated: str | None) -> tuple[str, str]:
     if wide and encoding.startswith("utf-16"):
         encoding = wide
     text = codecs.getincrementaldecoder(encoding)("replace").decode(head.data)
-    if encoding == "utf-8" and not stated and not head.data.startswith(codecs.BOM_UTF8):
-        # Text with any sound multi-byte character is damaged UTF-8 rather than Windows-1252.
-        if "\ufffd" in text and head.data.decode("utf-8", "ignore").isascii():
-            encoding = "cp1252"
+    unmarked = not (stated or wide or head.data.startswith(codecs.BOM_UTF8))
+    # Text with any sound multi-byte character is damaged UTF-8 rather than Windows-1252.
+    if unmarked and "\ufffd" in text and head.data.decode("utf-8", "ignore").isascii():
+        encoding = "cp1252"
     if encoding == "cp1252":
         text = head.data.decode("latin-1").translate(WINDOWS_1252)
     if "\0" in text:

@@ -50,7 +50,8 @@ def read_json(store: Store, files: Sequence[File], stated: TextOptions) -> Table
     keys = list(dict.fromkeys(key for record in records for key in record))[:_MOST_KEYS]
     folders = store.partitions(files)
     hidden = {name: f"_bipartite_folder_{position}" for position, name in enumerate(folders)}
-    parsed = f"from_json({LINE}, 'map<string,string>') as {_RECORD}"
+    # No filter is moved below a generator. One that was would parse the line again for each key that it names.
+    parsed = f"explode_outer(array(from_json({LINE}, 'map<string,string>'))) as {_RECORD}"
     stored = lines.toDF(LINE, *hidden.values()).selectExpr("*", parsed)
 
     def columns(values: dict[str, list[str]]) -> list[Cell]:

@@ -1,0 +1,115 @@
+"""Amazon's review and metadata files as rows, parsed by Spark's tasks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import pandas as pd
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+
+from bipartite_spark.errors import Fault, InputError
+from bipartite_spark.network.amazon_metadata import parse_product
+from bipartite_spark.network.gate import Gate, Rule
+from bipartite_spark.settings.inputs import Source
+from bipartite_spark.storage.delimited import line_rules
+from bipartite_spark.storage.files import describe
+from bipartite_spark.storage.json_lines import LINE, read_lines
+from bipartite_spark.storage.sources import Table, locate, read_source
+
+REVIEWS, METADATA = "amazon.reviews", "amazon.metadata"
+
+_NAMES = {
+    "reviewer": ("reviewerID", "user_id"),
+    "product": ("parent_asin", "asin"),
+    "rating": ("overall", "rating"),
+    "time": ("unixReviewTime", "timestamp"),
+}
+_PRODUCT = (
+    "product string, price double, rank double, categories array<string>, also_viewed array<string>, unreadable string"
+)
+
+
+@dataclass(frozen=True)
+class Rows:
+    frame: DataFrame
+    version: str
+    unnamed: bool = False
+    """Whether the file has no header, so that `reviewer` and `product` may be the other way round."""
+
+
+def read_reviews(spark: SparkSession, source: Source, gate: Gate) -> Rows:
+    """Each review's `reviewer`, `product`, `rating` and `time`."""
+    table = _open_reviews(spark, source)
+    unnamed = table.columns == [f"_c{position}" for position in range(len(_NAMES))]
+    if unnamed:
+        names = dict(zip(_NAMES, table.columns, strict=True))
+    else:
+        names = {role: name for role, choices in _NAMES.items() for name in choices[::-1] if name in table.columns}
+    if absent := [" or ".join(choices) for role, choices in _NAMES.items() if role not in names]:
+        remedy = f"Give a reviews or ratings file as published. This one has {', '.join(table.columns[:20])}."
+        raise InputError(Fault(REVIEWS, f"has no {'; no '.join(absent)}", remedy))
+    readers = {"reviewer": table.identifier, "product": table.identifier, "rating": table.number, "time": table.number}
+    fields = {role: read(names[role], REVIEWS) for role, read in readers.items()}
+    rating = fields["rating"]
+    empty = rating.value.isNull()
+    for rule in rating.rules:
+        empty &= ~rule.broken.eqNullSafe(True)
+    unrated = Rule(REVIEWS, "has reviews without a rating", "Remove those lines.", empty, fields["reviewer"].value)
+    rules = [*table.rules, *(rule for field in fields.values() for rule in field.rules), unrated]
+    rows = gate.check(table.frame, rules).select(*(field.value.alias(role) for role, field in fields.items()))
+    return Rows(rows, table.version, unnamed)
+
+
+def read_products(spark: SparkSession, source: Source, category: str, gate: Gate) -> Rows:
+    """Each metadata line's `product`, `price`, `rank` in the category, ranked `categories` and `also_viewed`."""
+
+    def parse(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        for batch in batches:
+            if len(batch):
+                yield pd.DataFrame([_product_row(line, category) for line in batch[LINE]], dtype=object)
+
+    lines, version = _metadata_lines(spark, source, gate)
+    unreadable = Rule(
+        METADATA,
+        "has lines that are not a JSON object or Python dict with an `asin` or `parent_asin`",
+        "Give a metadata file as published. If its download was cut short, fetch it again.",
+        F.col("unreadable").isNotNull(),
+        F.col("unreadable"),
+    )
+    return Rows(gate.check(lines.select(LINE).mapInPandas(parse, _PRODUCT), [unreadable]), version)
+
+
+def _product_row(line: str, category: str) -> tuple[object, ...]:
+    product = parse_product(line)
+    if product is None:
+        return None, None, None, [], [], line[:200]
+    rank = product.rank_in(category)
+    return product.asin, product.price, rank and float(rank), list(product.ranks), product.also_viewed, None
+
+
+def _with_defaults(source: Source, **options: str) -> Source:
+    stated = {key.lower() for key in source.options}
+    return source.model_copy(update={"options": {k: v for k, v in options.items() if k not in stated} | source.options})
+
+
+def _open_reviews(spark: SparkSession, source: Source) -> Table:
+    kind = source.path and locate(spark, source, REVIEWS)[2]
+    if kind == "json":
+        # Reviews' own text holds replacement characters, which are no sign of a wrong encoding.
+        source = _with_defaults(source, encoding="utf-8")
+    table = read_source(spark, source, REVIEWS)
+    if kind in ("csv", "tsv") and not set(table.columns) & set(_NAMES["rating"]):
+        return read_source(spark, _with_defaults(source, header="false"), REVIEWS)
+    return table
+
+
+def _metadata_lines(spark: SparkSession, source: Source, gate: Gate) -> tuple[DataFrame, str]:
+    if source.path and locate(spark, source, METADATA)[2] == "json":
+        store, files, _, stated = locate(spark, _with_defaults(source, encoding="utf-8"), METADATA)
+        lines = read_lines(store, files, stated)[0]
+        return gate.check(lines, line_rules(LINE, METADATA, stated)), describe(files)
+    table = read_source(spark, source, METADATA)
+    record = F.to_json(F.struct(*(F.expr(cell.sql).alias(cell.name) for cell in table.cells)))
+    return gate.check(table.frame, table.rules).select(record.alias(LINE)), table.version
