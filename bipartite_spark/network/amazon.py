@@ -61,13 +61,10 @@ def _stage(reviews: DataFrame, lines: DataFrame, keep: Keep) -> tuple[DataFrame,
         F.array(F.min("price"), F.min("rank"), F.count("*"), F.when(conflict, 1).otherwise(0)).alias("values"),
         F.array_distinct(F.flatten(F.collect_list("also_viewed"))).alias("texts"),
     )
-    product = F.col("product")
-    events = keep(
-        "events",
-        as_table(latest, "events", use=F.lit(REVIEWS), outcome_unit=F.col("reviewer"), diversion_unit=product).union(
-            as_table(products, "events", use=F.lit(METADATA), diversion_unit=product)
-        ),
-    )
+    shared = {"diversion_unit": F.col("product"), "values": F.col("values")}
+    of_reviews = as_table(latest, "events", use=F.lit(REVIEWS), outcome_unit=F.col("reviewer"), **shared)
+    of_products = as_table(products, "events", use=F.lit(METADATA), texts=F.col("texts"), **shared)
+    events = keep("events", of_reviews.union(of_products))
 
     def restored(use: str, renamed: str, *values: str) -> DataFrame:
         numbers = (f"`values`[{index}] as {name}" for index, name in enumerate(values))
@@ -105,7 +102,8 @@ def _diversion_units(edges: DataFrame, products: DataFrame) -> DataFrame:
 def _outcomes(edges: DataFrame) -> DataFrame:
     spend, ratings = map(F.lit, AMAZON_METRICS)
     metrics = F.create_map(spend, F.coalesce(F.sum("price"), F.lit(0.0)), ratings, F.sum("rating"))
-    return as_table(edges.groupBy(F.col("reviewer").alias("outcome_unit")).agg(metrics.alias("metrics")), "outcomes")
+    totals = edges.groupBy("reviewer").agg(metrics.alias("metrics"))
+    return as_table(totals, "outcomes", outcome_unit=F.col("reviewer"), metrics=F.col("metrics"))
 
 
 def _no_ranks(counts: dict[str, float], category: str, lines: DataFrame) -> list[Fault]:
