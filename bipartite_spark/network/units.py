@@ -1,0 +1,121 @@
+"""The `units` stage: one row for each outcome unit that counts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bipartite_spark.network.exposure import edge_sums, entry, named, unit_columns
+from bipartite_spark.network.gate import Gate, Rule
+from bipartite_spark.network.inputs import Facts, Inputs, Keep
+from bipartite_spark.network.strata import with_quantiles
+from bipartite_spark.network.survey import survey
+from bipartite_spark.settings import Settings
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.tables import COLUMNS, MISSING_SEGMENT
+
+
+@dataclass(frozen=True)
+class UnitTable:
+    rows: DataFrame
+    layout: Layout
+
+
+def build_units(inputs: Inputs, settings: Settings, keep: Keep, gate: Gate) -> UnitTable:
+    rows = keep("units", unit_rows(inputs, settings, gate))
+    left_out = {}
+    if settings.outcomes and settings.outcomes.missing == "drop":
+        dropped = _joined(inputs, settings, Gate(counting=True)).where(_lacks_a_value(settings))
+        left_out["have no value of some metric, and are dropped from every metric"] = dropped
+    if settings.population and settings.has_graph:
+        strangers = inputs.edges.select("outcome_unit").distinct().join(inputs.outcomes, "outcome_unit", "left_anti")
+        left_out["have edges but are not in the population, and do not count"] = strangers
+    layout = survey(rows, inputs, settings, left_out)
+    finished = with_quantiles(rows, layout, settings)
+    return UnitTable(rows if finished is rows else keep("units", finished), layout)
+
+
+def _joined(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
+    outcomes = inputs.outcomes.withColumn("measured", F.lit(True))
+    if not settings.has_graph:
+        return outcomes
+    how = "left" if settings.population else "full"
+    return outcomes.drop("exposure").join(edge_sums(inputs, settings, gate), unit_columns(settings), how)
+
+
+def _lacks_a_value(settings: Settings) -> Column:
+    if settings.aggregates:
+        return F.lit(False)
+    return reduce(or_, (entry("metrics", name).isNull() for name in settings.unit_metrics))
+
+
+def _rules(facts: Facts, settings: Settings) -> list[Rule]:
+    rules, unit = [], F.col("outcome_unit")
+    if settings.outcomes and settings.outcomes.missing == "refuse" and not settings.aggregates:
+        remedy = "If no value means none, set outcomes.missing: zero; to leave such units out, drop."
+        problem = "outcome units have an empty value, or edges and no row"
+        rules += [
+            Rule(f"outcomes.metrics, column {name!r}", problem, remedy, entry("metrics", name).isNull(), unit)
+            for name in settings.unit_metrics
+        ]
+    if facts.covariates or facts.categories:
+        names = ", ".join(map(repr, facts.covariates + facts.categories))
+        remedy = "Give every unit's covariates in `population`."
+        problem = "outcome units have edges and no covariates"
+        rules.append(Rule(f"outcomes.covariates, columns {names}", problem, remedy, F.col("measured").isNull(), unit))
+    return rules
+
+
+def unit_rows(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
+    """The plan of the table, before strata and caps."""
+    facts, rows = inputs.facts, _joined(inputs, settings, gate)
+    if settings.outcomes and settings.outcomes.missing == "drop":
+        rows = rows.where(~_lacks_a_value(settings))
+    rows = gate.check(rows, _rules(facts, settings))
+    present = set(rows.columns)
+
+    def total(name: str) -> Column:
+        return F.coalesce(name, F.lit(0)) if name in present else F.lit(0)
+
+    def by_arm(prefix: str) -> Column:
+        return named(facts.arms, (total(f"{prefix}_{arm}") for arm in range(len(facts.arms))))
+
+    def filled(column: str, names: tuple[str, ...]) -> Column:
+        return named(names, (F.coalesce(entry(column, name), F.lit(0.0)) for name in names))
+
+    observed = "realized" if settings.realized_edges else "planned"
+    exposure = sum((total(f"{observed}_{arm}") for arm in range(max(len(facts.arms), 1))), F.lit(0.0))
+    metrics, confounders = settings.unit_metrics, settings.confounders
+    unknown_segments = named(facts.segments, [F.lit(MISSING_SEGMENT)] * len(facts.segments), "string")
+    columns = {
+        "exposure": exposure if settings.has_graph else F.col("exposure"),
+        "exposure_stratum": F.lit(None),
+        "metrics": filled("metrics", metrics),
+        "earlier": filled("earlier", metrics if settings.outcomes and settings.outcomes.before else ()),
+        "covariates": F.coalesce("covariates", named((), ())),
+        "categories": F.coalesce("categories", named((), (), "string")),
+        "segments": F.coalesce("segments", unknown_segments),
+        "confounders": named(confounders, (total(f"confounder_{i}") for i in range(len(confounders)))),
+        "confounder_strata": named((), (), "int"),
+        "measured": F.col("measured").isNotNull(),
+        "arm_exposure": by_arm(observed),
+        "planned_exposure": by_arm("planned"),
+        "expected_exposure": by_arm("expected"),
+        "own_variation": by_arm("variation"),
+        **{name: total(name) for name in ("strength", "degree", "squared_strength")},
+        **{
+            name: total(name if settings.realized_edges else "strength")
+            for name in ("realized_strength", "covered_strength")
+        },
+    }
+    for name, kind in COLUMNS["units"].items():
+        if kind.startswith("array"):
+            empty = F.array().cast(kind)
+            columns[name] = F.coalesce(name, empty) if name in present else empty
+    return rows.select(
+        *(columns.get(name, F.col(name)).cast(kind).alias(name) for name, kind in COLUMNS["units"].items())
+    )

@@ -1,0 +1,96 @@
+"""The stored units as a `Dataset`: scans are Spark jobs, or run in memory where the data is small."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
+
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from bipartite_spark.passes import parcels, steps
+from bipartite_spark.passes.batches import EVERYTHING, read_diversion_units, read_units, unit_batches, unit_columns
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.plans import Outcome, Pass
+from bipartite_spark.stats.scanning import InMemory, batch_rows
+from bipartite_spark.stats.totals import Totals, add_all
+from bipartite_spark.stats.units import DiversionUnits, Units
+
+_LINKS_FOR_A_ROW = 25
+"""Against `collect_limit`, this many links weigh as much as a row."""
+
+_BYTES_AT_AN_ADDRESS = 128 << 20
+_LINKS_IN_A_TASK = 1_000_000
+_ROWS_FOR_THE_DRIVER_ALONE = 50_000_000
+"""With more rows there are so many tasks that their totals are added up on the way."""
+
+
+class SparkDataset:
+    def __init__(self, units: DataFrame, diversion_units: DataFrame, layout: Layout, collect_limit: int) -> None:
+        self._units, self._diversion_units, self.layout = units, diversion_units, layout
+        self._is_small = max(layout.rows, layout.diversion_units, layout.links / _LINKS_FOR_A_ROW) <= collect_limit
+
+    def scan(self, passes: Sequence[Pass]) -> list[Totals]:
+        if self._is_small:
+            return self._in_memory.scan(passes)
+        crosses = any(step.on_diversion_units for step in passes)
+        addresses = self._addresses(passes) if crosses else 16
+        sent = parcels.from_batches(self._select(passes), partial(steps.over_units, passes, self.layout, addresses))
+        if crosses:
+            dealt = parcels.from_batches(self._diversion_units, partial(steps.deal_diversion_units, addresses))
+            sent = parcels.by_address(sent.union(dealt), partial(steps.over_diversion_units, passes, addresses))
+        if any(step.on_groups for step in passes) or self.layout.rows > _ROWS_FOR_THE_DRIVER_ALONE:
+            sent = parcels.by_address(sent, partial(steps.over_groups, passes))
+        totals = add_all(value["totals"] for value in parcels.collect(sent))
+        return [totals[position] for position in range(len(passes))]
+
+    def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
+        numbers = self._units.sparkSession.range(0, count, 1, count)
+        empty = numbers.select(F.col("id").alias("address"), F.lit(None).cast("binary").alias("payload"))
+        return parcels.collect(parcels.by_address(empty, lambda task, _: [(task, work(task))]))
+
+    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
+        layout = self.layout
+
+        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[parcels.Parcel]:
+            for units in unit_batches(batches, layout, batch_rows(layout, [gather])):
+                if len(own := units.within(gather.segment)):
+                    totals = gather.on_units(own)
+                    yield from ((task, totals) for task in range(count))
+
+        # A stated number of partitions keeps Spark from merging these small groups into one task.
+        sent = parcels.from_batches(self._select([gather]), send).repartition(4 * count, "address")
+        return parcels.collect(parcels.by_address(sent, lambda task, parts: [(task, work(add_all(parts), task))]))
+
+    def _select(self, passes: Sequence[Pass]) -> DataFrame:
+        rows = self._units.select(*unit_columns(self.layout, frozenset().union(*(step.reads for step in passes))))
+        # Only the passes that read outcomes add anything up within a unit.
+        if self.layout.periods and any("outcomes" in step.reads for step in passes):
+            return rows.repartition("key").sortWithinPartitions("key")
+        return rows
+
+    def _addresses(self, passes: Sequence[Pass]) -> int:
+        """Enough that what arrives at one fits in a task, even if every task sends sums for every diversion unit."""
+        layout = self.layout
+        most_keys = layout.diversion_units * (1 + layout.links / _LINKS_IN_A_TASK)
+        shares = [step.segment.rows / layout.rows if step.segment else 1 for step in passes]
+        values = sum(
+            step.sent * min(layout.links * share, most_keys) for step, share in zip(passes, shares, strict=True)
+        )
+        return 2 + int(8 * (values + 20 * layout.diversion_units) / _BYTES_AT_AN_ADDRESS)
+
+    @cached_property
+    def _in_memory(self) -> InMemory:
+        layout = self.layout
+        units = self._units.select(*unit_columns(layout, EVERYTHING))
+        sent = parcels.from_batches(units, lambda batches: ((0, read_units(batch, layout)) for batch in batches))
+        if layout.has_graph:
+            dealt = parcels.from_batches(
+                self._diversion_units, lambda batches: ((1, read_diversion_units(b)) for b in batches)
+            )
+            sent = sent.union(dealt)
+        values = parcels.collect(sent)
+        diversion = [value for value in values if isinstance(value, DiversionUnits)]
+        joined = Units.join([value for value in values if isinstance(value, Units)])
+        return InMemory(joined, DiversionUnits.join(diversion) if diversion else None)

@@ -1,0 +1,51 @@
+"""Python values as rows of a DataFrame, so that summaries cross Spark's shuffle as a few large rows."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+from pyspark import cloudpickle
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+Parcel = tuple[int, Any]
+"""An address, and a value."""
+
+_SCHEMA = "address int, payload binary"
+
+
+def _pack(value: Any) -> bytes:
+    return cloudpickle.dumps(value, protocol=5)
+
+
+def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterable[Parcel]]) -> DataFrame:
+    """Run a function on each partition's Arrow batches."""
+
+    def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for address, value in work(batch for batch in batches if batch.num_rows):
+            columns = [pa.array([address], pa.int32()), pa.array([_pack(value)], pa.binary())]
+            yield pa.RecordBatch.from_arrays(columns, names=["address", "payload"])
+
+    return rows.mapInArrow(task, _SCHEMA)  # type: ignore[arg-type]
+
+
+def by_address(parcels: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Parcel]]) -> DataFrame:
+    """Run a function on the values sent to each address, as a grouped task."""
+
+    def task(key, group):  # type: ignore[no-untyped-def]  # Spark reads type hints as a choice of UDF kind.
+        import pandas as pd
+
+        values = (pickle.loads(payload) for payload in group["payload"] if payload is not None)
+        sent = [(address, _pack(value)) for address, value in work(int(key[0]), values)]
+        return pd.DataFrame(sent, columns=["address", "payload"])
+
+    return parcels.groupBy("address").applyInPandas(task, _SCHEMA)
+
+
+def collect(parcels: DataFrame) -> list[Any]:
+    """The values, in the order of their addresses."""
+    return [pickle.loads(row.payload) for row in sorted(parcels.collect(), key=lambda row: row.address)]

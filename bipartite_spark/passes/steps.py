@@ -1,0 +1,101 @@
+"""What each Spark task of a scan does. Every value that travels is a dict, whose entries the next step adds up."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from bipartite_spark.passes.batches import read_diversion_units, unit_batches
+from bipartite_spark.passes.parcels import Parcel
+from bipartite_spark.stats import hashing
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.plans import Keyed, Pass
+from bipartite_spark.stats.scanning import KeyedSums, UnitScan, batch_rows, scan_diversion_units
+from bipartite_spark.stats.totals import Array, Totals, add
+from bipartite_spark.stats.units import DiversionUnits
+
+_MOST_HELD_BYTES = 400 << 20
+"""A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""
+
+_DIVERSION_UNITS_AT_ONCE = 1_000_000
+
+
+def _by_address(keys: Array, addresses: int) -> dict[int, Array]:
+    """The positions of the keys that belong to each address, in order."""
+    address = hashing.bucket(keys, addresses)
+    order = np.argsort(address, kind="stable")
+    used, starts = np.unique(address[order], return_index=True)
+    return dict(zip(used.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def over_units(
+    passes: Sequence[Pass], layout: Layout, addresses: int, batches: Iterator[pa.RecordBatch]
+) -> Iterator[Parcel]:
+    scan, home = UnitScan(passes), 0
+
+    def send() -> Iterator[Parcel]:
+        places = [_by_address(sums.keys, addresses) for sums in scan.sums]
+        for address in set().union(*places):
+            keys = {at: scan.sums[at].keys[own[address]] for at, own in enumerate(places) if address in own}
+            yield address, {"sums": {at: Keyed(own, scan.sums[at].at(own)) for at, own in keys.items()}}
+        scan.forget_sums()
+
+    for units in unit_batches(batches, layout, batch_rows(layout, passes)):
+        scan.feed(units)
+        home = int(units.key[0]) % addresses
+        if sum(sums.bytes for sums in scan.sums) > _MOST_HELD_BYTES:
+            yield from send()
+    yield from send()
+    yield home, {"totals": dict(enumerate(scan.totals))}
+
+
+def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> Iterator[Parcel]:
+    waiting: list[DiversionUnits] = []
+
+    def send() -> Iterator[Parcel]:
+        joined = DiversionUnits.join(waiting)
+        waiting.clear()
+        for address, rows in _by_address(joined.key, addresses).items():
+            yield address, {"diversion_units": joined.take(rows)}
+
+    for batch in batches:
+        waiting.append(read_diversion_units(batch))
+        if sum(map(len, waiting)) > _DIVERSION_UNITS_AT_ONCE:
+            yield from send()
+    if waiting:
+        yield from send()
+
+
+def over_diversion_units(
+    passes: Sequence[Pass], addresses: int, address: int, values: Iterable[Totals]
+) -> Iterator[Parcel]:
+    totals: Totals = {}
+    sums, parts = [KeyedSums(step.sent) for step in passes], []
+    for value in values:
+        totals = add(totals, value.get("totals", {}))
+        parts += [value["diversion_units"]] if "diversion_units" in value else []
+        for position, keyed in value.get("sums", {}).items():
+            sums[position].add(keyed)
+    diversion_units = DiversionUnits.join(parts) if parts else None
+    for position, step in enumerate(passes if diversion_units else ()):
+        assert diversion_units
+        more, onward = scan_diversion_units(step, diversion_units, sums[position])
+        totals = add(totals, {position: more})
+        for keyed in onward:
+            for target, rows in _by_address(keyed.keys, addresses).items():
+                yield target, {"rows": {position: [keyed.rows[rows]]}}
+    yield address, {"totals": totals}
+
+
+def over_groups(passes: Sequence[Pass], address: int, values: Iterable[Totals]) -> Iterator[Parcel]:
+    arrived: Totals = {"totals": {}, "rows": {}}
+    for value in values:
+        arrived = add(arrived, value)
+    totals = arrived["totals"]
+    for position, rows in arrived["rows"].items():
+        on_groups = passes[position].on_groups
+        assert on_groups
+        totals = add(totals, {position: on_groups(np.concatenate(rows))})
+    yield address, {"totals": totals}

@@ -1,0 +1,53 @@
+"""The `gps` and `estimates` stages, on any `Dataset`."""
+
+from __future__ import annotations
+
+from bipartite_spark.stats.contrasts import direct_results
+from bipartite_spark.stats.distributions import exposure_histogram, period_effects
+from bipartite_spark.stats.erl import erl_results
+from bipartite_spark.stats.findings import Rows
+from bipartite_spark.stats.gps import fit_gps
+from bipartite_spark.stats.gps_results import Gps, gps_results, refuse_past_limits
+from bipartite_spark.stats.graph_checks import describe_graph
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.plans import Dataset, carry_out, later, together
+from bipartite_spark.stats.screening import screen
+from bipartite_spark.stats.verdicts import settle
+from bipartite_spark.stats.weight_checks import weight_checks
+
+
+def fit_exposure_models(data: Dataset, options: Options) -> Gps:
+    carry_out(refuse_past_limits(data.layout, options), data.scan)
+    return carry_out(fit_gps(data.layout, options), data.scan)
+
+
+def estimate_effects(data: Dataset, options: Options, gps: Gps) -> Rows:
+    """Two scans serve every estimator, metric, segment and check. Only the second one crosses the graph."""
+    layout = data.layout
+    segments = [None, *layout.segments]
+    plans = []
+    if options.checks:
+        plans += [later(describe_graph(layout)), exposure_histogram()]
+        plans += [period_effects(layout)] if layout.periods else []
+        plans += [weight_checks(layout, options, gps[None])] if options.gps_estimators else []
+    if "erl" in options.estimators:
+        plans += [erl_results(layout, options, segment) for segment in segments]
+    if "direct" in options.estimators:
+        plans.append(later(direct_results(layout, options)))
+    screening = together([screen(layout, segment, options.checks) for segment in segments])
+    everything = together([screening, gps_results(layout, options, gps), *plans])
+    screens, results, *parts = carry_out(everything, data.scan)
+    rows = Rows(checks=[dict(check) for check in layout.checks])
+    rows.extend(*parts, *(own.rows for own in screens), results.rows(data, gps, options))
+    settle(rows, screens, layout, options)
+    return rows
+
+
+def analyse(data: Dataset, options: Options) -> Rows:
+    return estimate_effects(data, options, fit_exposure_models(data, options))
+
+
+def describe(data: Dataset) -> Rows:
+    """The graph and the checks that need no outcome model."""
+    rows = Rows(checks=[dict(check) for check in data.layout.checks])
+    return rows.extend(carry_out(describe_graph(data.layout), data.scan))

@@ -1,0 +1,166 @@
+"""The outcome models of the eight estimators, as columns for least squares.
+
+Published forms follow Doudchenko et al., sections 4.1 and 4.2. docs/methods.md says why the corrected ones differ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from bipartite_spark.settings.analysis import Form
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
+from bipartite_spark.stats.splines import PENALTY, SMOOTHING, Spline
+from bipartite_spark.stats.totals import Array
+
+Columns = Callable[[Scores, Array], Array]
+"""From a batch and exposures to columns. Given one exposure for all, columns that are equal for all have one row."""
+
+
+@dataclass(frozen=True)
+class Term:
+    width: int
+    columns: Columns
+    moves: bool = False
+    """Whether the columns depend on exposure."""
+    slopes: Columns | None = None
+    """The term's part in the marginal effect."""
+    penalty: Array | None = None
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Columns that are redundant give way to earlier ones, so the adjusters come before exposure."""
+
+    terms: tuple[Term, ...]
+
+    @property
+    def width(self) -> int:
+        return sum(term.width for term in self.terms)
+
+    @property
+    def placed(self) -> list[tuple[Term, slice]]:
+        ends = np.cumsum([term.width for term in self.terms])
+        return [(term, slice(end - term.width, end)) for term, end in zip(self.terms, ends, strict=True)]
+
+    @property
+    def exposure_column(self) -> int:
+        return next(place.start for term, place in self.placed if term.moves)
+
+    def penalty(self, further_columns: int) -> Array:
+        blocks = [np.zeros((term.width,) * 2) if term.penalty is None else term.penalty for term in self.terms]
+        return block_diag(*blocks, np.zeros((further_columns,) * 2))
+
+    def observed(self, scores: Scores, *further: Array) -> Array:
+        """The columns at each unit's own exposure, followed by the further ones."""
+        return np.column_stack([*(term.columns(scores, scores.units.dose) for term in self.terms), *further])
+
+
+def spline_inputs(scores: Scores, dose: Array, form: Form) -> dict[str, Array]:
+    """What the additive model smooths."""
+    if form == "corrected":
+        return {"exposure": dose, "predicted": scores.predicted}
+    score = scores.density(dose)
+    return {"score": score, "exposure²": dose**2, "score²": score**2, "exposure·score": dose * score}
+
+
+def outcome_basis(outcome_model: str, form: Form, model: ExposureModel, layout: Layout) -> Basis:
+    periods = Term(max(len(layout.periods) - 1, 0), lambda scores, _: scores.units.period_indicators)
+    if outcome_model == "unadjusted":
+        return Basis((periods, _exposure()))
+    terms = _corrected(outcome_model, model) if form == "corrected" else _published(outcome_model, model)
+    if outcome_model == "marginal" or (form == "published" and outcome_model != "control"):
+        terms.insert(0, periods)
+    return Basis(tuple(terms))
+
+
+def level_basis(slope_basis: Basis, grid: list[float]) -> Basis:
+    """The Hájek form of a weighted estimator's curve: the weighted mean at each level, in place of one slope.
+
+    A unit between two levels counts towards both, the nearer one more. Units beyond the grid count towards none.
+    """
+    identity = np.eye(len(grid))
+
+    def levels(_: Scores, dose: Array) -> Array:
+        margin = 1e-9 * (grid[-1] - grid[0])
+        beyond = np.column_stack([dose < grid[0] - margin, dose > grid[-1] + margin])
+        shares = np.column_stack([np.interp(dose, grid, row) for row in identity[1:]])
+        return np.column_stack([shares * ~beyond.any(axis=1)[:, None], beyond])
+
+    fixed = (term for term in slope_basis.terms if not term.moves)
+    return Basis((*fixed, Term(len(grid) + 1, levels, moves=True)))
+
+
+def _single(values: Callable[[Scores, Array], Array]) -> Columns:
+    return lambda scores, dose: values(scores, dose)[:, None]
+
+
+def _exposure(penalty: Array | None = None) -> Term:
+    return Term(1, _single(lambda _, dose: dose), True, lambda *_: np.ones((1, 1)), penalty)
+
+
+_PREDICTED = Term(1, _single(lambda scores, _: scores.predicted))
+
+
+def _corrected(outcome_model: str, model: ExposureModel) -> list[Term]:
+    if outcome_model == "marginal":
+        return [_PREDICTED, _exposure()]
+    adjusters = Term(len(model.columns), lambda scores, _: inputs(scores.units, model.by_period)[:, model.columns])
+    terms = [adjusters, _PREDICTED]
+    if outcome_model == "control":
+        return [*terms, _exposure()]
+
+    def predicted(scores: Scores) -> Array:
+        return scores.standard(scores.predicted)
+
+    per_dose = 1 / model.dose_spread
+    interaction = Term(
+        1,
+        _single(lambda scores, dose: scores.standard(dose) * predicted(scores)),
+        True,
+        _single(lambda scores, _: per_dose * predicted(scores)),
+    )
+    if outcome_model == "quadratic":
+        square = Term(
+            1,
+            _single(lambda scores, dose: scores.standard(dose) ** 2),
+            True,
+            _single(lambda scores, dose: 2 * per_dose * scores.standard(dose)),
+        )
+        return [*terms, Term(1, _single(lambda scores, _: predicted(scores) ** 2)), _exposure(), interaction, square]
+    of_dose, of_predicted = Spline(*model.ranges["exposure"]), Spline(*model.ranges["predicted"])
+    return [
+        *terms,
+        Term(len(PENALTY), lambda scores, _: of_predicted.bends(scores.predicted), penalty=PENALTY),
+        _exposure(),
+        interaction,
+        Term(len(PENALTY), lambda _, dose: of_dose.bends(dose), True, lambda _, dose: of_dose.slopes(dose), PENALTY),
+    ]
+
+
+def _published(outcome_model: str, model: ExposureModel) -> list[Term]:
+    """The marginal effect is the coefficient of exposure alone, so no other term has slopes."""
+    if outcome_model == "marginal":
+        return [_exposure()]
+    if outcome_model == "control":
+        return [_PREDICTED, _exposure()]
+
+    def smoothed(scores: Scores, dose: Array) -> dict[str, Array]:
+        return spline_inputs(scores, np.broadcast_to(dose, len(scores.units)), "published")
+
+    straight = Term(4, lambda scores, dose: np.column_stack(list(smoothed(scores, dose).values())), moves=True)
+    if outcome_model == "quadratic":
+        return [_exposure(), straight]
+
+    def bends(scores: Scores, dose: Array) -> Array:
+        return np.hstack([Spline(*model.ranges[name]).bends(x) for name, x in smoothed(scores, dose).items()])
+
+    # pygam penalises a linear term too, and that penalty is all that tells θ1 from the spline of exposure².
+    return [_exposure(np.array([[SMOOTHING]])), straight, Term(4 * len(PENALTY), bends, True, None, _FOUR_PENALTIES)]
+
+
+_FOUR_PENALTIES = block_diag(*[PENALTY] * 4)

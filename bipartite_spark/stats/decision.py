@@ -1,0 +1,49 @@
+"""Ship, don't ship, or inconclusive."""
+
+from __future__ import annotations
+
+from bipartite_spark.settings.analysis import Decision, Guardrail
+from bipartite_spark.stats.findings import Row, Rows
+
+_VERDICTS = {1: "Ship", -1: "Don't ship", 0: "Inconclusive"}
+
+
+def decide(rows: Rows, decision: Decision, arm: str | None, failed: list[str]) -> None:
+    """Add the row `decision`: its value is 1 to ship, −1 not to, and 0 when inconclusive."""
+    headline = {
+        (row["metric"], row["effect"]): row
+        for row in rows.estimates
+        if row["headline"] and row.get("segment") is None and row.get("arm") == arm
+    }
+    findings = [_primary(decision.primary, headline[decision.primary, "launch"])]
+    findings += [_guardrail(name, bound, headline[name, "relative"]) for name, bound in decision.guardrails.items()]
+    value = min(side for side, _ in findings)
+    reasons = [reason for side, reason in findings if side == value]
+    if failed:
+        value, reasons = 0, [f"a check failed ({', '.join(failed)}), so the estimates are not to be trusted"]
+    message = f"{_VERDICTS[value]}: {'; '.join(reasons)}."
+    rows.check("decision", "info", message, value=value, metric=decision.primary, arm=arm, estimator="erl")
+
+
+def _primary(metric: str, row: Row) -> tuple[int, str]:
+    if row["status"] != "ok":
+        return 0, f"{metric} has no interval"
+    if row["ci_low"] > 0:
+        return 1, f"the interval of {metric} is above zero"
+    if row["ci_high"] < 0:
+        return -1, f"the interval of {metric} is below zero"
+    return 0, f"the interval of {metric} includes zero"
+
+
+def _guardrail(metric: str, guardrail: Guardrail, row: Row) -> tuple[int, str]:
+    if row["status"] != "ok":
+        return 0, f"the guardrail {metric} has no interval"
+    is_floor = guardrail.at_least is not None
+    bound = guardrail.at_least if is_floor else guardrail.at_most
+    limit = f"its {'floor' if is_floor else 'ceiling'} of {bound:+.1%}"
+    above, below = row["ci_low"] >= bound, row["ci_high"] <= bound
+    if above if is_floor else below:
+        return 1, f"{metric} is safely {'above' if is_floor else 'below'} {limit}"
+    if below if is_floor else above:
+        return -1, f"{metric} is {'below' if is_floor else 'above'} {limit}"
+    return 0, f"the interval of {metric} reaches past {limit}"

@@ -1,0 +1,100 @@
+"""Summaries for the report: the histogram of exposure, and the course of each metric over periods."""
+
+from __future__ import annotations
+
+from datetime import datetime
+
+import numpy as np
+
+from bipartite_spark.stats.findings import Rows
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.plans import Pass, Plan, one
+from bipartite_spark.stats.totals import Array, Extremes, Moments, Totals, rounded
+from bipartite_spark.stats.units import Units
+
+_BINS = 40
+
+
+def exposure_histogram() -> Plan[Rows]:
+    """Up to four standard deviations from the mean. The outer bins take all that is beyond."""
+
+    def summarise(units: Units) -> Totals:
+        fractions = np.count_nonzero(rounded(units.dose) % 1)
+        return {
+            "moments": Moments.of(units.dose[:, None], units.count),
+            "ends": Extremes.of(units.dose),
+            "fractions": fractions,
+        }
+
+    totals = yield from one(Pass(summarise))
+    mean, spread = totals["moments"].mean[0], totals["moments"].spread[0]
+    low, high = max(totals["ends"].low, mean - 4 * spread), min(totals["ends"].high, mean + 4 * spread)
+    if totals["fractions"] and high > low:
+        edges = rounded(np.linspace(low, high, _BINS + 1), 8)
+    else:
+        width = max(np.ceil((high - low) / _BINS), 1)
+        edges = np.arange(np.floor(low) - 0.5, high + width, width)
+
+    def count(units: Units) -> Totals:
+        return {0: np.bincount(np.searchsorted(edges[1:-1], rounded(units.dose), "right"), None, len(edges) - 1)}
+
+    counts, rows = (yield from one(Pass(count)))[0], Rows()
+    rows.summarise("exposure", {"mean": mean, "sd": spread, "min": totals["ends"].low, "max": totals["ends"].high})
+    rows.summarise(
+        "exposure_histogram", dict(zip(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True), counts, strict=True))
+    )
+    return rows
+
+
+def period_effects(layout: Layout) -> Plan[Rows]:
+    """Each period's mean, and its intercept beside one slope on exposure (Doudchenko et al., section 4.2)."""
+
+    def summarise(units: Units) -> Totals:
+        columns = np.column_stack([units.dose, units.metrics])
+        rows = {period: units.period == period for period in np.unique(units.period).tolist()}
+        return {period: Moments.of(columns[own], units.count[own]) for period, own in rows.items()}
+
+    totals, rows = (yield from one(Pass(summarise, reads=frozenset({"outcomes"})))), Rows()
+    moments = [totals[period] for period in range(len(layout.periods))]
+    means, within = np.array([own.mean for own in moments]), sum(own.scatter for own in moments)
+    times = period_times(layout.periods)
+    rows.summarise("period_time", dict(zip(layout.periods, times, strict=True)))
+    for column, metric in enumerate(layout.metrics, start=1):
+        slope = within[0, column] / within[0, 0] if any(own.varies[0] for own in moments) else 0.0
+        for kind, values in {"mean": means[:, column], "intercept": means[:, column] - slope * means[:, 0]}.items():
+            rows.summarise(
+                f"period_{kind}", {(metric, name): v for name, v in zip(layout.periods, values, strict=True)}
+            )
+            rows.summarise("logistic_fit", {(metric, kind, name): v for name, v in logistic_fit(times, values).items()})
+    return rows
+
+
+def period_times(periods: tuple[str, ...]) -> Array:
+    """Numbers as they are; dates as days from the first; anything else by its place."""
+    try:
+        return np.array([float(period) for period in periods])
+    except ValueError:
+        pass
+    try:
+        dates = [datetime.fromisoformat(period) for period in periods]
+        return np.array([(date - dates[0]).total_seconds() / 86_400 for date in dates])
+    except (ValueError, TypeError):
+        return np.arange(1.0, len(periods) + 1)
+
+
+def logistic_fit(times: Array, values: Array) -> dict[str, float]:
+    """capacity / (1 + exp(−rate · (t − midpoint))) by least squares. Empty where the points do not show such a curve."""
+    from scipy.optimize import least_squares
+    from scipy.special import expit
+
+    scale, span = values[np.abs(values).argmax()], np.ptp(times)
+    if len(times) < 4 or not scale or not span > 0:
+        return {}
+    place, height = (times - times.min()) / span, values / scale
+    start = [1.0, 4.0 if height[-1] > height[0] else -4.0, place[np.abs(height - 0.5).argmin()]]
+    fit = least_squares(
+        lambda p: p[0] * expit(p[1] * (place - p[2])) - height, start, xtol=1e-13, ftol=1e-13, gtol=1e-13
+    )
+    if not fit.success or not -1 < fit.x[2] < 2:
+        return {}
+    return {"capacity": fit.x[0] * scale, "rate": fit.x[1] / span, "midpoint": times.min() + fit.x[2] * span}

@@ -1,0 +1,168 @@
+"""Design-based tests of what `erl` assumes."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bipartite_spark.stats.erl_effects import System
+from bipartite_spark.stats.erl_sums import PAIR, READS, Columns, adjusted_totals, reach, reciprocal
+from bipartite_spark.stats.fieller import statistic
+from bipartite_spark.stats.findings import THRESHOLD, Row, Rows
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.randomisation import MOST_UNITS, REDRAWS, p_values
+from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.totals import Array, Moments, Totals
+from bipartite_spark.stats.units import DiversionUnits, Units
+
+_FEWEST_EFFECTIVE_UNITS = 30
+_MOST_EXCESS_EXPOSURE = 1.25
+
+
+def _keys(columns: Columns, metric: str | None = None) -> Row:
+    return {"metric": metric, "arm": columns.layout.arm_label(columns.arm), "estimator": "erl"}
+
+
+def _without_pair(fit: Regression, targets: list[int]) -> Regression:
+    return Regression.solve(fit.moments, [column for column in fit.inputs if column != PAIR], targets)
+
+
+def effective_units(rows: Rows, effective: float, keys: Row) -> None:
+    message = f"The estimate rests on {effective:,.0f} effective diversion units."
+    few = effective < _FEWEST_EFFECTIVE_UNITS
+    if few:
+        message += " With so few the interval is rough: randomise more of them, or leave the largest out of the test."
+    rows.check(
+        "effective_units",
+        "warn" if few else "pass",
+        message,
+        value=effective,
+        threshold=_FEWEST_EFFECTIVE_UNITS,
+        **keys,
+    )
+
+
+def placebo(columns: Columns, moments: Moments) -> Plan[Rows]:
+    """Treatment cannot have moved a metric's earlier value."""
+    rows, metrics = Rows(), columns.layout.metrics
+    if moments.weight == 0:
+        return rows
+    fit = Regression.solve(moments, columns.adjusters, [columns.earlier(metric) for metric in range(len(metrics))])
+    sums = yield from one(adjusted_totals(columns, fit, None))
+    for at, metric in enumerate(metrics):
+        if fit.explained_entirely[at]:
+            message = (
+                f"The graph and the covariates fix the earlier value of {metric}, so it cannot serve as a placebo."
+            )
+            rows.check("placebo", "info", message, **_keys(columns, metric))
+            continue
+        value = statistic(sums["sum"][at], [sums[kind][at, at] for kind in ("observed", "expected")])
+        verdict, message = "pass", f"Treatment shows no effect on {metric} before it began."
+        if abs(value) > THRESHOLD:
+            verdict = "warn"
+            message = (
+                f"Treatment seems to have moved {metric} before it began. Check that the assignment was random and "
+                "that outcomes.before ends before the test."
+            )
+        rows.check("placebo", verdict, message, value=value, threshold=THRESHOLD, **_keys(columns, metric))
+    return rows
+
+
+def undeclared_clusters(columns: Columns, moments: Moments) -> Plan[Rows]:
+    """Exposure varies more than independent draws allow when diversion units were treated in groups."""
+    rows, arm = Rows(), columns.arm
+    fit = Regression.solve(moments, columns.adjusters, [columns.exposures[arm]])
+    if fit.explained_entirely[0]:
+        return rows
+
+    def on_units(units: Units) -> Totals:
+        return {ONWARD: Keyed(units.links.distinct, units.links.gather(reach(units)[:, None], power=2))}
+
+    def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
+        return {0: (diversion.contrast(arm) * _deviation(diversion, arm)) @ sums[:, 0]}
+
+    own = Pass(on_units, on_diversion_units, reads=READS | {"links"}, sent=1)
+    observed, independent = yield [adjusted_totals(columns, fit, None), own]
+    ratio = observed["sum"][0] / independent[0] if independent[0] > 0 else 1.0
+    verdict, message = "pass", "Diversion units that share outcome units were treated independently, as declared."
+    if ratio > _MOST_EXCESS_EXPOSURE:
+        verdict = "warn"
+        message = (
+            "Diversion units that share outcome units were treated together, so the interval is too narrow. If they "
+            "were randomised in groups, name the group's column in assignment.cluster."
+        )
+    rows.check("undeclared_clusters", verdict, message, value=ratio, threshold=_MOST_EXCESS_EXPOSURE, estimator="erl")
+    return rows
+
+
+def _deviation(diversion: DiversionUnits, arm: int) -> Array:
+    return (diversion.arm == arm) - diversion.probabilities[:, arm]
+
+
+def curvature_sums(columns: Columns, fit: Regression) -> Plan[Totals]:
+    """Under a linear response, residuals are uncorrelated with products of two or three different assignments.
+
+    With x_ij = W_ij (Z_j − p_j)/s_i, those products add up to H2 = (Σx)² − Σx² and its analogue of order three. Each
+    diversion unit's term is Σ_i u_i r_i x_ij H(i without j), which is a polynomial in its own Z_j − p_j.
+    """
+    plain, arm = _without_pair(fit, fit.targets[:-1]), columns.arm
+
+    def on_units(units: Units) -> Totals:
+        observed, links, per_strength = columns.of(units), units.links, reciprocal(units.strength)[:, None]
+        first = (units.planned_exposure - units.expected_exposure)[:, arm, None] * per_strength
+        weighted = plain.residuals(observed) * reach(units)[:, None]
+        sums = [
+            links.gather(np.hstack([weighted * first, weighted * observed[:, PAIR, None]])),
+            links.gather(np.hstack([weighted, weighted * first]) * per_strength, power=2),
+            links.gather(weighted * per_strength**2, power=3),
+        ]
+        return {ONWARD: Keyed(links.distinct, np.hstack(sums))}
+
+    def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
+        own = _deviation(diversion, arm)[:, None]
+        with_first, with_pair, squared, squared_with_first, cubed = np.hsplit(sums, 5)
+        scale = np.hsplit(np.abs(sums), 5)[0].sum(axis=0)
+        terms = {
+            2: own * with_first - own**2 * squared,
+            3: own * with_pair - 2 * own**2 * squared_with_first + 2 * own**3 * cubed,
+        }
+        return {order: {"sum": t.sum(axis=0), "squares": t.T @ t, "scale": scale} for order, t in terms.items()}
+
+    return one(Pass(on_units, on_diversion_units, reads=READS | {"links"}, sent=5 * len(plain.targets)))
+
+
+def curvature(rows: Rows, sums: Totals, system: System, position: int, keys: Row) -> None:
+    outcome = system.target(position)[:-1]
+    outcome[-len(system.sums) :] -= system.marginals(system.target(position))
+    values = [0.0]
+    for order, own in sums.items():
+        # Each product is counted by each of its diversion units, hence the factor of the order.
+        variance = order * outcome @ own["squares"] @ outcome
+        if variance > (1e-9 * np.abs(outcome) @ own["scale"]) ** 2:
+            values.append(statistic(own["sum"] @ outcome, [variance]))
+    value = max(values, key=abs)
+    verdict, message = "pass", f"The response of {keys['metric']} to exposure shows no bend."
+    if abs(value) > THRESHOLD:
+        verdict = "warn"
+        message = (
+            f"The response of {keys['metric']} to exposure is not a straight line, so the launch effect is an "
+            "extrapolation. Look at the dose-response curves, or test with clusters so that more units are fully exposed."
+        )
+    rows.check("curvature", verdict, message, value=value, threshold=THRESHOLD, **keys)
+
+
+def randomisation(columns: Columns, fit: Regression, metrics: dict[str, int], options: Options) -> Plan[Rows]:
+    """An exact test of no effect at all. With many diversion units the normal p-value needs no second opinion."""
+    rows, layout = Rows(), columns.layout
+    if layout.diversion_units > MOST_UNITS:
+        return rows
+    plain = _without_pair(fit, [fit.targets[position] for position in metrics.values()])
+    seed, blocked = options.inference.seed, layout.has_blocks
+    step = adjusted_totals(columns, plain, None, lambda totals: {0: p_values(totals, blocked, seed)})
+    for metric, p_value in zip(metrics, (yield from one(step))[0], strict=True):
+        message = (
+            f"In {REDRAWS:,} redraws of the assignment, an effect on {metric} as clear as this one arose by chance "
+            f"with p = {p_value:.3f}."
+        )
+        rows.check("randomisation", "info", message, value=p_value, **_keys(columns, metric))
+    return rows

@@ -1,0 +1,98 @@
+"""From the design sums of all arms to the marginal, launch and relative effects of one metric."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bipartite_spark.stats.fieller import Slope
+from bipartite_spark.stats.findings import Row, unanswered
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.totals import Array, Totals
+
+EFFECTS = ("marginal", "launch", "relative")
+
+
+@dataclass(frozen=True)
+class System:
+    """One regression's targets: its metrics, then each arm's exposure, then the realised strength.
+
+    An outcome is a vector of coefficients on those targets.
+    """
+
+    sums: list[Totals]
+    """For each arm, from `design_sums`."""
+    means: Array
+    has_realized: bool
+
+    def target(self, position: int) -> Array:
+        return np.eye(len(self.means))[position]
+
+    @property
+    def _exposures(self) -> slice:
+        return slice(-1 - len(self.sums), -1)
+
+    def marginals(self, outcome: Array) -> Array:
+        """Solved jointly: on a realised graph, one arm takes exposure from the others."""
+        totals = np.array([sums["sum"] for sums in self.sums])
+        return np.linalg.solve(totals[:, self._exposures], totals @ outcome)
+
+    def alone(self, outcome: Array, arm: int) -> Array:
+        """The outcome, less what the other arms did to it."""
+        others = self.marginals(outcome)
+        others[arm] = 0
+        cleaned = outcome.copy()
+        cleaned[self._exposures] -= others
+        return cleaned
+
+    def exposure(self, arm: int) -> Array:
+        return self.target(self._exposures.start + arm)
+
+    def slope(self, outcome: Array, arm: int, options: Options) -> Slope:
+        pair, sums = np.array([self.alone(outcome, arm), self.exposure(arm)]), self.sums[arm]
+        return Slope.of(pair @ sums["sum"], [pair @ sums[kind] @ pair.T for kind in ("observed", "expected")], options)
+
+    def launch_strength(self, arm: int, growth_error: float = 0.0) -> float:
+        """The mean strength if everything had this arm. NaN if the graph would grow without end."""
+        if not self.has_realized:
+            return float(self.means[-1])
+        growth = self.marginals(self.target(-1))
+        growth[arm] += growth_error
+        untreated = self.means[-1] - growth @ self.means[self._exposures]
+        return float(untreated / (1 - growth[arm])) if growth[arm] < 1 and untreated > 0 else np.nan
+
+    def growth_per_slope(self, outcome: Array, arm: int) -> float:
+        """How the error in growth goes with the error in the outcome's slope: one to one where orders are both."""
+        errors = np.array([outcome, self.target(-1)])
+        errors[:, self._exposures] -= [self.marginals(row) for row in errors]
+        covariance = errors @ self.sums[arm]["expected"] @ errors.T
+        return float(covariance[0, 1] / covariance[0, 0]) if self.has_realized and covariance[0, 0] > 0 else 0.0
+
+
+def effect_rows(system: System, is_ratio: bool, position: int, arm: int, options: Options) -> dict[str, Row]:
+    """By effect. A ratio is of the targets at `position` and the next one."""
+    strength, exposure = system.launch_strength(arm), system.means @ system.exposure(arm)
+    outcome = system.target(position)
+    level = system.means @ system.alone(outcome, arm)
+    if is_ratio:
+        divisor = system.target(position + 1)
+        divisor_level, divisor_slope = system.means @ system.alone(divisor, arm), system.marginals(divisor)[arm]
+        untreated = divisor_level - divisor_slope * exposure
+        treated = untreated + divisor_slope * strength
+        if not min(untreated, treated) > 0:
+            return dict.fromkeys(EFFECTS, unanswered("The ratio's denominator may be zero or less."))
+        # The launch effect on this outcome is exactly the change in the ratio.
+        outcome = (divisor_level * outcome - level * divisor) / (untreated * treated)
+        level, exposure = level / divisor_level, exposure * treated / divisor_level
+    slope = system.slope(outcome, arm, options)
+    if np.isnan(strength):
+        reason = "Treatment changes the graph too much, or too uncertainly, to say what a launch would make of it."
+        return {"marginal": slope.row(), "launch": unanswered(reason), "relative": unanswered(reason)}
+    coupling = 0.0 if is_ratio else system.growth_per_slope(outcome, arm)
+
+    def launch(value: float) -> float:
+        return value * system.launch_strength(arm, coupling * (value - slope.value))
+
+    relative = slope.relative_row(launch, lambda value: level - value * exposure)
+    return {"marginal": slope.row(), "launch": slope.row(launch), "relative": relative}

@@ -1,0 +1,65 @@
+"""Intervals for a ratio of two sums, by inverting the test (Fieller 1954), and carrying them through a map."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from bipartite_spark.stats.findings import Row, unanswered
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.totals import Array
+
+_UNBOUNDED = "The data cannot bound this effect: too few diversion units carry the exposure."
+_NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative effect has no meaning."
+
+
+@dataclass(frozen=True)
+class Slope:
+    """Σgy / Σge, with the hull of the values that the test does not reject."""
+
+    value: float
+    error: float
+    ends: tuple[float, float] | None
+    p_value: float
+
+    @classmethod
+    def of(cls, sums: Array, variances: Sequence[Array], options: Options) -> Slope:
+        """`sums` is (Σgy, Σge). Each variance is their 2 × 2 matrix, and the largest one counts."""
+        value, critical = sums[0] / sums[1], ndtri(options.tail) ** 2
+        # In terms of d = t − value, the test is d²(Σge)² ≤ q²(at − 2d·cross + d²·slope).
+        forms = [
+            (max(v[0, 0] - 2 * value * v[0, 1] + value**2 * v[1, 1], 0.0), v[0, 1] - value * v[1, 1], v[1, 1])
+            for v in variances
+        ]
+        roots = []
+        for at, cross, slope in forms:
+            if (leading := sums[1] ** 2 - critical * slope) > 0:
+                reach = np.sqrt((critical * cross) ** 2 + leading * critical * at)
+                roots += [(-critical * cross - reach) / leading, (-critical * cross + reach) / leading]
+        ends = (value + min(roots), value + max(roots)) if len(roots) == 2 * len(forms) else None
+        p_value = 2 * ndtr(-abs(statistic(sums[0], [v[0, 0] for v in variances])))
+        error = np.sqrt(max(at for at, _, _ in forms)) / abs(sums[1])
+        return cls(value, error, ends, min(p_value / options.error_share, 1.0))
+
+    def row(self, effect: Callable[[float], float] = lambda slope: slope) -> Row:
+        """The columns of an estimate, for an effect that is a monotone function of the slope."""
+        step = 1e-4 * self.error
+        error = abs(effect(self.value + step) - effect(self.value - step)) / 2e-4
+        row = {"estimate": effect(self.value), "std_error": error, "p_value": self.p_value}
+        low, high = (effect(end) for end in self.ends or (np.nan, np.nan))
+        if not np.isfinite([low, high, error]).all():
+            return row | {"std_error": error if np.isfinite(error) else None, "status": "unbounded", "note": _UNBOUNDED}
+        return row | {"ci_low": min(low, high), "ci_high": max(low, high), "status": "ok"}
+
+    def relative_row(self, launch: Callable[[float], float], baseline: Callable[[float], float]) -> Row:
+        if min(baseline(slope) for slope in (self.value, *(self.ends or ()))) <= 0:
+            return unanswered(_NO_BASELINE)
+        return self.row(lambda slope: launch(slope) / baseline(slope))
+
+
+def statistic(total: float, variances: Sequence[float]) -> float:
+    largest = max(variances)
+    return total / np.sqrt(largest) if largest > 0 else 0.0

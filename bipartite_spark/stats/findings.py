@@ -1,0 +1,87 @@
+"""The rows of the result tables, as the mathematics produces them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bipartite_spark.stats.layout import Segment
+from bipartite_spark.tables import COLUMNS
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Row = dict[str, Any]
+
+THRESHOLD = 2.58
+"""A test fires when its statistic is further from zero than this: once in a hundred sound experiments."""
+
+
+@dataclass
+class Rows:
+    """Rows by table. A column that a row leaves out is null."""
+
+    estimates: list[Row] = field(default_factory=list)
+    dose_response: list[Row] = field(default_factory=list)
+    checks: list[Row] = field(default_factory=list)
+    summaries: list[Row] = field(default_factory=list)
+    replicates: list[Row] = field(default_factory=list)
+    """One row for each estimate, with all its replicates as an array."""
+
+    def extend(self, *others: Rows) -> Rows:
+        for other in others:
+            for table, rows in vars(other).items():
+                getattr(self, table).extend(rows)
+        return self
+
+    def check(self, check: str, verdict: str, message: str, **columns: Any) -> None:
+        self.checks.append({"check": check, "verdict": verdict, "message": message, **columns})
+
+    def summarise(self, summary: str, values: Mapping[Any, float]) -> None:
+        """A key that is not text is stored as JSON."""
+        self.summaries += [
+            {"summary": summary, "key": key if isinstance(key, str) else json.dumps(key), "value": float(value)}
+            for key, value in values.items()
+            if np.isfinite(value)
+        ]
+
+
+@dataclass(frozen=True)
+class Findings:
+    estimates: pd.DataFrame
+    dose_response: pd.DataFrame
+    checks: pd.DataFrame
+    summaries: pd.DataFrame
+    replicates: list[Row]
+
+    @classmethod
+    def of(cls, rows: Rows) -> Findings:
+        tables = {
+            name: frame(name, getattr(rows, name)) for name in ("estimates", "dose_response", "checks", "summaries")
+        }
+        return cls(**tables, replicates=rows.replicates)
+
+
+def frame(table: str, rows: Iterable[Row]) -> pd.DataFrame:
+    import pandas as pd
+
+    kinds, rows = {"double": "float64", "bigint": "int64", "boolean": "bool"}, list(rows)
+    return pd.DataFrame(
+        {
+            column: pd.Series([row.get(column) for row in rows], dtype=kinds.get(kind, "object"))
+            for column, kind in COLUMNS[table].items()
+        }
+    )
+
+
+def label(segment: Segment | None) -> str | None:
+    return segment.label if segment else None
+
+
+def unanswered(reason: str) -> Row:
+    """The columns of an estimate that does not exist."""
+    return {"status": "not_estimable", "note": reason}

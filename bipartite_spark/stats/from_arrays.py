@@ -1,0 +1,150 @@
+"""A dataset from a sparse matrix and arrays: what the `units` stage builds, for simulations and for planning."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_matrix, spmatrix
+
+from bipartite_spark.stats import hashing
+from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stats.links import Links
+from bipartite_spark.stats.scanning import InMemory
+from bipartite_spark.stats.totals import Array, sum_by
+from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.tables import TREATED
+
+Named = Mapping[str, Array]
+
+
+def experiment(
+    graph: spmatrix,
+    arm: Array,
+    probability: float | Array,
+    metrics: Named,
+    *,
+    arms: Sequence[str] = (TREATED,),
+    realized: spmatrix | None = None,
+    covariates: Named | None = None,
+    earlier: Named | None = None,
+    ratios: Mapping[str, tuple[str, str]] | None = None,
+    segments: Named | None = None,
+    clusters: Array | None = None,
+    blocks: Array | None = None,
+    unit: Array | None = None,
+    period: Array | None = None,
+    diversion_metrics: Named | None = None,
+    diversion_earlier: Named | None = None,
+) -> InMemory:
+    """`graph` has a row for each outcome unit (with `period`, for each unit in a period) and a column for each diversion unit.
+
+    `arm` is 0 for control and k for the k-th of `arms`. `probability` is each treated arm's chance: a number, or one
+    for each diversion unit; 0 puts it outside the test. `unit`, `period`, `clusters` and `blocks` are whole numbers.
+    """
+    rows, columns = graph.shape
+    chance = np.broadcast_to(np.asarray(probability, dtype=float), columns)
+    inside = np.flatnonzero((chance > 0) & (chance * len(arms) < 1))
+    labels, first, merged = np.unique((np.arange(columns) if clusters is None else clusters)[inside], True, True)
+    merge = csr_matrix((np.ones(len(inside)), (inside, merged)), shape=(columns, len(labels)))
+
+    def by_diversion_unit(values: Named | None) -> Array:
+        return sum_by(merged, _matrix(values, columns)[inside], len(labels))
+
+    diversion = DiversionUnits(
+        key=_keys(labels),
+        arm=np.asarray(arm, dtype=int)[inside[first]] - 1,
+        probabilities=np.repeat(chance[inside[first], None], len(arms), axis=1),
+        block=_keys(np.zeros(len(labels)) if blocks is None else blocks[inside[first]]),
+        metrics=by_diversion_unit(diversion_metrics),
+        earlier=by_diversion_unit(diversion_earlier),
+    )
+    planned = csr_matrix(graph @ merge)
+    observed = planned if realized is None else csr_matrix(realized @ merge)
+    treated = (diversion.arm[:, None] == np.arange(len(arms))).astype(float)
+    squared, ones = planned.multiply(planned), np.ones(len(labels))
+    periods, period_index = np.unique(np.zeros(rows, dtype=int) if period is None else period, return_inverse=True)
+    segment_list, segment_index = _segments(segments or {}, rows)
+    layout = Layout(
+        rows=rows,
+        metrics=tuple(metrics),
+        ratios=dict(ratios or {}),
+        has_earlier=earlier is not None,
+        covariates=tuple(covariates or ()),
+        segments=segment_list,
+        periods=() if period is None else tuple(map(str, periods)),
+        has_graph=True,
+        has_realized=realized is not None,
+        has_blocks=blocks is not None,
+        links=planned.nnz,
+        diversion_units=len(labels),
+        arms=tuple(arms),
+    )
+    exposure, chances = observed @ treated, diversion.probabilities
+    units = Units(
+        key=_keys(np.arange(rows) if unit is None else unit),
+        layout=layout,
+        count=np.ones(rows),
+        period=period_index,
+        segments=segment_index,
+        dose=exposure.sum(axis=1),
+        strength=planned @ ones,
+        confounders=np.empty((rows, 0)),
+        covariates=_matrix(covariates, rows),
+        expected_exposure=planned @ chances,
+        exposure=exposure.sum(axis=1),
+        metrics=_matrix(metrics, rows),
+        earlier=_matrix(earlier and {name: earlier[name] for name in metrics}, rows),
+        squared_strength=squared @ ones,
+        realized_strength=observed @ ones,
+        covered_strength=(observed if realized is None else observed.multiply(planned > 0)) @ ones,
+        arm_exposure=exposure,
+        planned_exposure=planned @ treated,
+        own_variation=squared @ (treated - chances) ** 2,
+        links=Links(planned.indptr, diversion.key[planned.indices], planned.data, chances[planned.indices, 0]),
+    )
+    if realized is not None:
+        units.realized_links = Links(observed.indptr, diversion.key[observed.indices], observed.data)
+    return InMemory(units, diversion)
+
+
+def observational(exposure: Array, metrics: Named, covariates: Named | None = None) -> InMemory:
+    """A ready exposure, with no graph."""
+    rows = len(exposure)
+    dose, nothing = np.asarray(exposure, dtype=float), np.empty((rows, 0))
+    units = Units(
+        key=_keys(np.arange(rows)),
+        layout=Layout(rows=rows, metrics=tuple(metrics), covariates=tuple(covariates or ())),
+        count=np.ones(rows),
+        period=np.zeros(rows, dtype=int),
+        segments=nothing,
+        dose=dose,
+        strength=np.zeros(rows),
+        confounders=nothing,
+        covariates=_matrix(covariates, rows),
+        expected_exposure=nothing,
+        exposure=dose,
+        metrics=_matrix(metrics, rows),
+        earlier=nothing,
+        links=Links.none(rows),
+    )
+    return InMemory(units)
+
+
+def _keys(ids: Array) -> Array:
+    return hashing.scramble(np.asarray(ids).astype(np.int64), 4).view(np.int64)
+
+
+def _matrix(columns: Mapping[str, Any] | None, rows: int) -> Array:
+    return np.column_stack([np.empty((rows, 0)), *(columns or {}).values()]).astype(float)
+
+
+def _segments(columns: Named, rows: int) -> tuple[tuple[Segment, ...], Array]:
+    segments: list[Segment] = []
+    positions = np.empty((rows, len(columns)), dtype=int)
+    for place, (column, values) in enumerate(columns.items()):
+        levels, level, counts = np.unique(values, return_inverse=True, return_counts=True)
+        positions[:, place] = len(segments) + level
+        segments += [Segment(column=column, value=str(v), rows=n) for v, n in zip(levels, counts.tolist(), strict=True)]
+    return tuple(segments), positions

@@ -1,0 +1,167 @@
+"""The `gps` stage: fit the exposure models and their weights, for everyone and for each segment."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bipartite_spark.settings.analysis import EXACT
+from bipartite_spark.stats import hashing
+from bipartite_spark.stats.bases import spline_inputs
+from bipartite_spark.stats.calibration import fit_weights
+from bipartite_spark.stats.estimators import RECIPES
+from bipartite_spark.stats.layout import EXPECTED_EXPOSURE, Layout, Segment
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.plans import Pass, Plan, one, together
+from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
+from bipartite_spark.stats.totals import Array, Moments, Totals, rounded
+from bipartite_spark.stats.trees import Trees
+from bipartite_spark.stats.units import Units
+
+Models = dict[str, ExposureModel]
+"""By kind."""
+
+SAMPLE_ROWS = 100_000
+"""The trees, the weight cap, the splines' ends, the curve's grid and the start of calibration see this many units."""
+
+_SEGMENT_SAMPLE_ROWS = 10_000
+_GRID_POINTS, _GRID_LEVELS = 11, 21
+_BOOSTING_LEAVES = 1e-3
+"""Trees that could fit exposure exactly still leave about this share of its spread after their 100 small steps."""
+
+CONSTANT = "Exposure is the same for every unit, so no effect is identified."
+NO_VARIATION = (
+    "Exposure does not vary once strength and the other adjusters are held fixed, so no effect is identified."
+)
+
+
+@dataclass(frozen=True)
+class _Start:
+    """What the first scan shows of one segment."""
+
+    segment: Segment | None
+    moments: Moments
+    """Of the model's inputs, then exposure."""
+    by_period: Array
+    """The number of units, then total exposure."""
+    sample: Units
+
+
+def fit_gps(layout: Layout, options: Options) -> Plan[dict[Segment | None, Models]]:
+    if not options.gps_estimators and not set(options.estimators) & set(EXACT):
+        return {}
+    segments = [None, *layout.segments]
+    starts = yield from together([_start(layout, options, segment) for segment in segments])
+    everyone, trees = _linear_model(starts[0], options), None
+    if _needs_trees(options) and not everyone.no_answer:
+        columns = [column for column in everyone.columns if column < len(layout.adjusters)]
+        trees = Trees.fit(starts[0].sample, starts[0].moments, columns, everyone.by_period)
+    fitted = yield from together([_finish(start, options, trees) for start in starts])
+    return dict(zip(segments, fitted, strict=True))
+
+
+def refit_gps(layout: Layout, options: Options, trees: Trees | None) -> Plan[Models]:
+    """Fit again all but the trees."""
+    start = yield from _start(layout, options, None, sample_rows=np.inf)
+    return (yield from _finish(start, options, trees))
+
+
+def _needs_trees(options: Options) -> bool:
+    return any(RECIPES[name].exposure_model == "boosted" for name in options.gps_estimators)
+
+
+def _uses_periods(layout: Layout, options: Options) -> bool:
+    return bool(layout.periods) and options.form == "corrected"
+
+
+def _start(layout: Layout, options: Options, segment: Segment | None, sample_rows: float = SAMPLE_ROWS) -> Plan[_Start]:
+    by_period = _uses_periods(layout, options)
+    share = _SEGMENT_SAMPLE_ROWS / segment.rows if segment else sample_rows / layout.rows
+    periods = len(layout.periods) if by_period else 1
+
+    def summarise(units: Units) -> Totals:
+        period = units.period if by_period else np.zeros(len(units), dtype=int)
+        return {
+            "moments": Moments.of(np.column_stack([inputs(units, by_period), units.dose]), units.count),
+            "by_period": np.array([np.bincount(period, units.count * x, periods) for x in (1, units.dose)]),
+            "sample": [units if share >= 1 else units.take(np.flatnonzero(hashing.uniform(units.key) < share))],
+        }
+
+    totals = yield from one(Pass(summarise, segment=segment))
+    return _Start(segment, totals["moments"], totals["by_period"], Units.join(totals["sample"]))
+
+
+def _linear_model(start: _Start, options: Options) -> ExposureModel:
+    layout, moments = start.sample.layout, start.moments
+    dose = len(moments.mean) - 1
+    fit = Regression.solve(moments, range(dose), [dose])
+    counts, sums = start.by_period
+    means = sums / np.maximum(counts, 1)
+    between = counts @ (means - moments.mean[dose]) ** 2 / moments.weight
+    within = max(moments.spread[dose] ** 2 - between, 0.0)
+    residual = max(fit.residual_scatter[0, 0] / moments.weight, 0.0)
+    explained = within - residual
+    unused = [name for column, name in enumerate(layout.adjusters) if column not in fit.inputs]
+    return ExposureModel(
+        kind="linear",
+        by_period=_uses_periods(layout, options),
+        columns=fit.inputs,
+        redundant=[name for name in unused if name != EXPECTED_EXPOSURE],
+        centre=moments.mean[fit.inputs].tolist(),
+        slopes=fit.slopes[:, 0].tolist(),
+        dose_mean=moments.mean[dose],
+        dose_spread=moments.spread[dose],
+        period_means=means.tolist(),
+        within_spread=np.sqrt(within),
+        predicted_spread=np.sqrt(explained) if explained > 1e-10 * within else 0.0,
+        residual_spread=np.sqrt(residual),
+        no_answer=CONSTANT if not moments.varies[dose] else NO_VARIATION if fit.explained_entirely[0] else None,
+        grid=_grid(start.sample.dose),
+    )
+
+
+def _grid(dose: Array) -> list[float]:
+    """Exposure's own levels if they are few, else even steps; from its 1st to its 99th percentile."""
+    ordered = np.sort(rounded(dose))
+    trimmed = len(ordered) // 100
+    levels = np.unique(ordered[trimmed : len(ordered) - trimmed])
+    if len(levels) > _GRID_LEVELS:
+        return np.linspace(levels[0], levels[-1], _GRID_POINTS).tolist()
+    return levels.tolist()
+
+
+def _finish(start: _Start, options: Options, trees: Trees | None) -> Plan[Models]:
+    linear = _linear_model(start, options)
+    models = {"linear": linear}
+    if _needs_trees(options):
+        boosted = linear.model_copy(update={"kind": "boosted", "trees": trees, "centre": [], "slopes": []})
+        models["boosted"] = boosted
+        if trees is None:
+            boosted.no_answer = linear.no_answer or NO_VARIATION
+        elif not linear.no_answer:
+            totals = yield from one(Pass(partial(_boosted_moments, boosted), segment=start.segment))
+            (boosted.residual_spread, spread), boosted.predicted_offset = totals[0].spread, totals[0].mean[1]
+            boosted.predicted_spread = spread if spread > 1e-5 * linear.within_spread else 0.0
+            if boosted.residual_spread < _BOOSTING_LEAVES * linear.within_spread:
+                linear.no_answer = boosted.no_answer = NO_VARIATION
+
+    weighing = []
+    for kind, model in models.items():
+        if model.no_answer:
+            continue
+        recipes = [RECIPES[name] for name in options.gps_estimators if RECIPES[name].exposure_model == kind]
+        for name, values in spline_inputs(Scores(start.sample, model), start.sample.dose, options.form).items():
+            model.ranges = {**model.ranges, name: (float(values.min()), float(values.max()))}
+        if weightings := {weighting for recipe in recipes if (weighting := recipe.weighting(options.form))}:
+            weighing.append(fit_weights(model, weightings, start.sample, start.segment))
+    yield from together(weighing)
+    return models
+
+
+def _boosted_moments(model: ExposureModel, units: Units) -> Totals:
+    scores = Scores(units, model)
+    columns = np.column_stack([units.dose - scores.predicted, scores.predicted - scores.period_mean])
+    return {0: Moments.of(columns, units.count)}

@@ -1,0 +1,107 @@
+"""The point estimates of the eight GPS estimators in one segment, from one pass."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bipartite_spark.stats.bases import Basis, Term, level_basis, outcome_basis
+from bipartite_spark.stats.estimators import RECIPES
+from bipartite_spark.stats.gps import CONSTANT, Models
+from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stats.linear import CURVE, LinearEstimates, NoAnswer, Scored, Target
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.outcome_fit import OutcomeModel
+from bipartite_spark.stats.plans import Pass, Plan, one
+from bipartite_spark.stats.totals import Totals
+from bipartite_spark.stats.units import Units
+
+FEWEST_EFFECTIVE_UNITS = 10
+
+
+@dataclass
+class Points:
+    fits: list[LinearEstimates] = field(default_factory=list)
+    refusals: list[NoAnswer] = field(default_factory=list)
+
+
+def effects(layout: Layout) -> list[str]:
+    """A launch is defined where treatment is on or off and exposure keeps its own scale."""
+    return ["marginal", "launch"] if layout.is_experiment and not layout.strata else ["marginal"]
+
+
+def gps_points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> Plan[Points]:
+    metrics, points = list(range(len(layout.metrics))), Points()
+    fitted: list[tuple[OutcomeModel, str | None]] = []
+    for name in options.gps_estimators:
+        reason, note = _obstacle(name, options, models)
+        if reason:
+            points.refusals.append(NoAnswer(name, segment, metrics, reason))
+        else:
+            fitted += [(model, note) for model in _outcome_models(name, layout, options, models)]
+    if not fitted:
+        return points
+
+    def summarise(units: Units) -> Totals:
+        batch = Scored(units)
+        return {position: model.summarise(batch) for position, (model, _) in enumerate(fitted)}
+
+    totals = yield from one(Pass(summarise, segment=segment, reads=frozenset({"outcomes"})))
+    for position, (model, note) in enumerate(fitted):
+        for group in [[metric] for metric in metrics] if model.adjusts_earlier else [metrics]:
+            fit = model.solve(totals[position], group, segment, note)
+            if fit and fit.rows - fit.parameters > 0.999:
+                points.fits.append(fit)
+            elif not model.is_by_level:
+                reason = "There are too few units for this model." if fit else _ABSORBED
+                points.refusals.append(NoAnswer(model.estimator, segment, group, reason))
+    return points
+
+
+_ABSORBED = "Exposure does not vary once this model's other terms are held fixed, so no effect is identified."
+
+
+def _obstacle(name: str, options: Options, models: Models) -> tuple[str | None, str | None]:
+    """Why the estimator has no answer; or else what to bear in mind about it."""
+    recipe = RECIPES[name]
+    model, weighting = models[recipe.exposure_model], recipe.weighting(options.form)
+    if name == "naive":
+        return (CONSTANT if model.no_answer == CONSTANT else None), None
+    if model.no_answer or not weighting:
+        return model.no_answer, None
+    if weighting == "balanced" and not model.balanced:
+        return "No weights can balance exposure against its prediction: they overlap too little. Use tsls or gam.", None
+    effective = model.weights[weighting].effective_units
+    if effective >= FEWEST_EFFECTIVE_UNITS:
+        return None, None
+    collapse = f"The weights rest on {effective:.1f} effective units, fewer than {FEWEST_EFFECTIVE_UNITS}."
+    return (None, f"{collapse} Do not rely on this estimate.") if options.form == "published" else (collapse, None)
+
+
+def _outcome_models(name: str, layout: Layout, options: Options, models: Models) -> Iterator[OutcomeModel]:
+    recipe = RECIPES[name]
+    exposure_model = models[recipe.exposure_model]
+    basis = outcome_basis(recipe.outcome_model, options.form, exposure_model, layout)
+    adjusts_earlier = layout.has_earlier and name != "naive"
+    if adjusts_earlier:
+        basis = Basis((Term(len(layout.metrics), lambda scores, _: scores.units.earlier), *basis.terms))
+    targets = [Target(effect) for effect in effects(layout)]
+    grid = exposure_model.grid if options.curves and len(exposure_model.grid) > 1 else []
+    curve = [Target(CURVE, exposure) for exposure in grid]
+    model = OutcomeModel(name, exposure_model, recipe.weighting(options.form), basis, targets + curve, adjusts_earlier)
+    if recipe.outcome_model == "marginal" and curve:
+        yield replace(model, targets=targets)
+        yield replace(model, basis=level_basis(basis, grid), targets=curve, is_by_level=True)
+    else:
+        yield model
+
+
+def flat_values(points: Points) -> dict[tuple[str, int, Target], float]:
+    """Every value, by estimator, metric and target."""
+    return {
+        (fit.estimator, fit.metrics[metric], fit.targets[target]): value
+        for fit in points.fits
+        for (target, metric), value in np.ndenumerate(fit.values)
+    }

@@ -1,0 +1,145 @@
+"""The GPS estimators, estimated and exact, from fitted exposure models to rows with intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bipartite_spark.settings.analysis import EXACT
+from bipartite_spark.settings.limits import enforce
+from bipartite_spark.stats.exact import exact_points
+from bipartite_spark.stats.findings import Row, Rows, label, unanswered
+from bipartite_spark.stats.gps import CONSTANT, Models
+from bipartite_spark.stats.gps_estimates import Points, effects, gps_points
+from bipartite_spark.stats.influence import influence_sums, is_replicated
+from bipartite_spark.stats.intervals import Estimate, bare, with_spread
+from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stats.linear import CURVE, LinearEstimates
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.plans import Dataset, Plan, together
+from bipartite_spark.stats.refit import refit_replicates, refuse_too_many_cells
+from bipartite_spark.stats.replicates import draw_replicates
+from bipartite_spark.stats.shocks import Noise, estimate_noise, published_noise
+from bipartite_spark.stats.totals import Totals
+
+Gps = dict[Segment | None, Models]
+
+_MOST_LOST_REPLICATES = 0.1
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    segment: Segment | None
+    points: Points
+    sums: list[Totals]
+
+
+@dataclass(frozen=True)
+class GpsResults:
+    """All that the scans give. `rows` then draws the replicates."""
+
+    segments: list[_Fitted]
+    noise: Noise
+
+    def rows(self, data: Dataset, gps: Gps, options: Options) -> Rows:
+        layout, rows, estimates = data.layout, Rows(), []
+        for fitted in self.segments:
+            estimates += self._estimates(fitted, data, gps, options)
+            rows.estimates += [
+                {**_keys(refusal.estimator, fitted.segment, metric, layout, options), "effect": effect}
+                | unanswered(refusal.reason)
+                for refusal in fitted.points.refusals
+                for metric in refusal.metrics
+                for effect in (["marginal"] if refusal.estimator in EXACT else effects(layout))
+            ]
+        if options.inference.interval != "refit":
+            draw_replicates(data, [e for e in estimates if is_replicated(e.target.effect, options)], options)
+        for estimate in estimates:
+            _add_row(rows, estimate, layout, options)
+        if layout.has_graph and self.segments and options.inference.interval == "network":
+            rows.summarise("shock_variance", dict(zip(layout.metrics, self.noise.shock, strict=True)))
+        return rows
+
+    def _estimates(self, fitted: _Fitted, data: Dataset, gps: Gps, options: Options) -> Iterator[Estimate]:
+        fits = fitted.points.fits
+        if not fits:
+            return
+        if options.inference.interval == "refit":
+            estimates = [estimate for fit in fits for _, estimate in bare(fit)]
+            refit_replicates(data, estimates, gps[fitted.segment], options)
+            yield from estimates
+            return
+        noises = published_noise(data, fits) if _is_algorithm_one(options) else [self._noise_of(fit) for fit in fits]
+        for fit, sums, noise in zip(fits, fitted.sums, noises, strict=True):
+            yield from with_spread(fit, sums, noise, data.layout, options)
+
+    def _noise_of(self, fit: LinearEstimates) -> Noise:
+        return Noise(self.noise.shock[fit.metrics], self.noise.own[fit.metrics], self.noise.freedom[fit.metrics])
+
+
+def _is_algorithm_one(options: Options) -> bool:
+    return options.inference.interval == "parametric" and options.form == "published"
+
+
+def refuse_past_limits(layout: Layout, options: Options) -> Plan[None]:
+    if options.gps_estimators and _is_algorithm_one(options):
+        enforce("edges in one task", layout.links, "inference.interval", "Use network, or the corrected form.")
+    if options.gps_estimators and options.inference.interval == "refit":
+        yield from refuse_too_many_cells(layout)
+
+
+def gps_results(layout: Layout, options: Options, gps: Gps) -> Plan[GpsResults]:
+    segments = [_fit(layout, options, models, segment) for segment, models in gps.items()]
+    noise, *fitted = yield from together([_noise(layout, options, gps), *segments])
+    return GpsResults(fitted, noise)
+
+
+def _noise(layout: Layout, options: Options, gps: Gps) -> Plan[Noise]:
+    interval = options.inference.interval
+    needed = layout.has_graph if interval == "network" else interval == "parametric" and options.form == "corrected"
+    if needed and gps and gps[None]["linear"].no_answer != CONSTANT:
+        return (yield from estimate_noise(layout, gps[None]["linear"]))
+    none = np.zeros(len(layout.metrics))
+    return Noise(none, none, none + np.inf)
+
+
+def _fit(layout: Layout, options: Options, models: Models, segment: Segment | None) -> Plan[_Fitted]:
+    plans = [gps_points(layout, options, models, segment), exact_points(layout, options, segment)]
+    estimated, exact = yield from together(plans)
+    points = Points(estimated.fits + exact.fits, estimated.refusals + exact.refusals)
+    sums = [] if options.inference.interval == "refit" else (yield from influence_sums(points.fits, layout, options))
+    return _Fitted(segment, points, sums)
+
+
+def _keys(estimator: str, segment: Segment | None, metric: int, layout: Layout, options: Options) -> Row:
+    return {
+        "metric": layout.metrics[metric],
+        "segment": label(segment),
+        "estimator": estimator,
+        "form": options.form,
+        "interval": options.inference.interval,
+        "units": segment.rows if segment else layout.rows,
+    }
+
+
+def _add_row(rows: Rows, estimate: Estimate, layout: Layout, options: Options) -> None:
+    target = estimate.target
+    keys = _keys(estimate.estimator, estimate.segment, estimate.metric, layout, options) | {"effect": target.effect}
+    lost = 0.0 if estimate.replicates is None else float(np.isnan(estimate.replicates).mean())
+    if lost > _MOST_LOST_REPLICATES:
+        if target.effect != CURVE:
+            note = f"The estimator has no answer in {lost:.0%} of the replicates, so they give no interval."
+            rows.estimates.append(keys | {"estimate": estimate.value, "status": "unbounded", "note": note})
+        return
+    error, low, high, p_value = estimate.interval(options)
+    row = keys | {"estimate": estimate.value, "ci_low": low, "ci_high": high}
+    if target.effect == CURVE:
+        rows.dose_response.append(row | {"exposure": target.exposure, "reachable": target.reachable})
+        return
+    notes = [estimate.note, f"{lost:.1%} of the replicates had no answer and are left out." if lost else None]
+    note = " ".join(filter(None, notes)) or None
+    rows.estimates.append(row | {"std_error": error, "p_value": p_value, "status": "ok", "note": note})
+    if estimate.replicates is not None:
+        rows.replicates.append(keys | {"estimate": estimate.replicates})

@@ -1,0 +1,85 @@
+"""Sums of each unit's influence, ψ_i = h_i r_i + (δ_i − τ̂)/N, and of h over the graph."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bipartite_spark.stats import hashing
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.linear import CURVE, LinearEstimates, Scored
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.totals import Array, Totals, sum_by
+from bipartite_spark.stats.units import DiversionUnits, Units
+
+_MOST_LEVERAGE = 0.99
+
+
+def influence_sums(fits: Sequence[LinearEstimates], layout: Layout, options: Options) -> Plan[list[Totals]]:
+    """For each fit of one segment, with arrays by target and then by metric:
+
+    squares, fourths: Σψ² and Σψ⁴      buckets: ψ added up in hash buckets, for the targets that get replicates
+    own: Σ((δ − τ̂)/N)²                 h², h²q: Σh² and Σh²q      spillover: the Gram matrix of W'·loadings
+    """
+    if not fits:
+        return []
+    over_graph = layout.has_graph and options.inference.interval in ("network", "parametric")
+    ends = np.cumsum([len(fit.directions) for fit in fits])
+
+    def on_units(units: Units) -> Totals:
+        batch, loadings = Scored(units), []
+        totals: Totals = {}
+        for position, fit in enumerate(fits):
+            totals[position], fit_loadings = _sums(fit, batch, options, over_graph)
+            loadings.append(fit_loadings)
+        if over_graph:
+            totals[ONWARD] = Keyed(units.links.distinct, units.links.gather(np.hstack(loadings)))
+        return totals
+
+    def on_diversion_units(_: DiversionUnits, sums: Array) -> Totals:
+        return {position: {"spillover": part.T @ part} for position, part in enumerate(np.hsplit(sums, ends[:-1]))}
+
+    reads = frozenset({"outcomes"}).union(*(fit.reads for fit in fits))
+    step = Pass(on_units, segment=fits[0].segment, reads=reads)
+    if over_graph:
+        step = replace(step, on_diversion_units=on_diversion_units, reads=reads | {"links"}, sent=int(ends[-1]))
+    totals = yield from one(step)
+    return [totals[position] for position in range(len(fits))]
+
+
+def is_replicated(effect: str, options: Options) -> bool:
+    """Effects get replicates; the points of a curve only where the interval is made from them."""
+    inference = options.inference
+    return inference.replicates > 0 and (effect != CURVE or inference.interval not in ("network", "analytic"))
+
+
+def _sums(fit: LinearEstimates, batch: Scored, options: Options, over_graph: bool) -> tuple[Totals, Array]:
+    units, influence = batch.units, fit.influence(batch)
+    unit_of_row, residuals = units.unit_of_row, influence.residuals
+    if options.inference.interval == "network":
+        # A unit with high leverage pulls the fit towards itself and hides its own noise.
+        residuals = residuals / (1 - np.minimum(influence.leverage, _MOST_LEVERAGE))[:, None]
+    weights = fit.directions.T @ influence.loadings.T
+    shape = fit.values.shape
+    totals: Totals = {"squares": np.zeros(shape), "fourths": np.zeros(shape), "own": np.zeros(shape), "buckets": {}}
+    for row, (target, own) in enumerate(zip(fit.targets, influence.own, strict=True)):
+        own = own / fit.rows
+        psi = weights[row][:, None] * residuals + own
+        if options.inference.interval == "parametric":
+            totals["own"][row] = (own**2).mean(axis=0) * len(units)
+        elif is_replicated(target.effect, options):
+            totals["buckets"][row] = sum_by(batch.buckets, psi, hashing.BUCKETS)
+        if unit_of_row is not None:
+            psi = sum_by(unit_of_row, psi, len(units))
+        totals["squares"][row] = np.einsum("ij,ij->j", psi, psi)
+        psi *= psi
+        totals["fourths"][row] = np.einsum("ij,ij->j", psi, psi)
+    totals["h²"] = np.einsum("ij,ij->i", weights, weights)
+    if over_graph and unit_of_row is None:
+        totals["h²q"] = weights**2 @ units.squared_strength
+    elif over_graph:
+        totals["h²q"] = units.links.own_squares(weights.T, unit_of_row).sum(axis=0)
+    return totals, influence.loadings

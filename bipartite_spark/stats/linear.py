@@ -1,0 +1,97 @@
+"""Estimates that are linear in the outcome, τ̂ = h'Y. One layer of intervals serves them all."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from bipartite_spark.stats import hashing
+from bipartite_spark.stats.layout import Segment
+from bipartite_spark.stats.scores import ExposureModel, Scores
+from bipartite_spark.stats.totals import Array
+from bipartite_spark.stats.units import Units
+
+CURVE = "curve"
+
+
+@dataclass(frozen=True)
+class Target:
+    """An effect, or one point of the dose-response curve."""
+
+    effect: str
+    exposure: float = 0.0
+    reachable: float | None = None
+
+
+@dataclass(frozen=True)
+class Influence:
+    """What the rows of a batch contribute."""
+
+    loadings: Array
+    """h is `loadings @ directions`. A curve has many points but few directions, and only those cross the network."""
+    residuals: Array
+    leverage: Array
+    own: Iterable[Array]
+    """For each target, each unit's own effect less the estimate. One row stands for all."""
+
+
+class Scored:
+    """A batch, with its scores under each exposure model computed once."""
+
+    def __init__(self, units: Units) -> None:
+        self.units = units
+        self._scores: dict[str, Scores] = {}
+
+    @cached_property
+    def buckets(self) -> Array:
+        return hashing.bucket(self.units.key)
+
+    def under(self, model: ExposureModel) -> Scores:
+        return self._scores.setdefault(model.kind, Scores(self.units, model))
+
+
+@dataclass
+class LinearEstimates(ABC):
+    """One fit of one estimator: several targets, for several metrics."""
+
+    estimator: str
+    segment: Segment | None
+    metrics: list[int]
+    targets: list[Target]
+    values: Array
+    """By target, then metric."""
+    directions: Array
+    rows: int
+    parameters: float
+    note: str | None
+
+    reads: ClassVar[frozenset[str]] = frozenset()
+    """What `influence` needs of the units, beyond their outcomes."""
+
+    @abstractmethod
+    def influence(self, batch: Scored) -> Influence: ...
+
+    def classical_variance(self) -> Array | None:
+        """The textbook variance of weighted least squares, where there is one."""
+        return None
+
+
+@dataclass(frozen=True)
+class NoAnswer:
+    estimator: str
+    segment: Segment | None
+    metrics: list[int]
+    reason: str
+
+
+def factorise(matrix: Array) -> tuple[Array, Array]:
+    """Two thin matrices whose product is this one. Its rows must be on a common scale."""
+    lengths = np.maximum(np.linalg.norm(matrix, axis=0), np.finfo(float).tiny)
+    left, values, right = np.linalg.svd(matrix / lengths, full_matrices=False)
+    rank = max(int((values > 1e-10 * values[0]).sum()), 1)
+    return left[:, :rank], values[:rank, None] * right[:rank] * lengths

@@ -1,0 +1,79 @@
+"""The rows of the weight matrix W that belong to a batch of outcome units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from bipartite_spark.stats.totals import Array, sum_by
+
+
+@dataclass(frozen=True)
+class Links:
+    """Row i's links are at `starts[i]:starts[i + 1]`. A key is the hash of a diversion unit, or of its cluster."""
+
+    starts: Array
+    keys: Array
+    weights: Array
+    probabilities: Array | None = None
+
+    @classmethod
+    def none(cls, rows: int = 0) -> Links:
+        return cls(np.zeros(rows + 1, dtype=np.int64), np.empty(0, dtype=np.int64), np.empty(0))
+
+    @classmethod
+    def join(cls, parts: Sequence[Links]) -> Links:
+        degrees = np.concatenate([part.degrees for part in parts])
+        chances = [part.probabilities for part in parts if part.probabilities is not None]
+        return cls(
+            np.concatenate([[0], np.cumsum(degrees)]),
+            np.concatenate([part.keys for part in parts]),
+            np.concatenate([part.weights for part in parts]),
+            np.concatenate(chances) if chances else None,
+        )
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    def __getitem__(self, rows: Array) -> Links:
+        degrees = self.degrees[rows]
+        starts = np.concatenate([[0], np.cumsum(degrees)])
+        taken = np.repeat(self.starts[rows] - starts[:-1], degrees) + np.arange(starts[-1])
+        chances = None if self.probabilities is None else self.probabilities[taken]
+        return Links(starts, self.keys[taken], self.weights[taken], chances)
+
+    @property
+    def degrees(self) -> Array:
+        return np.diff(self.starts)
+
+    @cached_property
+    def _numbered(self) -> tuple[Array, Array]:
+        return np.unique(self.keys, return_inverse=True)
+
+    @property
+    def distinct(self) -> Array:
+        """The sorted keys that the columns of `matrix` stand for."""
+        return self._numbered[0]
+
+    def matrix(self, power: int = 1) -> csr_matrix:
+        """W, with each weight raised to a power. Power 0 marks the links."""
+        shape = (len(self), len(self.distinct))
+        return csr_matrix((self.weights**power, self._numbered[1], self.starts), shape=shape)
+
+    def gather(self, values: Array, power: int = 1) -> Array:
+        """For each diversion unit j, Σ_i W_ij^power · values_i."""
+        return self.matrix(power).T @ values
+
+    def own_squares(self, values: Array, unit_of_row: Array | None) -> Array:
+        """For each diversion unit j, Σ_i (W_ij · values_i)², with a unit's periods added up before squaring."""
+        if unit_of_row is None:
+            return self.gather(values**2, power=2)
+        columns = max(len(self.distinct), 1)
+        pair_keys = np.repeat(unit_of_row, self.degrees) * columns + self._numbered[1]
+        pairs, pair = np.unique(pair_keys, return_inverse=True)
+        by_pair = csr_matrix((self.weights, pair, self.starts), shape=(len(self), len(pairs))).T @ values
+        return sum_by(pairs % columns, by_pair**2, len(self.distinct))

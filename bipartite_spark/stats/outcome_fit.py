@@ -1,0 +1,138 @@
+"""Fitting one outcome model, and reading its effects and its curve off it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from bipartite_spark.stats.bases import Basis, Term
+from bipartite_spark.stats.layout import Segment
+from bipartite_spark.stats.linear import CURVE, Influence, LinearEstimates, Scored, Target, factorise
+from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.scores import ExposureModel, Scores, Weighting
+from bipartite_spark.stats.totals import Array, Moments, Totals
+
+
+@dataclass(frozen=True)
+class OutcomeModel:
+    """With `adjusts_earlier`, the basis starts with every metric's earlier value, and each metric uses its own."""
+
+    estimator: str
+    exposure_model: ExposureModel
+    weighting: Weighting | None
+    basis: Basis
+    targets: list[Target]
+    adjusts_earlier: bool
+    is_by_level: bool = False
+
+    def summarise(self, batch: Scored) -> Totals:
+        scores, count = batch.under(self.exposure_model), batch.units.count
+        observed = self.basis.observed(scores, batch.units.metrics)
+        contrasts = np.zeros((len(self.targets), self.basis.width))
+        on_curve = np.array([target.effect == CURVE for target in self.targets])
+        for term, place in self.basis.placed:
+            if not term.moves:
+                contrasts[on_curve, place] = count @ observed[:, place]
+                continue
+            for row, target in enumerate(self.targets):
+                columns = _counterfactual(term, scores, target)
+                contrasts[row, place] = count @ columns if len(columns) == len(count) else count.sum() * columns[0]
+        weights = count * scores.weights(self.weighting)
+        return {"moments": Moments.of(observed, weights), "contrasts": contrasts, "rows": count.sum()}
+
+    def solve(self, totals: Totals, metrics: list[int], segment: Segment | None, note: str | None) -> OutcomeFit | None:
+        """None if the other columns leave nothing of exposure."""
+        moments, width = totals["moments"], self.basis.width
+        all_metrics = len(moments.mean) - width
+        inputs = [*metrics, *range(all_metrics, width)] if self.adjusts_earlier else list(range(width))
+        outcomes = [width + metric for metric in metrics]
+        fit = Regression.solve(moments, inputs, outcomes, self.basis.penalty(all_metrics))
+        level = np.array([float(target.effect == CURVE) for target in self.targets])
+        contrasts = totals["contrasts"] / totals["rows"] - np.outer(level, moments.mean[:width])
+        if self.is_by_level:
+            kept = _identified(fit, contrasts, self.basis.exposure_column)
+        else:
+            kept = np.full(len(level), self.basis.exposure_column in fit.inputs)
+        if not kept.any():
+            return None
+        level, contrasts = level[kept], contrasts[kept][:, fit.inputs]
+        solved = fit.inverse @ contrasts.T
+        scale = np.sqrt(np.concatenate([[moments.weight], np.diag(fit.input_scatter)]))
+        scale[scale == 0] = 1
+        coefficients, directions = factorise(np.vstack([level / moments.weight, solved]) * scale[:, None])
+        return OutcomeFit(
+            estimator=self.estimator,
+            segment=segment,
+            metrics=metrics,
+            targets=[target for target, keep in zip(self.targets, kept, strict=True) if keep],
+            values=np.outer(level, moments.mean[outcomes]) + contrasts @ fit.slopes,
+            directions=directions,
+            rows=int(totals["rows"]),
+            parameters=fit.parameters,
+            note=note,
+            model=self,
+            fit=fit,
+            coefficients=coefficients / scale[:, None],
+            unit_variance=level / moments.weight + (solved * (fit.input_scatter @ solved)).sum(axis=0),
+        )
+
+
+@dataclass
+class OutcomeFit(LinearEstimates):
+    model: OutcomeModel
+    fit: Regression
+    coefficients: Array
+    """From a weighted row of the basis to its loadings."""
+    unit_variance: Array
+    """Each target's classical variance if the noise had variance 1."""
+
+    def influence(self, batch: Scored) -> Influence:
+        scores = batch.under(self.model.exposure_model)
+        weights = scores.weights(self.model.weighting)
+        observed = self.model.basis.observed(scores, batch.units.metrics)
+        centred = self.fit.centred_inputs(observed)
+        outcomes = observed[:, self.fit.targets] - self.fit.moments.mean[self.fit.targets]
+        return Influence(
+            loadings=weights[:, None] * (self.coefficients[0] + centred @ self.coefficients[1:]),
+            residuals=outcomes - centred @ self.fit.slopes,
+            leverage=weights
+            * (1 / self.fit.moments.weight + np.einsum("ij,ij->i", centred @ self.fit.inverse, centred)),
+            own=self._own_effects(scores, centred),
+        )
+
+    def _own_effects(self, scores: Scores, centred: Array) -> Iterator[Array]:
+        mean = self.fit.moments.mean
+        slopes = -self.fit.residual_map
+        moving = [(term, place) for term, place in self.model.basis.placed if term.moves]
+        fixed_slopes = slopes.copy()
+        for _, place in moving:
+            fixed_slopes[place] = 0
+        origin = mean[self.fit.targets] - sum(mean[place] @ slopes[place] for _, place in moving)
+        fixed = centred @ fixed_slopes[self.fit.inputs]
+        for target, value in zip(self.targets, self.values, strict=True):
+            parts = [_counterfactual(term, scores, target) @ slopes[place] for term, place in moving]
+            # The parts that are one row for all units are added first, which saves work on the others.
+            own = sum(sorted(parts, key=len), (origin - value if target.effect == CURVE else -value)[None, :])
+            yield own + fixed if target.effect == CURVE else own
+
+    def classical_variance(self) -> Array:
+        noise = np.maximum(np.diag(self.fit.residual_scatter), 0) / (self.rows - self.parameters)
+        return np.outer(self.unit_variance, noise)
+
+
+def _counterfactual(term: Term, scores: Scores, target: Target) -> Array:
+    """A moving term's columns, such that their mean over units times the coefficients is its part in the target."""
+    if target.effect == "marginal":
+        return term.slopes(scores, scores.units.dose) if term.slopes else np.zeros((1, term.width))
+    if target.effect == "launch":
+        return term.columns(scores, scores.units.strength) - term.columns(scores, np.zeros(1))
+    return term.columns(scores, np.array([target.exposure]))
+
+
+def _identified(fit: Regression, contrasts: Array, first_moving: int) -> Array:
+    """Which contrasts come out the same whichever of the redundant columns were dropped."""
+    dropped = [column for column in range(first_moving, contrasts.shape[1]) if column not in fit.inputs]
+    implied = contrasts[:, fit.inputs] @ fit.inverse @ fit.moments.scatter[np.ix_(fit.inputs, dropped)]
+    return (np.abs(contrasts[:, dropped] - implied) < 1e-6).all(axis=1)

@@ -1,0 +1,98 @@
+"""How the mathematics asks for data.
+
+A plan is a generator. It yields the passes it needs next, is sent their totals, and in the end returns its result.
+Plans that run `together` share each scan, so the number of scans does not grow with estimators, metrics or segments.
+A `Dataset` carries the passes out, in memory or on Spark.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stats.totals import Array, Totals
+from bipartite_spark.stats.units import DiversionUnits, Units
+
+Outcome = TypeVar("Outcome")
+
+ONWARD = "onward"
+"""The entry of a step's totals that holds `Keyed` rows for the next step."""
+
+
+@dataclass(frozen=True)
+class Keyed:
+    keys: Array
+    rows: Array
+
+
+@dataclass(frozen=True)
+class Pass:
+    """Up to three steps, whose totals are all added into one result."""
+
+    on_units: Callable[[Units], Totals]
+    """Runs on each batch. It may send rows onward, under distinct keys of diversion units."""
+    on_diversion_units: Callable[[DiversionUnits, Array], Totals] | None = None
+    """Runs on batches of diversion units, with the sum of the rows sent to each. It may send rows onward."""
+    on_groups: Callable[[Array], Totals] | None = None
+    """Runs on batches of those rows. Rows sent under one key arrive together."""
+    segment: Segment | None = None
+    reads: frozenset[str] = frozenset()
+    """The parts of `Units` needed beyond the exposure model's: `outcomes`, `design`, `links`, `probabilities`."""
+    sent: int = 0
+    """The number of columns that `on_units` sends onward."""
+
+
+Plan = Generator[list[Pass], list[Totals], Outcome]
+
+
+class Dataset(Protocol):
+    layout: Layout
+
+    def scan(self, passes: Sequence[Pass]) -> list[Totals]:
+        """Carry out the passes in one scan of the units."""
+
+    def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
+        """Run `work(0)` to `work(count − 1)` as separate tasks."""
+
+    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
+        """Run tasks that each receive the totals of `gather.on_units`, which may be too large for the driver."""
+
+
+def one(step: Pass) -> Plan[Totals]:
+    """The plan of a single pass."""
+    return (yield [step])[0]
+
+
+def later(plan: Plan[Outcome]) -> Plan[Outcome]:
+    """Sit out one scan, so as to share the next one's shuffle."""
+    yield []
+    return (yield from plan)
+
+
+def together(plans: Sequence[Plan[Any]]) -> Plan[list[Any]]:
+    """Run plans in step with one another."""
+    results: list[Any] = [None] * len(plans)
+    replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
+    while True:
+        asked = {}
+        for position, reply in replies.items():
+            try:
+                asked[position] = plans[position].send(reply)
+            except StopIteration as finished:
+                results[position] = finished.value
+        if not asked:
+            return results
+        totals = iter((yield [step for steps in asked.values() for step in steps]))
+        replies = {position: [next(totals) for _ in steps] for position, steps in asked.items()}
+
+
+def carry_out(plan: Plan[Outcome], scan: Callable[[Sequence[Pass]], list[Totals]]) -> Outcome:
+    reply: Any = None
+    while True:
+        try:
+            passes = plan.send(reply)
+        except StopIteration as finished:
+            return finished.value
+        reply = scan(passes) if passes else []

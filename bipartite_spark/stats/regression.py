@@ -1,0 +1,102 @@
+"""Least squares from moments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bipartite_spark.stats.totals import Array, Moments
+
+TOLERANCE = 1e-10
+"""A column is redundant when the earlier ones leave less than this share of its variance."""
+
+
+def independent(moments: Moments, columns: Sequence[int]) -> list[int]:
+    """Those of the columns that are neither constant nor explained by the ones before them."""
+    varies = moments.varies
+    candidates = [column for column in columns if varies[column]]
+    scale = np.sqrt(np.diag(moments.scatter)[candidates])
+    left = moments.scatter[np.ix_(candidates, candidates)] / scale / scale[:, None]
+    kept = []
+    for position, column in enumerate(candidates):
+        if left[position, position] > TOLERANCE:
+            kept.append(column)
+            left = left - np.outer(left[position], left[position] / left[position, position])
+    return kept
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A weighted fit of some columns on others, with an intercept."""
+
+    moments: Moments
+    inputs: list[int]
+    """The inputs that were kept."""
+    targets: list[int]
+    inverse: Array
+    """Of the inputs' centred cross-products, plus any penalty."""
+    slopes: Array
+
+    @classmethod
+    def solve(
+        cls, moments: Moments, inputs: Sequence[int], targets: Sequence[int], penalty: Array | None = None
+    ) -> Regression:
+        """`penalty` spans all the columns of `moments`. A penalised column is never redundant."""
+        penalty = np.zeros_like(moments.scatter) if penalty is None else penalty
+        penalised = np.diag(penalty) > 0
+        kept = independent(moments, [column for column in inputs if not penalised[column]])
+        kept += [column for column in inputs if penalised[column]]
+        system = (moments.scatter + penalty)[np.ix_(kept, kept)]
+        scale = np.sqrt(np.diag(system))
+        scale = np.outer(scale, scale)
+        inverse = np.linalg.inv(system / scale) / scale
+        return cls(moments, kept, list(targets), inverse, inverse @ moments.scatter[np.ix_(kept, targets)])
+
+    def centred_inputs(self, columns: Array) -> Array:
+        return columns[:, self.inputs] - self.moments.mean[self.inputs]
+
+    def residuals(self, columns: Array) -> Array:
+        centred = columns[:, self.targets] - self.moments.mean[self.targets]
+        return centred - self.centred_inputs(columns) @ self.slopes
+
+    @property
+    def residual_map(self) -> Array:
+        """The matrix that takes a centred row of all the columns to its residuals."""
+        mapping = np.zeros((len(self.moments.mean), len(self.targets)))
+        mapping[self.inputs] = -self.slopes
+        mapping[self.targets, np.arange(len(self.targets))] += 1
+        return mapping
+
+    @property
+    def residual_scatter(self) -> Array:
+        mapping = self.residual_map
+        return mapping.T @ self.moments.scatter @ mapping
+
+    @property
+    def explained_entirely(self) -> Array:
+        """For each target, whether nothing of it is left."""
+        total = np.diag(self.moments.scatter)[self.targets]
+        return ~self.moments.varies[self.targets] | (np.diag(self.residual_scatter) <= TOLERANCE * total)
+
+    @property
+    def input_scatter(self) -> Array:
+        return self.moments.scatter[np.ix_(self.inputs, self.inputs)]
+
+    @property
+    def parameters(self) -> float:
+        """The effective number of parameters, with the intercept."""
+        return 1 + float((self.inverse * self.input_scatter).sum())
+
+    @property
+    def whitening(self) -> Array:
+        """The map that makes the centred inputs orthonormal under the weights."""
+        scale = np.sqrt(np.diag(self.input_scatter))
+        root = np.linalg.cholesky(self.input_scatter / np.outer(scale, scale))
+        return np.linalg.inv(root).T / scale[:, None]
+
+    def orthonormal(self, columns: Array) -> Array:
+        """The basis, with the intercept first, in a form that is orthonormal under the weights."""
+        intercept = np.full(len(columns), self.moments.weight**-0.5)
+        return np.column_stack([intercept, self.centred_inputs(columns) @ self.whitening])

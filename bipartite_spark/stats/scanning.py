@@ -1,0 +1,137 @@
+"""The steps of a scan, which are the same in memory and inside a Spark task."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stats.plans import ONWARD, Keyed, Outcome, Pass
+from bipartite_spark.stats.totals import Array, Totals, add
+from bipartite_spark.stats.units import DiversionUnits, Units
+
+_VALUES_IN_A_BATCH = 3_000_000
+
+
+def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
+    """How many units to work on at once, so that no intermediate matrix is large."""
+    per_unit = 60 + len(layout.adjusters) + len(layout.periods) + 2 * len(layout.metrics)
+    links_per_unit = max(1.0, layout.links / layout.rows / 4)
+    return max(50, int(_VALUES_IN_A_BATCH / max(per_unit, *(step.sent * links_per_unit for step in passes))))
+
+
+class KeyedSums:
+    """Rows added up by key."""
+
+    def __init__(self, columns: int) -> None:
+        self._keys = np.empty(0, dtype=np.int64)
+        self._slots = np.empty(0, dtype=np.int64)
+        self._rows = np.zeros((0, columns))
+
+    @property
+    def bytes(self) -> int:
+        return len(self._keys) * (self._rows.shape[1] + 2) * 8
+
+    def _find(self, keys: Array) -> tuple[Array, Array]:
+        places = np.searchsorted(self._keys, keys)
+        known = places < len(self._keys)
+        known[known] = self._keys[places[known]] == keys[known]
+        return places, known
+
+    def add(self, part: Keyed) -> None:
+        """Add rows whose keys are distinct and sorted."""
+        places, known = self._find(part.keys)
+        used, fresh = len(self._keys), np.flatnonzero(~known)
+        if used + len(fresh) > len(self._rows):
+            self._rows.resize((used + len(fresh) + used // 8, self._rows.shape[1]), refcheck=False)
+        slots = np.empty(len(places), dtype=np.int64)
+        slots[known] = self._slots[places[known]]
+        slots[fresh] = used + np.arange(len(fresh))
+        self._rows[slots] += part.rows
+        self._keys = np.insert(self._keys, places[fresh], part.keys[fresh])
+        self._slots = np.insert(self._slots, places[fresh], slots[fresh])
+
+    @property
+    def keys(self) -> Array:
+        return self._keys
+
+    def at(self, keys: Array) -> Array:
+        """The sums under these keys, with zeros where nothing was sent."""
+        places, known = self._find(keys)
+        if known.all():
+            return self._rows[self._slots[places]]
+        rows = np.zeros((len(keys), self._rows.shape[1]))
+        rows[known] = self._rows[self._slots[places[known]]]
+        return rows
+
+
+class UnitScan:
+    """The first step of some passes, over batch after batch."""
+
+    def __init__(self, passes: Sequence[Pass]) -> None:
+        self.passes = passes
+        self.totals: list[Totals] = [{} for _ in passes]
+        self.forget_sums()
+
+    def forget_sums(self) -> None:
+        self.sums = [KeyedSums(step.sent) for step in self.passes]
+
+    def feed(self, units: Units) -> None:
+        parts: dict[Segment | None, Units] = {}
+        for position, step in enumerate(self.passes):
+            if step.segment not in parts:
+                parts[step.segment] = units.within(step.segment)
+            if len(parts[step.segment]):
+                totals = step.on_units(parts[step.segment])
+                if ONWARD in totals:
+                    self.sums[position].add(totals.pop(ONWARD))
+                self.totals[position] = add(self.totals[position], totals)
+
+
+def scan_diversion_units(step: Pass, diversion_units: DiversionUnits, sums: KeyedSums) -> tuple[Totals, list[Keyed]]:
+    """The second step of a pass: its totals, and the rows that it sends onward."""
+    totals: Totals = {}
+    onward = []
+    rows = max(50, _VALUES_IN_A_BATCH // max(step.sent, 10))
+    for start in range(0, len(diversion_units) if step.on_diversion_units else 0, rows):
+        assert step.on_diversion_units
+        batch = diversion_units.take(np.arange(start, min(start + rows, len(diversion_units))))
+        part = step.on_diversion_units(batch, sums.at(batch.key))
+        if ONWARD in part:
+            onward.append(part.pop(ONWARD))
+        totals = add(totals, part)
+    return totals, onward
+
+
+@dataclass
+class InMemory:
+    """A `Dataset` that fits in this process."""
+
+    units: Units
+    diversion_units: DiversionUnits | None = None
+
+    def __post_init__(self) -> None:
+        self.layout = self.units.layout
+
+    def scan(self, passes: Sequence[Pass]) -> list[Totals]:
+        scan = UnitScan(passes)
+        for batch in self.units.split(batch_rows(self.layout, passes)):
+            scan.feed(batch)
+        return [self._finish(*parts) for parts in zip(passes, scan.totals, scan.sums, strict=True)]
+
+    def _finish(self, step: Pass, totals: Totals, sums: KeyedSums) -> Totals:
+        if self.diversion_units is None:
+            return totals
+        more, onward = scan_diversion_units(step, self.diversion_units, sums)
+        if step.on_groups and onward:
+            more = add(more, step.on_groups(np.concatenate([part.rows for part in onward])))
+        return add(totals, more)
+
+    def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
+        return [work(task) for task in range(count)]
+
+    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
+        totals = self.scan([gather])[0]
+        return [work(totals, task) for task in range(count)]

@@ -1,0 +1,80 @@
+"""Metrics on which nothing can be estimated, and what the adjusters leave of the others."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bipartite_spark.stats.findings import Rows, label
+from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stats.plans import Pass, Plan, one
+from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.totals import Moments, Totals
+from bipartite_spark.stats.units import Units
+
+OUTCOME_IS_GRAPH = (
+    "Strength and the covariates explain this metric entirely, as when edges are weighted by the metric itself. "
+    "Build the edges from a period before the test."
+)
+
+
+@dataclass(frozen=True)
+class Screen:
+    segment: Segment | None
+    reasons: dict[str, str]
+    """Why a metric has no estimate in this segment."""
+    rows: Rows
+
+
+def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> Plan[Screen]:
+    def summarise(units: Units) -> Totals:
+        columns = [units.adjusters, units.period_indicators, units.dose, units.metrics, units.earlier]
+        return {0: Moments.of(np.column_stack(columns), units.count)}
+
+    moments = (yield from one(Pass(summarise, segment=segment, reads=frozenset({"outcomes"}))))[0]
+    dose = len(layout.adjusters) + max(len(layout.periods) - 1, 0)
+    reasons, rows = {}, Rows()
+    for position, metric in enumerate(layout.metrics):
+        column, keys = dose + 1 + position, {"metric": metric, "segment": label(segment)}
+        inputs = [*range(dose), *[column + len(layout.metrics)] * layout.has_earlier]
+        fit = Regression.solve(moments, inputs, [dose, column])
+        if metric in layout.unusable_metrics:
+            reasons[metric] = layout.unusable_metrics[metric]
+        elif moments.weight == 1:
+            reasons[metric] = "There is only one unit."
+        elif not moments.varies[column]:
+            reasons[metric] = f"The metric is {moments.mean[column]:g} for every unit."
+        elif fit.explained_entirely[1] and not fit.explained_entirely[0]:
+            reasons[metric] = OUTCOME_IS_GRAPH
+            rows.check(
+                "outcome_is_graph",
+                "fail" if segment is None else "warn",
+                OUTCOME_IS_GRAPH,
+                value=1,
+                threshold=1,
+                **keys,
+            )
+        elif with_checks and segment is None and not fit.explained_entirely[0]:
+            left = fit.residual_scatter
+            explained = 1 - left[1, 1] / moments.scatter[column, column]
+            message = f"Strength and the covariates explain {explained:.0%} of the variance of {metric}."
+            rows.check("outcome_is_graph", "pass", message, value=explained, threshold=1, **keys)
+            if not layout.is_experiment:
+                _sensitivity(rows, left[0, 1] ** 2 / (left[0, 0] * left[1, 1]), metric)
+    if segment is None:
+        means = dict(zip(layout.metrics, moments.mean[dose + 1 :], strict=False))
+        ratios = {name: means[top] / means[bottom] for name, (top, bottom) in layout.ratios.items() if means[bottom]}
+        rows.summarise("metric_mean", means | ratios)
+    return Screen(segment, reasons, rows)
+
+
+def _sensitivity(rows: Rows, partial_r_squared: float, metric: str) -> None:
+    """The robustness value of Cinelli and Hazlett (2020), for the linear adjustment."""
+    effect_size = partial_r_squared / max(1 - partial_r_squared, 1e-12)
+    needed = 2 / (1 + np.sqrt(1 + 4 / effect_size)) if effect_size > 0 else 0.0
+    message = (
+        f"To erase the linear effect on {metric}, a hidden confounder would have to explain {needed:.1%} of what the "
+        "adjusters leave of both exposure and the metric. Judge whether one that strong may exist."
+    )
+    rows.check("sensitivity", "info", message, value=needed, metric=metric)

@@ -1,0 +1,122 @@
+"""The variance of the shock that each diversion unit passes to all its outcome units, in Y = Φβ + Wγ + ε.
+
+Outcome units that share a diversion unit have correlated residuals. The same statistic is computed on probes, W times
+random signs, whose shocks have variance 1 by construction; the ratio estimates σ²_γ with nothing solved on W.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import lsmr
+
+from bipartite_spark.stats import hashing
+from bipartite_spark.stats.bases import outcome_basis
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.linear import LinearEstimates, Scored
+from bipartite_spark.stats.links import Links
+from bipartite_spark.stats.plans import ONWARD, Dataset, Keyed, Pass, Plan, one
+from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.scores import ExposureModel, Scores
+from bipartite_spark.stats.totals import Array, Moments, Totals
+from bipartite_spark.stats.units import DiversionUnits, Units
+
+_PROBES = 8
+
+
+@dataclass(frozen=True)
+class Noise:
+    """By metric: σ²_γ and σ²_ε."""
+
+    shock: Array
+    own: Array
+    freedom: Array
+    """The degrees of freedom of σ²_γ."""
+
+
+def estimate_noise(layout: Layout, model: ExposureModel) -> Plan[Noise]:
+    """Without a graph there are no shocks, and all that is left of the outcome is its own noise."""
+    metrics = len(layout.metrics)
+    basis = outcome_basis("quadratic", "corrected", model, layout)
+    reads = frozenset({"outcomes", "links"} if layout.has_graph else {"outcomes"})
+
+    def columns(units: Units) -> Array:
+        links = units.links
+        probes = links.matrix() @ hashing.signs(links.distinct) if layout.has_graph else np.zeros((len(units), _PROBES))
+        return basis.observed(Scores(units, model), units.period_indicators, units.earlier, units.metrics, probes)
+
+    totals = yield from one(Pass(lambda units: {0: Moments.of(columns(units), units.count)}, reads=reads))
+    moments = totals[0]
+    first_metric = len(moments.mean) - metrics - _PROBES
+    shared = list(range(first_metric - metrics * layout.has_earlier))
+    of_probes = Regression.solve(moments, shared, range(first_metric + metrics, len(moments.mean)))
+    fits = [
+        Regression.solve(moments, shared + [len(shared) + metric] * layout.has_earlier, [first_metric + metric])
+        for metric in range(metrics)
+    ]
+    residual_map = np.hstack([fit.residual_map for fit in (*fits, of_probes)])
+    squares = np.array([fit.residual_scatter[0, 0] for fit in fits])
+    spare = max(layout.rows - of_probes.parameters, 1)
+    if not layout.has_graph:
+        return Noise(np.zeros(metrics), squares / spare, np.full(metrics, np.inf))
+
+    def on_units(units: Units) -> Totals:
+        observed, links = columns(units), units.links
+        residuals = (observed - moments.mean) @ residual_map
+        own = links.own_squares(residuals, units.unit_of_row)
+        sums = [
+            links.gather(np.ones((len(units), 1)), power=2),
+            own[:, :metrics],
+            own[:, metrics:].sum(axis=1),
+            links.gather(np.hstack([residuals, of_probes.orthonormal(observed)])),
+        ]
+        return {ONWARD: Keyed(links.distinct, np.column_stack(sums))}
+
+    def on_diversion_units(_: DiversionUnits, sums: Array) -> Totals:
+        parts = np.hsplit(sums[sums[:, 0] > 0], np.cumsum([1, metrics + 1, metrics, _PROBES]))
+        size, own, outcomes, probes, projected = parts
+        whole = np.column_stack([outcomes**2, (probes**2).sum(axis=1)]) / size
+        projected = (projected**2).sum(axis=1)
+        return {
+            "whole": whole.sum(axis=0),
+            "own": (own / size).sum(axis=0),
+            "excess²": (((whole - own / size)[:, :metrics]) ** 2).sum(axis=0),
+            "leverage": (projected / size[:, 0]).sum(),
+            "units": len(size),
+            "trace": size.sum() - projected.sum(),
+        }
+
+    sent = 3 + 2 * metrics + _PROBES + len(of_probes.inputs)
+    totals = yield from one(Pass(on_units, on_diversion_units, reads=reads, sent=sent))
+    shrinkage = (1 - totals["leverage"] / max(totals["units"], 1)) * layout.rows / spare
+    *outcomes, probes = totals["whole"] - shrinkage * totals["own"]
+    # Where no two outcome units share a diversion unit, shocks are their own noise and need no term.
+    shock = np.maximum(outcomes, 0) * _PROBES / probes if probes > 1e-8 * totals["own"][-1] else np.zeros(metrics)
+    freedom = np.maximum(3 * np.maximum(outcomes, 0) ** 2 / np.maximum(totals["excess²"], np.finfo(float).tiny), 1)
+    return Noise(shock, np.maximum(squares - shock * totals["trace"], 0) / spare, freedom)
+
+
+def published_noise(data: Dataset, fits: Sequence[LinearEstimates]) -> list[Noise]:
+    """Algorithm 1 as published: each fit's residuals are regressed on W, in one task. The fits share a segment."""
+
+    def gather(units: Units) -> Totals:
+        batch = Scored(units)
+        return {"links": [units.links], "residuals": [np.hstack([fit.influence(batch).residuals for fit in fits])]}
+
+    def regress(totals: Totals, _: int) -> Array:
+        residuals = np.concatenate(totals["residuals"])
+        graph = Links.join(totals["links"]).matrix()
+        total, trace = (residuals**2).sum(axis=0), (graph.data**2).sum()
+        if trace == 0:
+            return np.array([np.zeros_like(total), total / len(residuals)])
+        # Columns of equal length keep the number of iterations low on a heavy-tailed graph.
+        graph.data /= np.sqrt(np.bincount(graph.indices, graph.data**2))[graph.indices]
+        left = np.array([lsmr(graph, column, atol=1e-10, btol=1e-10, maxiter=2000)[3] ** 2 for column in residuals.T])
+        return np.array([np.maximum(total - left, 0) / trace, left / len(residuals)])
+
+    reads = frozenset({"outcomes", "links"})
+    variances = data.tasks_on_totals(Pass(gather, segment=fits[0].segment, reads=reads), regress, 1)[0]
+    parts = np.hsplit(variances, np.cumsum([len(fit.metrics) for fit in fits])[:-1])
+    return [Noise(shock, own, np.full(len(shock), np.inf)) for shock, own in parts]

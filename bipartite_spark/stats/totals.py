@@ -1,0 +1,134 @@
+"""Summaries of batches that add up to the summary of the whole."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_matrix
+
+Array = NDArray[Any]
+Totals = dict[Any, Any]
+"""Numbers, arrays, further Totals, or any object with `+`."""
+
+_ROUNDING = 1e-11
+"""A spread below this share of the mean is rounding error."""
+
+
+def add(left: Totals, right: Totals) -> Totals:
+    """Add by key. A key on one side only keeps its value."""
+    merged = dict(left)
+    for key, value in right.items():
+        if key not in merged:
+            merged[key] = value
+        else:
+            merged[key] = add(merged[key], value) if isinstance(value, dict) else merged[key] + value
+    return merged
+
+
+def add_all(parts: Iterable[Totals]) -> Totals:
+    merged: Totals = {}
+    for part in parts:
+        merged = add(merged, part)
+    return merged
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted means and centred cross-products, merged as in Chan, Golub and LeVeque (1979).
+
+    Nothing is squared before it is centred, so a column in epoch milliseconds loses no digits.
+    """
+
+    weight: float
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, columns: Array, weights: Array) -> Moments:
+        total = float(weights.sum())
+        if total <= 0:
+            return cls(0.0, np.zeros(columns.shape[1]), np.zeros((columns.shape[1],) * 2))
+        origin = columns[weights.argmax()]
+        centred = columns - origin
+        offset = weights @ centred / total
+        centred -= offset
+        centred *= np.sqrt(weights)[:, None]
+        return cls(total, origin + offset, centred.T @ centred)
+
+    def __add__(self, other: Moments) -> Moments:
+        heavy, light = (self, other) if self.weight >= other.weight else (other, self)
+        if light.weight == 0:
+            return heavy
+        total = heavy.weight + light.weight
+        gap, share = light.mean - heavy.mean, light.weight / total
+        between = np.outer(gap, gap) * heavy.weight * share
+        return Moments(total, heavy.mean + gap * share, heavy.scatter + light.scatter + between)
+
+    @property
+    def spread(self) -> Array:
+        """Each column's standard deviation."""
+        return np.sqrt(np.diag(self.scatter) / max(self.weight, np.finfo(float).tiny))
+
+    @property
+    def varies(self) -> Array:
+        return self.spread > _ROUNDING * np.abs(self.mean)
+
+    def squares_about(self, origin: Array) -> Array:
+        """The cross-products about another point than the mean."""
+        gap = self.mean - origin
+        return self.scatter + self.weight * np.outer(gap, gap)
+
+
+@dataclass(frozen=True)
+class Extremes:
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, values: Array) -> Extremes:
+        return cls(float(values.min(initial=np.inf)), float(values.max(initial=-np.inf)))
+
+    def __add__(self, other: Extremes) -> Extremes:
+        return Extremes(min(self.low, other.low), max(self.high, other.high))
+
+
+@dataclass(frozen=True)
+class Distinct:
+    """Distinct values, sorted. It stops growing one past `limit`, which tells that the limit was passed."""
+
+    values: Array
+    limit: int
+
+    @classmethod
+    def of(cls, values: Array, limit: int) -> Distinct:
+        return cls(np.unique(values)[: limit + 1], limit)
+
+    def __add__(self, other: Distinct) -> Distinct:
+        return Distinct.of(np.concatenate([self.values, other.values]), self.limit)
+
+
+def rounded(values: Array, digits: int = 12) -> Array:
+    """Round to significant digits, so that sums taken in another order fall in the same group."""
+    magnitude = np.floor(np.log10(np.abs(values), out=np.zeros(np.shape(values)), where=values != 0))
+    scale = 10.0 ** np.clip(digits - 1 - magnitude, -300, 300)
+    return np.round(values * scale) / scale
+
+
+def group_rows(rows: Array) -> tuple[Array, Array]:
+    """For equal rows: the first row of each group, in sorted order, and each row's group."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    starts = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    group = np.empty(len(rows), dtype=np.int64)
+    group[order] = np.cumsum(starts) - 1
+    return order[starts], group
+
+
+def sum_by(group: Array, values: Array, groups: int) -> Array:
+    """Add up the rows of a matrix within groups."""
+    rows = len(group)
+    return csc_matrix((np.ones(rows), group, np.arange(rows + 1)), shape=(groups, rows)) @ values

@@ -1,0 +1,69 @@
+"""The boosted exposure model."""
+
+from __future__ import annotations
+
+import zlib
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+from pydantic import BaseModel
+
+from bipartite_spark.stats.totals import Array, Moments, group_rows
+from bipartite_spark.stats.units import Units
+
+if TYPE_CHECKING:
+    from xgboost import Booster
+
+_ROUNDS = 100
+_PARAMETERS = {"max_depth": 3, "eta": 0.1, "tree_method": "hist", "nthread": 1, "base_score": 0.0}
+
+
+class Trees(BaseModel):
+    """xgboost works in single precision, so its inputs and target are standardised: the last entry is the target's."""
+
+    columns: list[int]
+    by_period: bool
+    centre: list[float]
+    scale: list[float]
+    booster: str = ""
+
+    @classmethod
+    def fit(cls, sample: Units, moments: Moments, columns: list[int], by_period: bool) -> Trees:
+        """Fit on the cells of a sample. `moments` has the adjusters first and exposure last."""
+        import xgboost
+
+        used = [*columns, -1]
+        trees = cls(
+            columns=columns,
+            by_period=by_period,
+            centre=moments.mean[used].tolist(),
+            scale=moments.spread[used].tolist(),
+        )
+        features = trees._features(sample)
+        first, cell = group_rows(features)
+        counts = np.bincount(cell)
+        target = np.bincount(cell, (sample.dose - trees.centre[-1]) / trees.scale[-1]) / counts
+        cells = xgboost.DMatrix(features[first], label=target, weight=counts, nthread=1)
+        trees.booster = xgboost.train(_PARAMETERS, cells, _ROUNDS).save_raw("json").decode()
+        return trees
+
+    def _features(self, units: Units) -> Array:
+        standard = (units.adjusters[:, self.columns] - self.centre[:-1]) / self.scale[:-1]
+        # Trees need a column even where there is no adjuster: then they predict the mean.
+        period = units.period if self.by_period else np.zeros(len(units))
+        return np.column_stack([standard, period]).astype(np.float32)
+
+    def predict(self, units: Units) -> Array:
+        identity = zlib.crc32(repr((self.booster, self.centre, self.scale)).encode())
+        if units.boosted_by != identity or len(units.boosted) != len(units):
+            standard = _load(self.booster).inplace_predict(self._features(units)).astype(float)
+            units.boosted, units.boosted_by = self.centre[-1] + self.scale[-1] * standard, identity
+        return units.boosted
+
+
+@lru_cache(maxsize=2)
+def _load(text: str) -> Booster:
+    import xgboost
+
+    return xgboost.Booster({"nthread": 1}, model_file=bytearray(text.encode()))

@@ -1,0 +1,149 @@
+"""Batches of outcome units and of diversion units, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stats.links import Links
+from bipartite_spark.stats.totals import Array
+
+BatchType = TypeVar("BatchType", bound="Batch")
+
+
+def _unread() -> Array:
+    """A column that a pass did not ask for has no rows."""
+    return np.empty(0)
+
+
+@dataclass
+class Batch:
+    key: Array
+    """The hash of each row's id."""
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    def _columns(self) -> dict[str, Any]:
+        values = {column.name: getattr(self, column.name) for column in fields(self)}
+        return {
+            name: value
+            for name, value in values.items()
+            if isinstance(value, np.ndarray | Links) and len(value) == len(self)
+        }
+
+    def take(self: BatchType, rows: Array) -> BatchType:
+        """The rows at these positions."""
+        return replace(self, **{name: column[rows] for name, column in self._columns().items()})
+
+    @staticmethod
+    def join(parts: Sequence[BatchType]) -> BatchType:
+        filled = [part for part in parts if len(part)] or parts[:1]
+        if len(filled) == 1:
+            return filled[0]
+        joined: dict[str, Any] = {}
+        for name, column in filled[0]._columns().items():
+            pieces = [getattr(part, name) for part in filled]
+            joined[name] = Links.join(pieces) if isinstance(column, Links) else np.concatenate(pieces)
+        return replace(filled[0], **joined)
+
+
+@dataclass
+class Units(Batch):
+    """Rows of the `units` table. A batch that holds one of a unit's periods holds them all."""
+
+    layout: Layout
+    count: Array
+    """How many units each row stands for: 1, except in a `refit` replicate."""
+    period: Array
+    segments: Array
+    """For each segment column, the position of the row's segment in the layout."""
+    dose: Array
+    """The exposure that the GPS estimators see: its stratum, given `quantile_strata`."""
+    strength: Array
+    confounders: Array
+    covariates: Array
+    """The numeric covariates, then an indicator for each further level of each category."""
+    expected_exposure: Array
+    """Σ W p, for each treated arm."""
+    exposure: Array = field(default_factory=_unread)
+    metrics: Array = field(default_factory=_unread)
+    earlier: Array = field(default_factory=_unread)
+    squared_strength: Array = field(default_factory=_unread)
+    """Σ W²."""
+    realized_strength: Array = field(default_factory=_unread)
+    covered_strength: Array = field(default_factory=_unread)
+    """The realised weight on pairs that are also in `edges`."""
+    arm_exposure: Array = field(default_factory=_unread)
+    """Exposure to each treated arm, on the realised graph if there is one."""
+    planned_exposure: Array = field(default_factory=_unread)
+    """Exposure to each treated arm on `edges`."""
+    own_variation: Array = field(default_factory=_unread)
+    """Σ W² (Z − p)², for each treated arm."""
+    links: Links = field(default_factory=Links.none)
+    realized_links: Links = field(default_factory=Links.none)
+    boosted: Array = field(default_factory=_unread)
+    """The prediction of the trees that `boosted_by` names, kept because it is costly."""
+    boosted_by: int = 0
+
+    @cached_property
+    def adjusters(self) -> Array:
+        """The inputs of the exposure model, in the order of `Layout.adjusters`."""
+        strength = [self.strength] * (self.layout.has_graph and self.layout.strength_is_adjusted)
+        return np.column_stack([*strength, self.expected_exposure[:, :1], self.confounders, self.covariates])
+
+    @cached_property
+    def period_indicators(self) -> Array:
+        """One column for each period after the first."""
+        return (self.period[:, None] == np.arange(1, len(self.layout.periods))).astype(float)
+
+    @cached_property
+    def unit_of_row(self) -> Array | None:
+        """With periods, the number of each row's unit within the batch."""
+        return np.unique(self.key, return_inverse=True)[1] if self.layout.periods else None
+
+    def within(self, segment: Segment | None) -> Units:
+        if segment is None:
+            return self
+        column = self.segments[:, self.layout.segment_columns.index(segment.column)]
+        return self.take(np.flatnonzero(column == self.layout.segments.index(segment)))
+
+    def split(self, rows: int) -> Iterator[Units]:
+        """Batches of about this many rows, which never part a unit's periods."""
+        if len(self) <= rows:
+            yield self
+            return
+        cuts, order = np.arange(rows, len(self), rows), np.arange(len(self))
+        if self.layout.periods:
+            order = np.argsort(self.key, kind="stable")
+            cuts = np.unique(np.searchsorted(self.key[order], self.key[order[cuts]]))
+        yield from (self.take(part) for part in np.split(order, cuts) if len(part))
+
+
+@dataclass
+class DiversionUnits(Batch):
+    """The diversion units that take part. A cluster is one; so is each period of an assignment that changes."""
+
+    arm: Array
+    """The position of the treated arm in the layout, or −1 for control."""
+    probabilities: Array
+    """The chance of each treated arm."""
+    block: Array
+    metrics: Array
+    earlier: Array
+
+    @property
+    def control_probability(self) -> Array:
+        return 1 - self.probabilities.sum(axis=1)
+
+    def contrast(self, arm: int) -> Array:
+        """1[arm]/p_arm − 1[control]/p_control, which is (Z − p)/(p(1 − p)) with one treated arm."""
+        return (self.arm == arm) / self.probabilities[:, arm] - (self.arm < 0) / self.control_probability
+
+    def contrast_variance(self, arm: int) -> Array:
+        return 1 / self.probabilities[:, arm] + 1 / self.control_probability

@@ -1,0 +1,101 @@
+"""What is settled only when all the estimates are in: the headline, adjusted p-values, cannibalisation, the decision."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+from bipartite_spark.stats.decision import decide
+from bipartite_spark.stats.erl_effects import EFFECTS
+from bipartite_spark.stats.findings import Row, Rows, label, unanswered
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.screening import Screen
+
+_NUMBERS = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
+
+
+def settle(rows: Rows, screens: list[Screen], layout: Layout, options: Options) -> None:
+    _withdraw(rows, screens)
+    failed = list(dict.fromkeys(row["check"] for row in rows.checks if row["verdict"] == "fail"))
+    for row in rows.estimates:
+        row.update(level=options.inference.level, headline=row["estimator"] == options.headline)
+        if row["headline"] and failed and row["status"] != "not_estimable":
+            _add_note(row, f"Not to be trusted: a check failed ({', '.join(failed)}).")
+    if options.inference.looks is not None:
+        level = 1 - 2 * options.tail
+        message = (
+            f"To hold {options.inference.level:.0%} over all planned looks, this look's intervals are widened to "
+            f"{level:.3%}, and its p-values are scaled to match."
+        )
+        rows.check("looks", "info", message, value=level)
+    _adjust(rows.estimates, options.inference.correction)
+    _compare_with_direct(rows)
+    if options.decision:
+        for arm in range(len(layout.arms)):
+            decide(rows, options.decision, layout.arm_label(arm), failed)
+    _sort(rows.estimates, layout, options)
+
+
+def _add_note(row: Row, note: str) -> None:
+    row["note"] = f"{note} {row.get('note') or ''}".strip()
+
+
+def _withdraw(rows: Rows, screens: list[Screen]) -> None:
+    """Take back every number on a metric that was screened out."""
+    reasons = {(metric, label(screen.segment)): why for screen in screens for metric, why in screen.reasons.items()}
+    for row in rows.estimates:
+        if row["estimator"] != "direct" and (reason := reasons.get((row["metric"], row.get("segment")))):
+            row.update(dict.fromkeys(_NUMBERS), **unanswered(reason))
+    for table in (rows.dose_response, rows.replicates):
+        table[:] = [row for row in table if (row["metric"], row["segment"]) not in reasons]
+
+
+def _adjust(estimates: list[Row], correction: str) -> None:
+    """A family is one estimator's tests of one effect, over all metrics, segments and arms."""
+    families = defaultdict(list)
+    for row in estimates:
+        if row.get("p_value") is not None:
+            families[row["estimator"], row["effect"]].append(row)
+    for family in families.values():
+        adjusted = [row["p_value"] for row in family]
+        if correction != "none":
+            from statsmodels.stats.multitest import multipletests
+
+            adjusted = multipletests(adjusted, method={"holm": "holm", "bh": "fdr_bh"}[correction])[1]
+        for row, p_value in zip(family, adjusted, strict=True):
+            row["p_adjusted"] = p_value
+
+
+def _compare_with_direct(rows: Rows) -> None:
+    launches = {
+        (row["estimator"], row["metric"], row.get("arm")): row
+        for row in rows.estimates
+        if row["effect"] == "launch" and row["status"] == "ok" and row.get("segment") is None
+    }
+    for (estimator, metric, arm), direct in launches.items():
+        overall = launches.get(("erl", metric, arm))
+        if estimator != "direct" or not overall:
+            continue
+        if direct["ci_low"] > 0:
+            share, low, high = (1 - overall[end] / direct["estimate"] for end in ("estimate", "ci_high", "ci_low"))
+            message = (
+                f"About {share:.0%} of the lift in {metric} that the test between diversion units shows was taken from "
+                f"rivals ({low:.0%} to {high:.0%} over the interval of the launch effect)."
+            )
+            rows.check("cannibalisation", "info", message, value=share, metric=metric, arm=arm, estimator="direct")
+
+
+def _sort(estimates: list[Row], layout: Layout, options: Options) -> None:
+    """The headline first; then in the order of the settings."""
+    segments = {name: place for place, name in enumerate([None, *map(label, layout.segments)])}
+    metrics = {name: place for place, name in enumerate([*layout.metrics, *layout.ratios])}
+    estimates.sort(
+        key=lambda row: (
+            not row["headline"],
+            segments[row.get("segment")],
+            metrics[row["metric"]],
+            row.get("arm") or "",
+            options.estimators.index(row["estimator"]),
+            EFFECTS.index(row["effect"]),
+        )
+    )

@@ -1,0 +1,91 @@
+"""Overlap and balance of the weighted estimators."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bipartite_spark.stats.estimators import RECIPES
+from bipartite_spark.stats.findings import Rows
+from bipartite_spark.stats.gps import Models
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.linear import Scored
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.plans import Pass, Plan, one
+from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.totals import Array, Moments, Totals
+from bipartite_spark.stats.units import Units
+
+_LEAST_OVERLAP = 0.1
+_MOST_CORRELATION = 0.1
+_LOG_EDGES = np.arange(-12, 9) / 4 + 0.125
+"""Of the histogram of weights, in powers of ten. The outer bins take all that is beyond them."""
+
+
+def weight_checks(layout: Layout, options: Options, models: Models) -> Plan[Rows]:
+    rows, linear = Rows(), models["linear"]
+    if linear.redundant:
+        message = f"Constant or explained by other adjusters, and so left out: {', '.join(linear.redundant)}."
+        rows.check("redundant_columns", "info", message, value=len(linear.redundant))
+    weighted = {
+        name: (models[RECIPES[name].exposure_model], weighting)
+        for name in options.gps_estimators
+        if (weighting := RECIPES[name].weighting(options.form)) and not models[RECIPES[name].exposure_model].no_answer
+    }
+    if not weighted:
+        return rows
+    adjusters = [column for column in linear.columns if column < len(layout.adjusters)]
+
+    def summarise(units: Units) -> Totals:
+        batch = Scored(units)
+        columns = np.column_stack([units.adjusters[:, adjusters], units.dose, units.period_indicators])
+        totals: Totals = {None: Moments.of(columns, units.count)}
+        for name, (model, weighting) in weighted.items():
+            weights = batch.under(model).weights(weighting)
+            bins = np.searchsorted(10 ** _LOG_EDGES[1:-1], weights)
+            totals[name] = {
+                "moments": Moments.of(columns, weights),
+                "bins": np.bincount(bins, None, len(_LOG_EDGES) - 1),
+            }
+        return totals
+
+    totals = yield from one(Pass(summarise))
+    names, before = [layout.adjusters[column] for column in adjusters], _correlations(totals[None], len(adjusters))
+    rows.summarise("balance", {("unweighted", name): value for name, value in zip(names, before, strict=True)})
+    for estimator, (model, weighting) in weighted.items():
+        weights, after = model.weights[weighting], _correlations(totals[estimator]["moments"], len(adjusters))
+        rows.summarise(
+            "weights", {(estimator, key): value for key, value in weights.model_dump(exclude={"log_mean"}).items()}
+        )
+        rows.summarise("balance", {(estimator, name): value for name, value in zip(names, after, strict=True)})
+        edges = (10**_LOG_EDGES).tolist()
+        bins = zip(edges, edges[1:], totals[estimator]["bins"], strict=False)
+        rows.summarise("weight_histogram", {(estimator, low, high): count for low, high, count in bins})
+
+        share = weights.effective_units / layout.rows
+        message = (
+            f"The weights of {estimator} leave {weights.effective_units:,.0f} effective units of {layout.rows:,}; the "
+            f"largest is {weights.largest:,.1f} times the mean and {weights.share_capped:.1%} are capped."
+        )
+        message += " Prefer an estimator without weights." if share < _LEAST_OVERLAP else ""
+        verdict = "warn" if share < _LEAST_OVERLAP else "pass"
+        rows.check("overlap", verdict, message, estimator=estimator, value=share, threshold=_LEAST_OVERLAP)
+        if names:
+            worst = int(np.abs(after).argmax())
+            value = abs(after[worst])
+            message = (
+                f"Under the weights of {estimator}, exposure's largest correlation is {after[worst]:.2f}, with "
+                f"{names[worst]} ({before[worst]:.2f} unweighted)."
+            )
+            message += " The weights alone do not adjust for it: rely on the outcome model." * int(
+                value > _MOST_CORRELATION
+            )
+            verdict = "warn" if value > _MOST_CORRELATION else "pass"
+            rows.check("balance", verdict, message, estimator=estimator, value=value, threshold=_MOST_CORRELATION)
+    return rows
+
+
+def _correlations(moments: Moments, adjusters: int) -> Array:
+    """Of exposure with each adjuster, within periods."""
+    left = Regression.solve(moments, range(adjusters + 1, len(moments.mean)), range(adjusters + 1)).residual_scatter
+    scale = np.sqrt(np.maximum(np.diag(left)[:-1] * left[-1, -1], 0))
+    return np.divide(left[-1, :-1], scale, out=np.zeros(adjusters), where=scale > 0)
