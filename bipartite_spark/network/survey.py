@@ -67,7 +67,7 @@ def _count(
 ) -> dict[tuple[str, str], dict[str, int]]:
     """By kind and column, then by value."""
 
-    def totals(rows: DataFrame, **values: Column) -> DataFrame:
+    def totals(rows: DataFrame, /, **values: Column) -> DataFrame:
         pairs = F.create_map(*(part for name, value in values.items() for part in (F.lit(name), value)))
         return rows.agg(pairs.alias("pairs")).select(F.lit("totals"), F.lit(""), F.explode("pairs"))
 
