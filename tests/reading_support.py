@@ -34,7 +34,10 @@ def faults(spark, conf):
         read(spark, conf)
     assert tripped(stopped.value) or isinstance(stopped.value, InputError), stopped.value
     gate = Gate(counting=True)
-    read_inputs(load_settings({"name": "test", **conf}), spark, lambda table, frame: frame, gate)
+    try:
+        read_inputs(load_settings({"name": "test", **conf}), spark, lambda table, frame: frame, gate)
+    except InputError as error:
+        return [*gate.faults(), *error.faults]
     return gate.faults()
 
 

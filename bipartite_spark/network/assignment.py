@@ -83,7 +83,7 @@ def diversion_table(rows: DataFrame, section: Assignment, gate: Gate) -> tuple[D
         return as_table(units, "diversion_units", probabilities=F.lit(None), **columns), []
 
     control = arms.control_arm(section)
-    chances = _chances(rows, section, gate)
+    chances = _chances(rows, section)
     arm, unit = F.col("arm"), F.col("diversion_unit")
     columns["probabilities"] = as_map(chances.items())
     columns["treatment"] = (arm != control).cast("double")
@@ -106,7 +106,7 @@ def diversion_table(rows: DataFrame, section: Assignment, gate: Gate) -> tuple[D
     return as_table(gate.check(units, [excess, impossible]), "diversion_units", **columns), treated
 
 
-def _chances(rows: DataFrame, section: Assignment, gate: Gate) -> dict[str, Column]:
+def _chances(rows: DataFrame, section: Assignment) -> dict[str, Column]:
     if (stated := arms.stated_chances(section)) is not None:
         return {arm: F.lit(chance) for arm, chance in stated.items()}
     control, treated = arms.control_arm(section), [TREATED]
@@ -115,12 +115,9 @@ def _chances(rows: DataFrame, section: Assignment, gate: Gate) -> dict[str, Colu
         treated = [label for label in labels if label != control]
         if labels and control not in labels:
             problem = f"no unit is in the arm {control!r}; the arms are {', '.join(map(repr, labels))}"
-            gate.refuse([Fault("assignment.control", problem, "Give the control arm's label as the data spells it.")])
-            control, *treated = labels
+            raise InputError(Fault("assignment.control", problem, "Give the label as the data spells it."))
     chance = F.col("probability") if _chance_column(section) else F.lit(section.probability)
-    chances = arms.equal_chances(chance, control, treated)
-    chances.setdefault(arms.control_arm(section), F.lit(None))
-    return chances
+    return arms.equal_chances(chance, control, treated)
 
 
 def _conflicts(section: Assignment) -> dict[str, Conflict]:

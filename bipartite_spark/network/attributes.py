@@ -27,6 +27,7 @@ class Attribute:
 
 def read_attributes(reader: Reader, section: Outcomes | Population) -> list[Attribute]:
     found = []
+    kind: str
     for setting in ("covariates", "segments"):
         for index, column in enumerate(getattr(section, setting)):
             if setting == "segments":

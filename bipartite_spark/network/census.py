@@ -7,10 +7,9 @@ from collections.abc import Mapping, Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.errors import Fault
+from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.edges import GRAPHS
 from bipartite_spark.network.frames import union
-from bipartite_spark.network.gate import Gate
 from bipartite_spark.network.inputs import Check
 from bipartite_spark.network.windows import clip, sections
 from bipartite_spark.settings import Settings
@@ -23,7 +22,7 @@ _MATCHES = {
 
 
 def take_census(
-    tables: Mapping[str, DataFrame], rows: Mapping[str, DataFrame], arms: Sequence[str], settings: Settings, gate: Gate
+    tables: Mapping[str, DataFrame], rows: Mapping[str, DataFrame], arms: Sequence[str], settings: Settings
 ) -> list[Check]:
     """Refuse tables that leave nothing to estimate, and count unmatched ids, in one action. `arms` has control too."""
     given = sections(settings)
@@ -61,7 +60,8 @@ def take_census(
             faults.append(Fault(f"outcomes.{key}", f"all {what}", "Check that both hold the same kind of id.", strays))
         message = f"{strays:,} {what}, and are left out of {'`direct`' if key == 'diversion_unit' else 'the analysis'}."
         checks.append({"check": "unmatched", "verdict": "info", "value": float(strays), "message": message})
-    gate.refuse(faults)
+    if faults:
+        raise InputError(faults)
     return checks
 
 

@@ -43,10 +43,13 @@ def scan(uses: Sequence[Use], reread: Collection[str], keep: Keep, gate: Gate) -
 
 def _checked(uses: Sequence[Use], gate: Gate) -> DataFrame:
     table = uses[0].table
-    whole = gate.check(table.frame, table.rules)
-    # No filter passes a gate, so this one comes before the next: it lets Spark skip Parquet files and partitions.
-    examined = whole.where(reduce(or_, (use.examined for use in uses)))
-    return gate.check(examined, [rule for use in uses for rule in use.rules])
+    if table.rules:
+        rows = gate.check(table.frame, table.rules)
+    else:
+        # No filter passes a gate, so this one comes first: it lets Spark skip files and partitions.
+        rows = table.frame.where(reduce(or_, (use.candidates for use in uses)))
+    rows = rows.withColumns({name: column for use in uses for name, column in use.derived.items()})
+    return gate.check(rows, [rule for use in uses for rule in use.rules])
 
 
 def _direct(source: DataFrame, use: Use) -> DataFrame:

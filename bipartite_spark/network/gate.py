@@ -14,9 +14,10 @@ from operator import or_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.errors import Fault, InputError
+from bipartite_spark.errors import Fault
 
 _TRIPWIRE = "BIPARTITE_BAD_ROW"
+_FENCE = "_bipartite_fence"
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,6 @@ class Gate:
 
     counting: bool = False
     _seen: list[tuple[DataFrame, Sequence[Rule]]] = field(default_factory=list)
-    _refused: list[Fault] = field(default_factory=list)
 
     def check(self, rows: DataFrame, rules: Sequence[Rule]) -> DataFrame:
         """The same rows. An action on them fails if one breaks a rule, unless the gate is counting."""
@@ -47,15 +47,12 @@ class Gate:
             # As with a tripwire, later filters see only these rows, and not a header that an earlier filter drops.
             return rows.where(F.monotonically_increasing_id() >= 0)
         broken = reduce(or_, (rule.broken for rule in rules))
-        # Naming a non-deterministic function stops the optimiser from moving the filter past a join or a filter.
-        message = F.concat(F.lit(_TRIPWIRE), F.substring(F.monotonically_increasing_id().cast("string"), 1, 0))
-        return rows.where(F.when(broken, F.raise_error(message).cast("boolean")).otherwise(True))
-
-    def refuse(self, faults: Sequence[Fault]) -> None:
-        """Raise faults that were found on the driver or, when counting, list them with the others."""
-        if faults and not self.counting:
-            raise InputError(faults)
-        self._refused += faults
+        # Naming a non-deterministic function stops the optimiser from moving a later filter or join before this one.
+        # Doing so in a column too stops it from copying the expressions of the other columns into every rule.
+        parts = F.col(_FENCE).cast("string"), F.monotonically_increasing_id().cast("string")
+        message = F.concat(F.lit(_TRIPWIRE), F.substring(F.concat(*parts), 1, 0))
+        fenced = rows.withColumn(_FENCE, F.monotonically_increasing_id())
+        return fenced.where(F.when(broken, F.raise_error(message).cast("boolean")).otherwise(True)).drop(_FENCE)
 
     def faults(self) -> list[Fault]:
         """Count the rows that break each rule seen so far."""
@@ -67,7 +64,7 @@ class Gate:
             for rule, count, example in zip(rules, values[: len(rules)], values[len(rules) :], strict=True):
                 if count:
                     found.append(Fault(rule.where, rule.problem, rule.remedy, count, example))
-        return list(dict.fromkeys(found + self._refused))
+        return list(dict.fromkeys(found))
 
 
 def tripped(error: BaseException) -> bool:

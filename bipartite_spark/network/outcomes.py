@@ -78,7 +78,9 @@ def outcome_table(
     units = measure(rows["outcomes"], members, section, settings, attributes["outcomes"], gate)
 
     units = gate.check(units, _gaps(section, settings, attributes["outcomes"]))
-    columns = {name: F.col(name) for name in ("outcome_unit", "period", "exposure") if name in units.columns}
+    columns: dict[str, Column] = {
+        name: F.col(name) for name in ("outcome_unit", "period", "exposure") if name in units.columns
+    }
     for span in ("metrics", "earlier"):
         columns[span] = as_map(unit_values(settings, span).items())
     everything = [each for own in attributes.values() for each in own]

@@ -49,7 +49,8 @@ def _read_sections(settings: Settings, spark: SparkSession, keep: Keep, gate: Ga
     }
     rows = scan(uses, [name for name, again in reread.items() if again], keep, gate)
 
-    tables, control, treated = {}, None, []
+    tables, control = {}, None
+    treated: list[str] = []
     if settings.edges is not None:
         tables["edges"] = edge_table(rows, settings)
     if outcomes is not None:
@@ -64,7 +65,7 @@ def _read_sections(settings: Settings, spark: SparkSession, keep: Keep, gate: Ga
         tables["diversion_units"] = with_totals(tables["diversion_units"], counted, settings)
     kept = _keep_all({name: tables[name] if name in tables else empty_table(spark, name) for name in _TABLES}, keep)
 
-    unmatched = take_census(kept, rows, [] if control is None else [control, *treated], settings, gate)
+    unmatched = take_census(kept, rows, [] if control is None else [control, *treated], settings)
     everything = [each for own in attributes.values() for each in own]
     names = {
         kind: tuple(each.column for each in everything if each.kind == kind)

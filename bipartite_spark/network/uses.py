@@ -36,9 +36,11 @@ class Use:
 
     name: str
     table: Table
+    candidates: Column
+    """The rows that are wanted, or may be. Unlike the other columns, it refers to none that is `derived`."""
+    derived: dict[str, Column]
+    """Cells as they are read, each under a name, so that it is parsed once however often it is used."""
     wanted: Column
-    examined: Column
-    """The rows that `rules` look at: the wanted ones, and those of which it cannot be told."""
     rules: list[Rule]
     keys: dict[str, Column]
     texts: dict[str, Column] = field(default_factory=dict)
@@ -53,9 +55,12 @@ class Reader:
         self.name, self.section, self.table, self.faults = name, section, table, faults
         self._as_of = as_of
         self._rules: list[Rule] = []
-        self._selected = F.lit(True) if section.where is None else self._parse(section.where, "where")
-        self._moment = None if section.time is None else self._field(table.timestamp, section.time, "time")
-        self._windows: list[Column] = []
+        self._derived: dict[str, Column] = {}
+        self._where = F.lit(True) if section.where is None else self._parse(section.where, "where")
+        self._time = None if section.time is None else self._read(table.timestamp, section.time, "time")
+        self._selected = self._named(self._where)
+        self._moment = self._time and self._named_field(self._time)
+        self._windows: list[Window] = []
         self.current = self.during(section.window)
         self.wanted = self.current
 
@@ -64,11 +69,11 @@ class Reader:
         window = clip(window, self._as_of)
         if self._moment is None or window == (None, None):
             return self._selected
-        self._windows.append(within(self._moment.value, window))
-        return self._selected & self._windows[-1]
+        self._windows.append(window)
+        return self._selected & within(self._moment.value, window)
 
     def identifier(self, column: str, setting: str, rows: Column | None = None) -> Column:
-        found = self._field(self.table.identifier, column, setting)
+        found = self._named_field(self._read(self.table.identifier, column, setting))
         self._add(found.rules, self.wanted if rows is None else rows)
         return found.value
 
@@ -104,17 +109,22 @@ class Reader:
 
     def use(self, keys: dict[str, Column], **columns: dict[str, Column]) -> Use:
         """The use, with rules against rows of which it cannot be told whether they count."""
-        timely = F.lit(True)
         if self._moment is not None and self._windows:
-            timely = reduce(or_, self._windows, self._moment.value.isNull())
             remedy = "Give each row a time, or leave such rows out with `where`."
             self._add(self._never_empty(self._moment, "time", self.section.time, remedy), self._selected)
-        examined = self._selected & timely
-        if rules := self.table.rules_for_sql(self.section.where or "", f"{self.name}.where"):
-            examined = ~self._selected.eqNullSafe(False) & timely
-            self._add(rules, examined)
+        unreadable = self.table.rules_for_sql(self.section.where or "", f"{self.name}.where")
+
+        def candidates(selected: Column, time: Field | None) -> Column:
+            if unreadable:
+                selected = ~selected.eqNullSafe(False)
+            if time is None or not self._windows:
+                return selected
+            return selected & reduce(or_, (within(time.value, window) for window in self._windows), time.value.isNull())
+
+        self._add(unreadable, candidates(self._selected, self._moment))
         keys = {key: keys.get(key, F.lit(None)).cast("string") for key in KEYS}
-        return Use(self.name, self.table, self.wanted, examined, self._rules, keys, **columns)
+        unnamed = candidates(self._where, self._time)
+        return Use(self.name, self.table, unnamed, self._derived, self.wanted, self._rules, keys, **columns)
 
     def _parse(self, sql: str, setting: str) -> Column:
         try:
@@ -130,7 +140,7 @@ class Reader:
     def _filled(
         self, read: Callable[[str, str], Field], column: str, setting: str, rows: Column | None, if_empty: str | None
     ) -> Column:
-        found = self._field(read, column, setting)
+        found = self._named_field(self._read(read, column, setting))
         rules = found.rules if if_empty is None else self._never_empty(found, setting, column, if_empty)
         self._add(rules, self.wanted if rows is None else rows)
         return found.value
@@ -142,12 +152,20 @@ class Reader:
             empty &= ~rule.broken.eqNullSafe(True)
         return [*found.rules, Rule(self._place(setting, column), "is empty", remedy, empty, F.lit(None))]
 
-    def _field(self, read: Callable[[str, str], Field], column: str, setting: str) -> Field:
+    def _read(self, read: Callable[[str, str], Field], column: str, setting: str) -> Field:
         try:
             return read(column, f"{self.name}.{setting}")
         except InputError as error:
             self.faults += error.faults
             return Field(F.lit(None), [])
+
+    def _named_field(self, found: Field) -> Field:
+        return Field(self._named(found.value), [replace(rule, broken=self._named(rule.broken)) for rule in found.rules])
+
+    def _named(self, column: Column) -> Column:
+        name = f"_bipartite_{self.name}_{len(self._derived)}"
+        self._derived[name] = column
+        return F.col(name)
 
     def _add(self, rules: list[Rule], rows: Column) -> None:
         self._rules += [replace(rule, broken=rows & rule.broken) for rule in rules]
