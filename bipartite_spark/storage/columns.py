@@ -89,6 +89,10 @@ class Table:
             rounded = f"contains({cell.sql}, 'E+') and " + cells.matches(shown, r"[0-9]([.,][0-9]+)?E\+[0-9]+")
         remedy = "Give every row an id, or leave such rows out with `where`."
         rules = [_rule(where, cell, "has an empty id", remedy, f"{shown} is null", self._row())]
+        if cell.kind == "string":
+            damaged = f"contains({cell.sql}, {cells.literal(chr(0xFFFD))})"
+            remedy = "Two ids could pass for one. Check the file's `encoding`."
+            rules.append(_rule(where, cell, "has ids with characters that were lost in decoding", remedy, damaged))
         if rounded:
             problem = "has ids stored as floating-point numbers that are not whole, or so large that digits are lost"
             rules.append(_rule(where, cell, problem, "Export the ids again, as text or as integers.", rounded))

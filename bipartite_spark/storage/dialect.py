@@ -120,7 +120,7 @@ def _parse(text: str, complete: bool, delimiter: str, quote: str, escape: str | 
     escapes = [escape] if escape else [quote, "\\"] if f"\\{quote}" in text else [quote]
     # Spark allows blanks after a closing quote, and Python does not.
     if quote and delimiter != " ":
-        text = re.sub(rf"(?<={re.escape(quote)}) +(?=[{re.escape(delimiter)}\r\n]|$)", "", text)
+        text = re.sub(rf"(?<=[^{re.escape(quote)}]{re.escape(quote)}) +(?=[{re.escape(delimiter)}\r\n]|$)", "", text)
     limit = csv.field_size_limit(LIMITS["bytes in a line"])
     try:
         for candidate in escapes:
