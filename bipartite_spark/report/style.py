@@ -1,0 +1,86 @@
+"""The look of every figure. Nothing here touches pyplot."""
+
+from __future__ import annotations
+
+import io
+import warnings
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bipartite_spark.report.formatting import plain
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
+INK, GREY, PALE = "#1c2430", "#66707c", "#dfe3e8"
+PALETTE = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, INK, GREY)
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+
+WIDTH = 4.6
+"""In inches. Two such figures stand side by side on a desk, and one can still be read on a phone."""
+FONT_SIZE = 9
+
+
+def new_figure(
+    title: str = "", x: str = "", y: str = "", *, height: float = 3.0, width: float = WIDTH
+) -> tuple[Figure, Axes]:
+    """One panel, with its title and the labels of its axes."""
+    figure = Figure(figsize=(width, height), layout="constrained", facecolor="white")
+    axes = figure.add_subplot()
+    dress(axes, x, y)
+    if title:
+        figure.suptitle(label(title, 52), x=0.01, ha="left", fontsize=FONT_SIZE + 1, fontweight="bold", color=INK)
+    return figure, axes
+
+
+def new_grid(rows: int, columns: int, *, height: float = 3.0, width: float = 2 * WIDTH) -> tuple[Figure, list[Axes]]:
+    """Several panels, row by row. On a page, give such a figure `wide=True`."""
+    figure = Figure(figsize=(width, height), layout="constrained", facecolor="white")
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for axes in panels:
+        dress(axes)
+    return figure, panels
+
+
+def dress(axes: Axes, x: str = "", y: str = "") -> None:
+    axes.set_facecolor("white")
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(GREY)
+    axes.tick_params(labelsize=FONT_SIZE, color=GREY, labelcolor=INK, length=3)
+    axes.locator_params(nbins=5)
+    axes.set_xlabel(label(x, 64), fontsize=FONT_SIZE, color=INK)
+    axes.set_ylabel(label(y, 40), fontsize=FONT_SIZE, color=INK)
+
+
+def legend(figure: Figure, columns: int = 3) -> None:
+    """Below the panels, where it hides nothing."""
+    entries = {}
+    for axes in figure.axes:
+        handles, names = axes.get_legend_handles_labels()
+        entries.update(zip(names, handles, strict=True))
+    figure.legend(
+        list(entries.values()),
+        list(entries),
+        loc="outside lower center",
+        ncols=columns,
+        frameon=False,
+        fontsize=FONT_SIZE,
+        labelcolor=INK,
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )
+
+
+def label(text: object, longest: int = 28) -> str:
+    """Users' text for a figure: matplotlib would read what stands between dollar signs as a formula."""
+    return plain(text, longest).replace("$", r"\$")
+
+
+def as_svg(figure: Figure) -> str:
+    """Text stays text, so the browser draws it, also in scripts that matplotlib's own font lacks."""
+    svg = io.StringIO()
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "bipartite"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
+    return svg.getvalue()
