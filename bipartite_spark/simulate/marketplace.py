@@ -1,0 +1,157 @@
+"""A marketplace whose launch effect is known in closed form.
+
+Each buyer spreads a fixed budget of attention over a hidden set of sellers. Orders are Poisson and amounts lognormal.
+Treatment moves attention between sellers, so it changes the graph, and a test between sellers overstates it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from bipartite_spark.stats.totals import Array
+
+COUNTRIES = ("DE", "FR", "US")
+_AMOUNT_SPREAD = 0.4
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """Relative changes for a treated seller."""
+
+    attention: float = 0.0
+    """Taken from the buyer's other sellers, so a launch to all of them gains none."""
+    conversion: float = 0.0
+    """Orders for each unit of attention."""
+    basket: float = 0.0
+    by_country: tuple[float, ...] = (1.0,) * len(COUNTRIES)
+    """Multiplies `conversion` for the buyers of each country."""
+
+
+@dataclass(frozen=True)
+class Orders:
+    """One entry for each order."""
+
+    buyer: Array
+    seller: Array
+    day: Array
+    """Days since the window began, with the time of day as the fraction."""
+    amount: Array
+    shape: tuple[int, int]
+
+    def graph(self) -> csr_matrix:
+        """The number of orders of each buyer from each seller."""
+        return csr_matrix((np.ones(len(self.buyer)), (self.buyer, self.seller)), shape=self.shape)
+
+    def by_buyer(self) -> dict[str, Array]:
+        return self._metrics(self.buyer, self.shape[0])
+
+    def by_seller(self) -> dict[str, Array]:
+        return self._metrics(self.seller, self.shape[1])
+
+    def until(self, day: float) -> Orders:
+        kept = self.day < day
+        return Orders(self.buyer[kept], self.seller[kept], self.day[kept], self.amount[kept], self.shape)
+
+    def _metrics(self, unit: Array, units: int) -> dict[str, Array]:
+        return {"gmv": np.bincount(unit, self.amount, units), "orders": np.bincount(unit, minlength=units) * 1.0}
+
+
+@dataclass(frozen=True)
+class Marketplace:
+    buyer: Array
+    seller: Array
+    attention: Array
+    """These three have one entry for each hidden pair."""
+    daily_orders: Array
+    is_new: Array
+    """A new buyer has no orders before the test."""
+    country: Array
+    price: Array
+    category: Array
+    in_test: Array
+
+    @classmethod
+    def create(
+        cls,
+        buyers: int = 3000,
+        sellers: int = 600,
+        *,
+        seed: int = 0,
+        sellers_per_buyer: float = 4.0,
+        weekly_orders: float = 2.0,
+        skew: float = 0.5,
+        category_size: int = 4,
+        loyalty: float = 0.5,
+        outside: float = 0.0,
+    ) -> Marketplace:
+        """Popularity falls as rank ** -skew. `loyalty` is the share of a buyer's sellers that are in one category."""
+        random = np.random.default_rng([seed, 0])
+        popularity = random.permutation(np.arange(1, sellers + 1) ** -float(skew))
+        cumulative = np.append(0.0, np.cumsum(popularity))
+        category = np.arange(sellers) // category_size
+
+        def popular(first: Array | int, stop: Array | int, count: int) -> Array:
+            return np.searchsorted(cumulative, random.uniform(cumulative[first], cumulative[stop], count), "right") - 1
+
+        buyer = np.repeat(np.arange(buyers), 1 + random.poisson(sellers_per_buyer - 1, buyers))
+        first = category[popular(0, sellers, buyers)][buyer] * category_size
+        near = popular(first, np.minimum(first + category_size, sellers), len(buyer))
+        is_active = random.random(buyers) > 0.05
+        return cls(
+            buyer=buyer,
+            seller=np.where(random.random(len(buyer)) < loyalty, near, popular(0, sellers, len(buyer))),
+            attention=random.gamma(2.0, size=len(buyer)),
+            daily_orders=weekly_orders / 7 * is_active * random.lognormal(-0.125, 0.5, buyers),
+            is_new=random.random(buyers) < 0.1,
+            country=random.choice(len(COUNTRIES), buyers, p=[0.3, 0.3, 0.4]),
+            price=random.lognormal(3.4, 0.15, sellers),
+            category=category,
+            in_test=random.random(sellers) >= outside,
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.daily_orders), len(self.price)
+
+    def orders_before(self, days: int, random: np.random.Generator) -> Orders:
+        rate, amount = self._expected(np.zeros(self.shape[1], dtype=int), ())
+        return self._draw(rate * ~self.is_new[self.buyer], amount, days, random)
+
+    def orders_during(
+        self, days: int, arm: Array, treatments: Sequence[Treatment], random: np.random.Generator
+    ) -> Orders:
+        """`arm` is 0 for an untreated seller, and k for the k-th of `treatments`."""
+        return self._draw(*self._expected(arm, treatments), days, random)
+
+    def truth(self, treatment: Treatment, days: int, country: str | None = None) -> dict[tuple[str, str], float]:
+        """By (metric, effect): every seller in the test treated, against none."""
+        counted = np.full(self.shape[0], True) if country is None else self.country == COUNTRIES.index(country)
+
+        def means(arm: Array) -> dict[str, float]:
+            rate, amount = self._expected(arm, [treatment])
+            orders = days * rate * counted[self.buyer] / counted.sum()
+            return {"gmv": orders @ amount, "orders": orders.sum(), "aov": orders @ amount / orders.sum()}
+
+        nothing, everything = means(np.zeros(self.shape[1], dtype=int)), means(self.in_test.astype(int))
+        launch = {(name, "launch"): float(everything[name] - nothing[name]) for name in nothing}
+        return launch | {(name, "relative"): float(everything[name] / nothing[name] - 1) for name in nothing}
+
+    def _expected(self, arm: Array, treatments: Sequence[Treatment]) -> tuple[Array, Array]:
+        """Each hidden pair's orders a day, and their mean amount."""
+        arms, given = [Treatment(), *treatments], arm[self.seller]
+        attention = self.attention * np.array([1 + each.attention for each in arms])[given]
+        share = attention / np.bincount(self.buyer, attention)[self.buyer]
+        conversion = 1 + np.array([each.conversion * np.array(each.by_country) for each in arms])
+        rate = self.daily_orders[self.buyer] * share * conversion[given, self.country[self.buyer]]
+        return rate, self.price[self.seller] * np.array([1 + each.basket for each in arms])[given]
+
+    def _draw(self, rate: Array, amount: Array, days: int, random: np.random.Generator) -> Orders:
+        pair = np.repeat(np.arange(len(rate)), random.poisson(rate * days))
+        paid = amount[pair] * random.lognormal(-(_AMOUNT_SPREAD**2) / 2, _AMOUNT_SPREAD, len(pair))
+        return Orders(
+            self.buyer[pair], self.seller[pair], random.uniform(0, days, len(pair)), paid.round(2), self.shape
+        )

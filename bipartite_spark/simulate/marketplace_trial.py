@@ -1,0 +1,102 @@
+"""One experiment on a simulated marketplace: as arrays for the estimators, or as the logs that a user would have."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from bipartite_spark.simulate.marketplace import COUNTRIES, Marketplace, Orders, Treatment
+from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.scanning import InMemory
+from bipartite_spark.stats.totals import Array
+from bipartite_spark.tables import CONTROL, TREATED
+
+START = date(2025, 3, 3)
+DAYS = 28
+"""The length of the test, and of the window before it."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    market: Marketplace
+    arms: tuple[str, ...]
+    arm: Array
+    probability: Array
+    """Each seller's chance of each treated arm: 0 outside the test."""
+    clusters: Array | None
+    blocks: Array | None
+    before: Orders
+    during: Orders
+
+    @classmethod
+    def draw(
+        cls,
+        market: Marketplace,
+        treatments: Sequence[Treatment],
+        random: np.random.Generator,
+        *,
+        probability: float | Array | None = None,
+        clustered: bool = False,
+        block_size: int | None = None,
+    ) -> Trial:
+        """Arms are equally likely by default. Clusters are the categories; blocks hold units of like earlier sales."""
+        before, count = market.orders_before(DAYS, random), len(treatments)
+        chance = market.in_test * (1 / (count + 1) if probability is None else probability)
+        unit = market.category if clustered else np.arange(market.shape[1])
+        luck, blocks = random.random(unit.max() + 1), None
+        if block_size:
+            inside = np.unique(unit[market.in_test])
+            sales = np.bincount(unit, before.by_seller()["orders"] * market.in_test)
+            block = np.zeros(len(luck), dtype=int)
+            block[inside[np.argsort(-sales[inside], kind="stable")]] = np.arange(len(inside)) // block_size
+            for members in (inside[block[inside] == each] for each in range(block.max() + 1)):
+                luck[members] = (random.permutation(len(members)) + random.random()) / len(members)
+            blocks = block[unit]
+        arm = sum((luck[unit] < chance * (number + 1)).astype(int) for number in range(count))
+        during = market.orders_during(DAYS, arm, treatments, random)
+        arms = (TREATED,) if count == 1 else tuple(f"{TREATED}_{number + 1}" for number in range(count))
+        return cls(market, arms, arm, chance, market.category if clustered else None, blocks, before, during)
+
+    def dataset(self, *, realized: bool = True, ratio: bool = True, segments: bool = False) -> InMemory:
+        """What the `units` stage makes of `logs`, with the earlier orders as `edges`."""
+        return experiment(
+            self.before.graph(),
+            self.arm,
+            self.probability,
+            self.during.by_buyer(),
+            arms=self.arms,
+            realized=self.during.graph() if realized else None,
+            earlier=self.before.by_buyer(),
+            ratios={"aov": ("gmv", "orders")} if ratio else None,
+            segments={"country": np.array(COUNTRIES)[self.market.country]} if segments else None,
+            clusters=self.clusters,
+            blocks=self.blocks,
+            diversion_metrics=self.during.by_seller(),
+            diversion_earlier=self.before.by_seller(),
+        )
+
+    def logs(self) -> dict[str, pd.DataFrame]:
+        """The tables `orders`, `assignment` (of the sellers in the test) and `buyers`."""
+        buyers, sellers = (
+            np.array([f"{side}{number:05d}" for number in range(count)])
+            for side, count in zip("bs", self.market.shape, strict=True)
+        )
+
+        def table(orders: Orders, first_day: int) -> pd.DataFrame:
+            seconds = np.floor((orders.day + first_day) * 86_400).astype("timedelta64[s]")
+            ids = {"buyer_id": buyers[orders.buyer], "seller_id": sellers[orders.seller]}
+            return pd.DataFrame({"ordered_at": np.datetime64(START, "s") + seconds, **ids, "amount": orders.amount})
+
+        orders = pd.concat([table(self.before, -DAYS), table(self.during, 0)])
+        assignment = {"seller_id": sellers, "arm": np.array([CONTROL, *self.arms])[self.arm]}
+        groups = {"category": self.clusters, "block": self.blocks}
+        assignment |= {name: values for name, values in groups.items() if values is not None}
+        return {
+            "orders": orders.sort_values("ordered_at", kind="stable", ignore_index=True),
+            "assignment": pd.DataFrame(assignment)[self.market.in_test],
+            "buyers": pd.DataFrame({"buyer_id": buyers, "country": np.array(COUNTRIES)[self.market.country]}),
+        }
