@@ -136,8 +136,20 @@ COLUMNS: dict[str, dict[str, str]] = {
         "power": "double",
         "delta": "double",
         "clusters": "bigint",
+        "variance_floor": "double",
+        "variance_ceiling": "double",
+        "false_positive_rate": "double",
+        "recommended": "boolean",
+        "note": "string",
     },
-    "assignments": {"diversion_unit": "string", "cluster": "string", "treatment": "int", "probability": "double"},
+    "assignments": {
+        "diversion_unit": "string",
+        "cluster": "string",
+        "treatment": "int",
+        "probability": "double",
+        "block": "string",
+        "design": "string",
+    },
 }
 """Each table's own columns, in order, with their Spark SQL types."""
 

@@ -13,6 +13,7 @@ from bipartite_spark.settings.values import BRANCH, Day, Number, Several, Share,
 GpsEstimator = Literal["naive", "tsls", "model", "gam", "ipw", "ipw_boost", "dd_tsls", "dd_gam"]
 ExactEstimator = Literal["exact_model", "exact_ipw", "exact_dd"]
 Estimator = Literal[GpsEstimator, "erl", "direct", ExactEstimator]
+DesignName = Literal["bernoulli", "block", "cluster"]
 Form = Literal["corrected", "published"]
 Interval = Literal["network", "analytic", "bootstrap", "parametric", "refit"]
 
@@ -65,5 +66,7 @@ class Plan(Section):
     lift: Number | None = Field(None, gt=0)
     power: Share = 0.8
     probability: Share = 0.5
-    designs: Several[Literal["bernoulli", "block", "cluster"]] = Field(("bernoulli", "block", "cluster"), min_length=1)
+    designs: Several[DesignName] = Field(("bernoulli", "block", "cluster"), min_length=1)
+    design: DesignName | None = None
+    draws: Whole | None = Field(None, ge=20, le=100_000)
     max_cluster_share: Number = Field(0.02, gt=0, le=1)
