@@ -30,7 +30,7 @@ class Screen:
 def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> Plan[Screen]:
     def summarise(units: Units) -> Totals:
         columns = [units.adjusters, units.period_indicators, units.dose, units.metrics, units.earlier]
-        return {0: Moments.of(np.column_stack(columns), units.count)}
+        return {0: Moments.of(np.column_stack([*columns, units.strength]), units.count)}
 
     moments = (yield from one(Pass(summarise, segment=segment, reads=frozenset({"outcomes"}))))[0]
     dose = len(layout.adjusters) + max(len(layout.periods) - 1, 0)
@@ -62,11 +62,23 @@ def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> Plan[S
             rows.check("outcome_is_graph", "pass", message, value=explained, threshold=1, **keys)
             if not layout.is_experiment:
                 _sensitivity(rows, left[0, 1] ** 2 / (left[0, 0] * left[1, 1]), metric)
+                if layout.has_graph:
+                    others = inputs[1:] if layout.strength_is_adjusted else inputs
+                    rows.summarise("linear_slope", _linear_slopes(moments, others, dose, column, metric))
     if segment is None:
         means = dict(zip(layout.metrics, moments.mean[dose + 1 :], strict=False))
         ratios = {name: means[top] / means[bottom] for name, (top, bottom) in layout.ratios.items() if means[bottom]}
         rows.summarise("metric_mean", means | ratios)
     return Screen(segment, reasons, rows)
+
+
+def _linear_slopes(
+    moments: Moments, others: list[int], dose: int, column: int, metric: str
+) -> dict[tuple[str, str], float]:
+    """The slope on exposure as more is held fixed: nothing, the adjusters other than strength, and strength too."""
+    held = {"nothing": [], "others": others, "strength": [*others, len(moments.mean) - 1]}
+    fits = {step: Regression.solve(moments, [*inputs, dose], [column]) for step, inputs in held.items()}
+    return {(metric, step): fit.slopes[-1, 0] for step, fit in fits.items() if dose in fit.inputs}
 
 
 def _sensitivity(rows: Rows, partial_r_squared: float, metric: str) -> None:
