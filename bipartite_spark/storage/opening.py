@@ -6,7 +6,6 @@ import json
 from datetime import date, timedelta
 from functools import reduce
 from typing import Any, Literal
-from urllib.parse import quote
 
 import pandas as pd
 from pyspark.sql import SparkSession
@@ -19,19 +18,18 @@ from bipartite_spark.storage.run import Run, can_checkpoint, now
 from bipartite_spark.storage.store import RunKey, Store, new_run_id
 from bipartite_spark.storage.stored_run import INPUT_TABLES, StoredRun, Superseded
 
-_LONGEST_LABEL = 200  # It becomes part of a folder's name, where file systems allow 255 bytes.
-
 
 def begin(spark: SparkSession, settings: Settings, label: str | None = None, small: bool = False) -> Run:
     """A new run. Its id is the label, unless an earlier run has used that: two runs never share rows."""
-    if label is not None and not 0 < len(quote(label, safe="")) <= _LONGEST_LABEL:
-        raise InputError(Fault("run id", f"must have 1 to {_LONGEST_LABEL} characters when URL-encoded"))
     if settings.output is None:
         if not can_checkpoint(spark):
             problem = "is needed, because this Spark session refuses localCheckpoint"
             raise InputError(Fault("output", problem, "Give a folder, or {schema: catalog.schema, files: DIR}."))
         return Run(spark, RunKey(settings.name, settings.as_of, label or new_run_id()), now(), label)
     store = Store(spark, settings.output)
+    store.require_storable("name", settings.name)
+    if label is not None:
+        store.require_storable("run id", label)
     partition = predicates.partition(settings.name, settings.as_of)
     runs = store.runs(partition)
     older = set(runs.run_id) | _unrecorded(store, partition, set(runs.run_id))

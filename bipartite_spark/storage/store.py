@@ -5,6 +5,7 @@ from __future__ import annotations
 import secrets
 from dataclasses import dataclass
 from datetime import date, datetime, timezone
+from urllib.parse import quote
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
@@ -19,6 +20,7 @@ from bipartite_spark.tables import FORMAT_VERSION
 
 # In the others each run has partitions of its own, so that replacing or deleting it touches only metadata.
 _NOT_BY_RUN = ("estimates", "runs")
+_LONGEST_KEY = 230  # It becomes part of a folder's name, where file systems allow 255 bytes.
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,14 @@ class Store:
             raise InputError(Fault("output", problem, "Upgrade bipartite-spark, or choose another output."))
         return runs.sort_values("started", ignore_index=True)
 
+    def require_storable(self, where: str, text: str) -> None:
+        """Refuse a name or a run id that could not be found again."""
+        if not 0 < len(quote(text, safe="")) <= _LONGEST_KEY:
+            raise InputError(Fault(where, f"must have 1 to {_LONGEST_KEY} characters when it is URL-encoded"))
+        # For a catalog table Delta turns a condition back into SQL, in which Spark substitutes variables.
+        if "${" in text and not isinstance(self.output, str):
+            raise InputError(Fault(where, "cannot hold `${` when the output is a catalog schema"))
+
     def append(self, table: str, rows: DataFrame, key: RunKey) -> None:
         self._table(table).append(_keyed(table, rows, key))
 
@@ -93,6 +103,7 @@ class Store:
 
     def overwrite(self, table: str, rows: DataFrame | pd.DataFrame, name: str, as_of: date | None) -> DataFrame:
         """Replace one name's rows on one date in a table outside runs, such as `plans`. Returns them as stored."""
+        self.require_storable("name", name)
         self.runs("false")
         key = RunKey(name, as_of, new_run_id())
         given = to_spark(self.spark, table, rows) if isinstance(rows, pd.DataFrame) else rows
