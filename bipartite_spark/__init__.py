@@ -10,6 +10,7 @@ from bipartite_spark.version import __version__
 
 if TYPE_CHECKING:
     from bipartite_spark.pipeline.api import build_edges, build_units, estimate, fit_gps, load, run
+    from bipartite_spark.pipeline.planning import assign, plan
     from bipartite_spark.result import Result
     from bipartite_spark.settings import Settings
 
@@ -19,16 +20,18 @@ __all__ = [
     "Result",
     "Settings",
     "__version__",
+    "assign",
     "build_edges",
     "build_units",
     "estimate",
     "fit_gps",
     "load",
+    "plan",
     "run",
 ]
 
 # Imported when first used, so that `--help` is quick and Spark's workers import only what their task needs.
-_HOMES = {"Result": "result", "Settings": "settings"}
+_HOMES = {"Result": "result", "Settings": "settings", "assign": "pipeline.planning", "plan": "pipeline.planning"}
 
 
 def __getattr__(name: str) -> Any:

@@ -33,6 +33,8 @@ _STEPS = {
     "estimates": "estimating the effects",
     "report": "drawing the report",
     "check": "reading the sources",
+    "plan": "trying each design",
+    "assign": "drawing the assignment",
 }
 _STACK_LINE = re.compile(r"\s+at |\s*\.\.\. \d+ more|JVM stacktrace|Driver stacktrace|An error occurred while calling")
 

@@ -1,0 +1,133 @@
+"""Before an experiment: compare the designs, and draw the assignment."""
+
+from __future__ import annotations
+
+from contextlib import nullcontext
+from dataclasses import replace
+
+from pyspark.sql import DataFrame, SparkSession
+
+from bipartite_spark.errors import Fault, InputError
+from bipartite_spark.network.gate import Gate
+from bipartite_spark.network.inputs import Inputs, Keep
+from bipartite_spark.network.reading import read_inputs
+from bipartite_spark.network.units import UnitTable, build_units
+from bipartite_spark.pipeline.api import Conf
+from bipartite_spark.pipeline.checking import all_faults_together
+from bipartite_spark.pipeline.running import Progress
+from bipartite_spark.planning.clustering import require_numba
+from bipartite_spark.planning.comparison import plan_rows, power_curves
+from bipartite_spark.planning.result import PlanResult
+from bipartite_spark.planning.tasks import appraise_designs, draw_assignment, with_everyone_in_the_test
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.analysis import Plan, Schedule
+from bipartite_spark.settings.loading import load_settings
+from bipartite_spark.settings.messages import nearest
+from bipartite_spark.stats.options import Options
+from bipartite_spark.storage import predicates
+from bipartite_spark.storage.frames import own_columns
+from bipartite_spark.storage.reports import report_path, write_text
+from bipartite_spark.storage.run import can_checkpoint
+from bipartite_spark.storage.session import needing_delta, session_for
+from bipartite_spark.storage.store import Store
+
+
+def plan(conf: Conf, spark: SparkSession | None = None) -> PlanResult:
+    """What each design could detect, from earlier `edges` and `outcomes`. With an `output`, it is stored in `plans`."""
+    settings = load_settings(conf, purpose="plan")
+    return make_plan(settings, session_for(settings, spark))
+
+
+def assign(conf: Conf, spark: SparkSession | None = None) -> DataFrame:
+    """Draw the assignment. With an `output`, it is stored in `assignments`, and never replaced by a different one."""
+    settings = load_settings(conf, purpose="plan")
+    return make_assignment(settings, session_for(settings, spark))
+
+
+def make_plan(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> PlanResult:
+    asked = settings.plan or Plan()
+    metrics = list(settings.outcomes.metrics if settings.outcomes else ())
+    primary = settings.decision.primary if settings.decision else metrics[0]
+    if primary not in metrics:
+        raise InputError(Fault("decision.primary", f"`{primary}` is not a metric", nearest(primary, metrics)))
+    if "cluster" in asked.designs:
+        require_numba()
+    with progress("units"):
+        inputs, units = _earlier_data(settings, spark, asked, _holder(spark))
+    with progress("plan"):
+        appraisals = appraise_designs(units, asked, _last_look(settings))
+    warnings = tuple(str(check["message"]) for check in inputs.facts.checks if check["verdict"] == "warn")
+    rows, curves = plan_rows(appraisals, asked, primary), power_curves(appraisals, asked)
+    result = PlanResult(settings.name, asked, primary, rows, curves, warnings, settings.realized_edges is not None)
+    if settings.output is None:
+        return result
+    store = Store(spark, settings.output)
+    with progress("report"), needing_delta(spark):
+        store.overwrite("plans", rows, settings.name, settings.as_of)
+        path = report_path(store.files, settings.name, settings.as_of).removesuffix("html") + "plan.html"
+        write_text(path, result.to_html())
+    return replace(result, report_path=path)
+
+
+def make_assignment(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> DataFrame:
+    asked = settings.plan or Plan()
+    store = None if settings.output is None else Store(spark, settings.output)
+    with needing_delta(spark) if store else nullcontext():
+        design = _chosen_design(settings, asked, store)
+        if design == "cluster":
+            require_numba()
+        with progress("units"):
+            keep = _holder(spark)
+            inputs, units = _earlier_data(settings, spark, asked, keep)
+        with progress("assign"):
+            drawn = keep("assignments", draw_assignment(inputs, units, design, asked, settings.inference.seed))
+            return drawn if store is None else own_columns("assignments", _stored_once(drawn, settings, store))
+
+
+def _holder(spark: SparkSession) -> Keep:
+    """A plan is not a run, and stores no `edges` or `units`. A session that cannot hold them computes them anew."""
+    return (lambda _, rows: rows.localCheckpoint()) if can_checkpoint(spark) else (lambda _, rows: rows)
+
+
+def _earlier_data(settings: Settings, spark: SparkSession, asked: Plan, keep: Keep) -> tuple[Inputs, UnitTable]:
+    """The outcome units as the analysis will count them. A file shared with `run` may name an assignment to come."""
+    if settings.has_periods:
+        raise InputError(Fault("outcomes.period", "cannot be used to plan an experiment", "Plan on one window."))
+    settings = settings.model_copy(update={"assignment": None, "quantile_strata": None})
+    with all_faults_together(settings, spark):
+        inputs = with_everyone_in_the_test(read_inputs(settings, spark, keep, Gate()), asked)
+        inputs = replace(inputs, diversion_units=keep("diversion_units", inputs.diversion_units))
+        return inputs, build_units(inputs, settings, keep, Gate())
+
+
+def _last_look(settings: Settings) -> Options:
+    """Given `inference.looks`, the look that may spend most: the last of a list, or the first of a schedule."""
+    looks = settings.inference.looks
+    day = looks.first if isinstance(looks, Schedule) else max(looks or (), default=None)
+    return Options(("erl",), inference=settings.inference, as_of=day, curves=False, checks=False)
+
+
+def _chosen_design(settings: Settings, asked: Plan, store: Store | None) -> str:
+    if asked.design is not None:
+        return asked.design
+    if len(asked.designs) == 1:
+        return asked.designs[0]
+    if store is not None:
+        stored = store.collect("plans", predicates.partition(settings.name, settings.as_of))
+        if stored.recommended.any():
+            return stored.design[stored.recommended].iloc[0]
+    remedy = "Set it to bernoulli, block or cluster, or run `bipartite plan` first."
+    raise InputError(Fault("plan.design", "is needed, since no stored plan recommends a design", remedy))
+
+
+def _stored_once(drawn: DataFrame, settings: Settings, store: Store) -> DataFrame:
+    stored = store.read("assignments", predicates.named(settings.name))
+    if stored is None or stored.isEmpty():
+        return store.overwrite("assignments", drawn, settings.name, settings.as_of)
+    rows = own_columns("assignments", stored)
+    changed = drawn.exceptAll(rows).union(rows.exceptAll(drawn)).select("diversion_unit").distinct().count()
+    if changed:
+        problem = f"{settings.name!r} already has an assignment, and this one differs for {changed:,} diversion units"
+        remedy = "It may be in use, so it is kept. Give a new experiment a new name, and a new inference.seed."
+        raise InputError(Fault("name", problem, remedy))
+    return stored

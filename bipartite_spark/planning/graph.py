@@ -1,0 +1,55 @@
+"""A whole graph in memory, numbered so that the order in which its edges arrived leaves no trace."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from bipartite_spark.stats.hashing import scramble
+from bipartite_spark.stats.totals import Array
+
+
+@dataclass(frozen=True)
+class Graph:
+    keys: Array
+    """The hash of each diversion unit's id, sorted."""
+    shares: csr_matrix
+    """For each outcome unit with edges, the share of its weight that is on each diversion unit."""
+    sizes: Array
+    """Each diversion unit's total weight."""
+
+    @classmethod
+    def from_edges(cls, outcome_keys: Array, diversion_keys: Array, weights: Array, keys: Array | None = None) -> Graph:
+        """`keys` may add diversion units that have no edges."""
+        keys = np.unique(diversion_keys if keys is None else np.concatenate([np.unique(diversion_keys), keys]))
+        units, rows = np.unique(outcome_keys, return_inverse=True)
+        columns = np.searchsorted(keys, diversion_keys)
+        shares = csr_matrix((rounded(weights), (rows, columns)), shape=(len(units), len(keys)))
+        sizes = totals(shares, axis=0)
+        shares.data /= np.repeat(totals(shares, axis=1), np.diff(shares.indptr))
+        return cls(keys, shares, sizes)
+
+
+def rounded(values: Array) -> Array:
+    """To 24 bits. Sums differ in their last bits from one partitioning to another, and that must not break a tie."""
+    mantissas, exponents = np.frexp(values)
+    return np.ldexp(mantissas.astype(np.float32).astype(float), exponents)
+
+
+def totals(matrix: csr_matrix, axis: int) -> Array:
+    return np.asarray(matrix.sum(axis=axis)).ravel()
+
+
+def merge_columns(matrix: csr_matrix, groups: Array) -> csr_matrix:
+    """The matrix with the columns of each group added up. Groups are numbered from 0."""
+    shape = (matrix.shape[0], int(groups.max(initial=-1)) + 1)
+    merged = csr_matrix((matrix.data.copy(), groups[matrix.indices], matrix.indptr.copy()), shape=shape)
+    merged.sum_duplicates()
+    return merged
+
+
+def seeded(keys: Array, seed: int, purpose: int) -> Array:
+    """A hash of each key that is unrelated from one seed, or purpose, to another."""
+    return scramble(scramble(keys, purpose), seed)

@@ -1,0 +1,134 @@
+"""A plan, as text and as a page with power curves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from bipartite_spark.planning.designs import DESIGNS
+from bipartite_spark.report import style
+from bipartite_spark.report.formatting import count, number, percent, plain
+from bipartite_spark.report.page import Block, Callout, Chart, Note, Section, Table, render_fragment, render_page
+from bipartite_spark.settings.analysis import Plan
+
+_MOST_CURVES = 12
+_ONE_GRAPH = (
+    "These figures take the graph to stay as it is. If outcome units change partners, the test will detect less, above "
+    "all with clusters: give a later window as `realized_edges` to include that."
+)
+_BOUNDS = (
+    "Δ is the expected variance, over the n outcome units with edges, of the treated share of their weight. It is at most "
+    "p(1 − p). The floor is σ²/(nΔ), for an unbiased estimate of the effect of full exposure. The ceiling is "
+    "M² Pr(E = e)/(nδ²), for the weighting estimate of the mean at full exposure, and is missing where a unit can hardly "
+    "ever be fully exposed. False positives are the share of draws without an effect in which one was found."
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PlanResult:
+    """What each design could detect. It prints itself."""
+
+    name: str
+    asked: Plan
+    primary: str
+    """The metric by which the design is chosen."""
+    plans: pd.DataFrame
+    curves: pd.DataFrame
+    warnings: tuple[str, ...]
+    includes_drift: bool
+    report_path: str | None = None
+
+    @property
+    def recommended(self) -> str | None:
+        return next(iter(self.plans.design[self.plans.recommended]), None)
+
+    def to_html(self) -> str:
+        return render_page(f"Plan: {self.name}", self._sections())
+
+    def _repr_html_(self) -> str:
+        return render_fragment(f"Plan: {self.name}", self._sections())
+
+    def __repr__(self) -> str:
+        table = self._detectable()
+        text = pd.DataFrame(table.rows, columns=table.columns).to_string(index=False)
+        return "\n\n".join([text, table.caption, self._advice(), *self._remarks()])
+
+    def _advice(self) -> str:
+        rows = self.plans[self.plans.recommended & (self.plans.metric == self.primary)]
+        if rows.empty:
+            return f"No design can detect an effect on {plain(self.primary)} with {percent(self.asked.power, 0)} power."
+        row = rows.iloc[0]
+        size = f"a lift of {percent(row.detectable_lift)}" if row.detectable_lift > 0 else number(row.detectable_effect)
+        advice = f"Recommended: `{row.design}`. It detects {size} in {plain(self.primary)}."
+        if row.power < self.asked.power:
+            advice += (
+                f" For a lift of {percent(self.asked.lift)} its power is only {percent(row.power, 0)}: run for longer, "
+                "add covariates or `outcomes.before`, or winsorize the metric."
+            )
+        return advice
+
+    def _remarks(self) -> list[str]:
+        noted = self.plans.dropna(subset="note").groupby(["metric", "note"], sort=False).design.agg(", ".join)
+        notes = [f"{plain(metric)} ({designs}): {note}" for (metric, note), designs in noted.items()]
+        return [*notes, *self.warnings, *([] if self.includes_drift else [_ONE_GRAPH])]
+
+    def _detectable(self) -> Table:
+        lift = self.asked.lift
+        columns = ["metric", "design", "detectable effect", "detectable lift", f"power at {percent(lift)}"]
+        rows = [
+            [
+                plain(row.metric),
+                row.design,
+                number(row.detectable_effect),
+                percent(row.detectable_lift),
+                percent(row.power, 0),
+            ]
+            for row in self.plans.itertuples()
+        ]
+        width = len(columns) - (lift is None)
+        caption = (
+            f"The least launch effect that is found with {percent(self.asked.power, 0)} power, when each diversion unit "
+            f"has a {percent(self.asked.probability, 0)} chance of treatment and the test is as long as these outcomes."
+        )
+        marked = [position for position, chosen in enumerate(self.plans.recommended) if chosen]
+        return Table(columns[:width], [row[:width] for row in rows], caption, labels=2, marked=marked)
+
+    def _sections(self) -> list[Section]:
+        summary: list[Block] = [Callout(self._advice()), self._detectable(), *map(Note, self._remarks())]
+        figures = [self._figure(metric) for metric in self.curves.metric.unique()[:_MOST_CURVES]]
+        caption = "The chance of finding an effect of each size. The dashed line is the power that was asked for."
+        columns = ["metric", "design", "clusters", "Δ", "variance floor", "variance ceiling", "false positives"]
+        rows = [
+            [
+                row.metric,
+                row.design,
+                count(row.clusters),
+                *map(number, (row.delta, row.variance_floor, row.variance_ceiling)),
+                percent(row.false_positive_rate),
+            ]
+            for row in self.plans.itertuples()
+        ]
+        return [
+            Section("", summary),
+            Section("Power", [Chart(figures, caption)] if figures else []),
+            Section("Bounds on the variance", [Table(columns, rows, _BOUNDS, labels=2)]),
+        ]
+
+    def _figure(self, metric: str) -> Figure:
+        curves = self.curves[self.curves.metric == metric]
+        size = "lift" if curves.lift.notna().all() else "effect"
+        figure, axes = style.new_figure(metric, f"launch {size}", "power")
+        for design, curve in curves.groupby("design", sort=False):
+            axes.plot(curve[size], curve.power, color=style.PALETTE[DESIGNS.index(design)], label=design)
+        axes.axhline(self.asked.power, color=style.GREY, linestyle="--", linewidth=0.8)
+        axes.set_ylim(0, 1.02)
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        if size == "lift":
+            axes.xaxis.set_major_formatter(PercentFormatter(1))
+            if self.asked.lift:
+                axes.axvline(self.asked.lift, color=style.GREY, linestyle=":", label="lift asked for")
+        style.legend(figure, 4)
+        return figure

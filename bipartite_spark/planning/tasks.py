@@ -1,0 +1,115 @@
+"""Planning on Spark. A design needs the whole graph, so each is worked out in one task."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from scipy.sparse import csr_matrix
+
+from bipartite_spark.network.frames import as_map, as_table, union
+from bipartite_spark.network.inputs import Inputs
+from bipartite_spark.network.units import UnitTable
+from bipartite_spark.passes import parcels
+from bipartite_spark.passes.batches import read_units, unit_columns
+from bipartite_spark.planning.comparison import Appraisal, appraise
+from bipartite_spark.planning.designs import design_of
+from bipartite_spark.planning.graph import Graph
+from bipartite_spark.planning.power import History, default_draws
+from bipartite_spark.settings.analysis import Plan
+from bipartite_spark.settings.limits import enforce
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.links import Links
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.totals import Array
+from bipartite_spark.stats.units import Units
+from bipartite_spark.tables import CONTROL, TREATED, schema
+
+_TOO_LARGE = "Use a shorter window, or a part of the outcome units: `where: pmod(hash(ID), 10) = 0`."
+
+
+def with_everyone_in_the_test(inputs: Inputs, plan: Plan) -> Inputs:
+    """The inputs of an experiment on every diversion unit with edges, so that the `units` stage can count as it will."""
+    chances = as_map([(TREATED, F.lit(plan.probability)), (CONTROL, F.lit(1 - plan.probability))])
+    units = as_table(
+        inputs.edges.select("diversion_unit").distinct(),
+        "diversion_units",
+        diversion_unit=F.col("diversion_unit"),
+        arm=F.lit(CONTROL),
+        treatment=F.lit(0),
+        probabilities=chances,
+    )
+    return replace(inputs, diversion_units=units, facts=replace(inputs.facts, control=CONTROL, arms=(TREATED,)))
+
+
+def appraise_designs(units: UnitTable, plan: Plan, options: Options) -> list[Appraisal]:
+    enforce("edges in one task", units.layout.links, "edges", _TOO_LARGE)
+    rows = units.rows.select(*unit_columns(units.layout, frozenset({"outcomes", "design", "links"}))).repartition(1)
+    tasks = (partial(_appraise, position, units.layout, plan, options) for position in range(len(plan.designs)))
+    return parcels.collect(union(parcels.from_batches(rows, task) for task in tasks))
+
+
+def _appraise(
+    position: int, layout: Layout, plan: Plan, options: Options, batches: Iterator[pa.RecordBatch]
+) -> Iterator[tuple[int, Appraisal]]:
+    units = Units.join([read_units(batch, layout) for batch in batches])
+    links, later = units.links, units.realized_links
+    graph = Graph.from_edges(np.repeat(units.key, links.degrees), links.keys, links.weights, later.keys)
+
+    def matrix(own: Links) -> csr_matrix:
+        return csr_matrix((own.weights, np.searchsorted(graph.keys, own.keys), own.starts), (len(own), len(graph.keys)))
+
+    def by_metric(values: Array) -> dict[str, Array]:
+        return dict(zip(layout.metrics, values.T, strict=True))
+
+    history = History(
+        graph=matrix(links),
+        metrics=by_metric(units.metrics),
+        realized=matrix(later) if layout.has_realized else None,
+        covariates={str(index): values for index, values in enumerate(units.covariates.T)},
+        earlier=by_metric(units.earlier) if layout.has_earlier else None,
+        ratios=layout.ratios,
+    )
+    name = plan.designs[position]
+    design = design_of(name, graph, plan, options.inference.seed)
+    yield position, appraise(name, design, graph, history, options, plan.draws or default_draws(layout.links))
+
+
+def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: Plan, seed: int) -> DataFrame:
+    """The rows of `assignments`."""
+    listed = inputs.diversion_units.select("diversion_unit", F.xxhash64("diversion_unit").alias("link_keys"))
+    links = units.rows.select(
+        F.xxhash64("outcome_unit").alias("unit"), F.inline(F.arrays_zip("link_keys", "link_weights"))
+    )
+    if name == "cluster":
+        enforce("edges in one task", units.layout.links, "edges", _TOO_LARGE)
+    else:
+        # Sizes are all that blocks need, so a diversion unit's edges travel as one.
+        links = links.groupBy("link_keys").agg(F.lit(0).alias("unit"), F.sum("link_weights").alias("link_weights"))
+    rows = listed.unionByName(links, allowMissingColumns=True).fillna(0).repartition(1)
+    return rows.mapInPandas(partial(_draw, name, plan, seed), schema("assignments"))
+
+
+def _draw(name: str, plan: Plan, seed: int, batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    rows = pd.concat(batches)
+    listed, links = rows[rows.diversion_unit.notna()].sort_values("link_keys"), rows[rows.diversion_unit.isna()]
+    edges = (links[column].to_numpy() for column in ("unit", "link_keys", "link_weights"))
+    graph = Graph.from_edges(*edges, listed.link_keys.to_numpy())
+    design = design_of(name, graph, plan, seed)
+    ids = listed.diversion_unit.to_numpy()[np.searchsorted(listed.link_keys.to_numpy(), graph.keys)]
+    yield pd.DataFrame(
+        {
+            "diversion_unit": ids,
+            "cluster": ids[np.searchsorted(graph.keys, design.keys)][design.cluster],
+            "treatment": design.draw(seed)[design.cluster].astype(np.int32),
+            "probability": plan.probability,
+            "block": None if design.block is None else design.block.astype(str),
+            "design": name,
+        }
+    )

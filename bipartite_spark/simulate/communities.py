@@ -1,0 +1,21 @@
+"""A graph with planted communities, on which clustering has a known answer."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_matrix
+
+from bipartite_spark.stats.totals import Array
+
+
+def planted_communities(
+    random: np.random.Generator, buyers: int, sellers: int, communities: int, loyalty: float, degree: int = 5
+) -> tuple[csr_matrix, Array]:
+    """The graph, and each seller's community. A buyer makes each visit at home with the chance `loyalty`."""
+    rows = np.repeat(np.arange(buyers), 1 + random.poisson(degree - 1, buyers))
+    at_home = random.random(len(rows)) < loyalty
+    community = np.where(at_home, rows % communities, random.integers(communities, size=len(rows)))
+    # Squaring makes a community's first sellers the popular ones.
+    rank = (random.random(len(rows)) ** 2 * (sellers // communities)).astype(int)
+    graph = csr_matrix((np.ones(len(rows)), (rows, rank * communities + community)), shape=(buyers, sellers))
+    return graph, np.arange(sellers) % communities
