@@ -127,6 +127,11 @@ class Marketplace:
         """`arm` is 0 for an untreated seller, and k for the k-th of `treatments`."""
         return self._draw(*self._expected(arm, treatments), days, random)
 
+    def expected_orders(self, days: int, treatment: Treatment | None = None) -> csr_matrix:
+        """The hidden graph, with nothing treated or with `treatment` launched."""
+        rate, _ = self._expected(self.in_test.astype(int), [treatment or Treatment()])
+        return csr_matrix((days * rate, (self.buyer, self.seller)), shape=self.shape)
+
     def truth(self, treatment: Treatment, days: int, country: str | None = None) -> dict[tuple[str, str], float]:
         """By (metric, effect): every seller in the test treated, against none."""
         counted = np.full(self.shape[0], True) if country is None else self.country == COUNTRIES.index(country)

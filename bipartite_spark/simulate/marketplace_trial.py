@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,28 +57,29 @@ class Trial:
             for members in (inside[block[inside] == each] for each in range(block.max() + 1)):
                 luck[members] = (random.permutation(len(members)) + random.random()) / len(members)
             blocks = block[unit]
-        arm = sum((luck[unit] < chance * (number + 1)).astype(int) for number in range(count))
+        arm = np.sum([luck[unit] < chance * (number + 1) for number in range(count)], axis=0)
         during = market.orders_during(DAYS, arm, treatments, random)
         arms = (TREATED,) if count == 1 else tuple(f"{TREATED}_{number + 1}" for number in range(count))
         return cls(market, arms, arm, chance, market.category if clustered else None, blocks, before, during)
 
-    def dataset(self, *, realized: bool = True, ratio: bool = True, segments: bool = False) -> InMemory:
-        """What the `units` stage makes of `logs`, with the earlier orders as `edges`."""
-        return experiment(
-            self.before.graph(),
-            self.arm,
-            self.probability,
-            self.during.by_buyer(),
-            arms=self.arms,
-            realized=self.during.graph() if realized else None,
-            earlier=self.before.by_buyer(),
-            ratios={"aov": ("gmv", "orders")} if ratio else None,
-            segments={"country": np.array(COUNTRIES)[self.market.country]} if segments else None,
-            clusters=self.clusters,
-            blocks=self.blocks,
-            diversion_metrics=self.during.by_seller(),
-            diversion_earlier=self.before.by_seller(),
-        )
+    def dataset(self, *, with_segments: bool = False, **changes: Any) -> InMemory:
+        """What the `units` stage makes of `logs`. `changes` replace arguments of `from_arrays.experiment`."""
+        arguments: dict[str, Any] = {
+            "graph": self.before.graph(),
+            "realized": self.during.graph(),
+            "arm": self.arm,
+            "arms": self.arms,
+            "probability": self.probability,
+            "clusters": self.clusters,
+            "blocks": self.blocks,
+            "metrics": self.during.by_buyer(),
+            "earlier": self.before.by_buyer(),
+            "ratios": {"aov": ("gmv", "orders")},
+            "segments": {"country": np.array(COUNTRIES)[self.market.country]} if with_segments else None,
+            "diversion_metrics": self.during.by_seller(),
+            "diversion_earlier": self.before.by_seller(),
+        }
+        return experiment(**arguments | changes)
 
     def logs(self) -> dict[str, pd.DataFrame]:
         """The tables `orders`, `assignment` (of the sellers in the test) and `buyers`."""

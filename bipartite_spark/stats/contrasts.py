@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from bipartite_spark.stats.fieller import Slope, statistic
-from bipartite_spark.stats.findings import THRESHOLD, Rows, unanswered
+from bipartite_spark.stats.findings import THRESHOLD, Row, Rows, unanswered
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Pass, Plan, one
@@ -57,7 +57,6 @@ def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
         }
 
     totals = yield from one(Pass(lambda _: {}, summarise))
-    per_outcome_unit = layout.diversion_units / layout.rows
     for arm in arms:
         contrast = totals[arm]
         treated = len(contrast.plain.mean) - 1
@@ -69,16 +68,21 @@ def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
                     ("launch", "relative"), unanswered("The diversion units leave nothing to compare.")
                 )
             else:
-                slope, (mean, share) = Slope.of(sums, [variance], options), contrast.plain.mean[[column, treated]]
-                effects = {
-                    "launch": slope.row(lambda value: value * per_outcome_unit),
-                    "relative": slope.relative_row(float, lambda value, mean=mean, share=share: mean - value * share),
-                }
+                slope, means = Slope.of(sums, [variance], options), contrast.plain.mean
+                effects = _direct_effects(slope, means[column], means[treated], layout)
             keys = {"metric": metric, "arm": layout.arm_label(arm), "estimator": "direct", "interval": "design"}
             rows.estimates += [
                 keys | {"effect": name, "units": layout.diversion_units} | row for name, row in effects.items()
             ]
     return rows
+
+
+def _direct_effects(slope: Slope, mean: float, treated_share: float, layout: Layout) -> dict[str, Row]:
+    """The launch effect is spread over the outcome units, so that it can be read beside the headline."""
+    return {
+        "launch": slope.row(lambda value: value * layout.diversion_units / layout.rows),
+        "relative": slope.relative_row(float, lambda value: mean - value * treated_share),
+    }
 
 
 def assignment_sums(diversion: DiversionUnits, strengths: Array) -> Totals:
@@ -95,6 +99,8 @@ def assignment_sums(diversion: DiversionUnits, strengths: Array) -> Totals:
 
 
 def assignment_checks(rows: Rows, totals: Totals, layout: Layout) -> None:
+    # One failure stops the decision on every arm, so the arms share the chance of a false alarm.
+    threshold = round(-ndtri(ndtr(-THRESHOLD) / len(layout.arms)), 2)
     for arm in range(len(layout.arms)):
         treated, expected = totals["treated"][arm], totals["expected"][arm]
         p_value = 2 * ndtr(-max(abs(treated - expected) - 0.5, 0) / np.sqrt(totals["variance"][arm]))
@@ -110,13 +116,13 @@ def assignment_checks(rows: Rows, totals: Totals, layout: Layout) -> None:
         contrast = totals[arm]
         value = _strength_statistic(contrast, list(range(2, len(contrast.plain.mean))), 0)
         verdict, message = "pass", "Treated and control diversion units are alike in `edges`, as before treatment."
-        if abs(value) > THRESHOLD:
+        if abs(value) > threshold:
             verdict = "fail"
             message = (
                 "Treatment seems to have changed the graph in `edges`. Take `edges` from before the test, and give "
                 "the graph during the test as `realized_edges`."
             )
-        rows.check("graph_changed", verdict, message, arm=layout.arm_label(arm), value=value, threshold=THRESHOLD)
+        rows.check("graph_changed", verdict, message, arm=layout.arm_label(arm), value=value, threshold=threshold)
         if layout.has_realized:
             value = _strength_statistic(contrast, [0], 1)
             change = "changed" if abs(value) > THRESHOLD else "did not clearly change"

@@ -68,22 +68,21 @@ def placebo(columns: Columns, moments: Moments) -> Plan[Rows]:
     return rows
 
 
-def undeclared_clusters(columns: Columns, moments: Moments) -> Plan[Rows]:
-    """Exposure varies more than independent draws allow when diversion units were treated in groups."""
-    rows, arm = Rows(), columns.arm
-    fit = Regression.solve(moments, columns.adjusters, [columns.exposures[arm]])
-    if fit.explained_entirely[0]:
-        return rows
+def undeclared_clusters() -> Plan[Rows]:
+    """Exposure varies more than independent draws allow when diversion units were treated in groups.
+
+    It compares Σ c (E − mu)² with Σ c Σ W² (Z − p)² on `edges`, so nothing crosses the graph. What strength and mu
+    explain of E is left out: it only reflects how many units were treated.
+    """
 
     def on_units(units: Units) -> Totals:
-        return {ONWARD: Keyed(units.links.distinct, units.links.gather(reach(units)[:, None], power=2))}
+        columns = np.column_stack([units.strength, units.expected_exposure[:, 0], units.planned_exposure[:, 0]])
+        return {"moments": Moments.of(columns, reach(units)), "independent": reach(units) @ units.own_variation[:, 0]}
 
-    def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
-        return {0: (diversion.contrast(arm) * _deviation(diversion, arm)) @ sums[:, 0]}
-
-    own = Pass(on_units, on_diversion_units, reads=READS | {"links"}, sent=1)
-    observed, independent = yield [adjusted_totals(columns, fit, None), own]
-    ratio = observed["sum"][0] / independent[0] if independent[0] > 0 else 1.0
+    rows, totals = Rows(), (yield from one(Pass(on_units, reads=READS)))
+    if totals["independent"] <= 0:
+        return rows
+    ratio = Regression.solve(totals["moments"], [0, 1], [2]).residual_scatter[0, 0] / totals["independent"]
     verdict, message = "pass", "Diversion units that share outcome units were treated independently, as declared."
     if ratio > _MOST_EXCESS_EXPOSURE:
         verdict = "warn"
@@ -105,7 +104,8 @@ def curvature_sums(columns: Columns, fit: Regression) -> Plan[Totals]:
     With x_ij = W_ij (Z_j − p_j)/s_i, those products add up to H2 = (Σx)² − Σx² and its analogue of order three. Each
     diversion unit's term is Σ_i u_i r_i x_ij H(i without j), which is a polynomial in its own Z_j − p_j.
     """
-    plain, arm = _without_pair(fit, fit.targets[:-1]), columns.arm
+    plain = _without_pair(fit, [target for target in fit.targets if target not in columns.realized_strength])
+    arm = columns.arm
 
     def on_units(units: Units) -> Totals:
         observed, links, per_strength = columns.of(units), units.links, reciprocal(units.strength)[:, None]
@@ -132,8 +132,8 @@ def curvature_sums(columns: Columns, fit: Regression) -> Plan[Totals]:
 
 
 def curvature(rows: Rows, sums: Totals, system: System, position: int, keys: Row) -> None:
-    outcome = system.target(position)[:-1]
-    outcome[-len(system.sums) :] -= system.marginals(system.target(position))
+    outcome = system.target(position)[: system.exposures.stop]
+    outcome[system.exposures] -= system.marginals(system.target(position))
     values = [0.0]
     for order, own in sums.items():
         # Each product is counted by each of its diversion units, hence the factor of the order.
@@ -146,7 +146,7 @@ def curvature(rows: Rows, sums: Totals, system: System, position: int, keys: Row
         verdict = "warn"
         message = (
             f"The response of {keys['metric']} to exposure is not a straight line, so the launch effect is an "
-            "extrapolation. Look at the dose-response curves, or test with clusters so that more units are fully exposed."
+            "extrapolation. Test with clusters, so that more outcome units are fully exposed."
         )
     rows.check("curvature", verdict, message, value=value, threshold=THRESHOLD, **keys)
 

@@ -12,11 +12,12 @@ from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.totals import Array, Totals
 
 EFFECTS = ("marginal", "launch", "relative")
+_NO_LAUNCH_GRAPH = "Treatment changes the graph too much, or too uncertainly, to say what a launch would make of it."
 
 
 @dataclass(frozen=True)
 class System:
-    """One regression's targets: its metrics, then each arm's exposure, then the realised strength.
+    """One regression's targets: its metrics, then each arm's exposure, then any realised strength.
 
     An outcome is a vector of coefficients on those targets.
     """
@@ -24,30 +25,36 @@ class System:
     sums: list[Totals]
     """For each arm, from `design_sums`."""
     means: Array
-    has_realized: bool
+    metrics: int
+    strength: float
+    """The mean strength in `edges`."""
+
+    @property
+    def has_realized(self) -> bool:
+        return len(self.means) > self.exposures.stop
 
     def target(self, position: int) -> Array:
         return np.eye(len(self.means))[position]
 
     @property
-    def _exposures(self) -> slice:
-        return slice(-1 - len(self.sums), -1)
+    def exposures(self) -> slice:
+        return slice(self.metrics, self.metrics + len(self.sums))
 
     def marginals(self, outcome: Array) -> Array:
         """Solved jointly: on a realised graph, one arm takes exposure from the others."""
         totals = np.array([sums["sum"] for sums in self.sums])
-        return np.linalg.solve(totals[:, self._exposures], totals @ outcome)
+        return np.linalg.solve(totals[:, self.exposures], totals @ outcome)
 
     def alone(self, outcome: Array, arm: int) -> Array:
         """The outcome, less what the other arms did to it."""
         others = self.marginals(outcome)
         others[arm] = 0
         cleaned = outcome.copy()
-        cleaned[self._exposures] -= others
+        cleaned[self.exposures] -= others
         return cleaned
 
     def exposure(self, arm: int) -> Array:
-        return self.target(self._exposures.start + arm)
+        return self.target(self.exposures.start + arm)
 
     def slope(self, outcome: Array, arm: int, options: Options) -> Slope:
         pair, sums = np.array([self.alone(outcome, arm), self.exposure(arm)]), self.sums[arm]
@@ -56,27 +63,32 @@ class System:
     def launch_strength(self, arm: int, growth_error: float = 0.0) -> float:
         """The mean strength if everything had this arm. NaN if the graph would grow without end."""
         if not self.has_realized:
-            return float(self.means[-1])
+            return self.strength
         growth = self.marginals(self.target(-1))
         growth[arm] += growth_error
-        untreated = self.means[-1] - growth @ self.means[self._exposures]
+        untreated = self.means[-1] - growth @ self.means[self.exposures]
         return float(untreated / (1 - growth[arm])) if growth[arm] < 1 and untreated > 0 else np.nan
 
     def growth_per_slope(self, outcome: Array, arm: int) -> float:
         """How the error in growth goes with the error in the outcome's slope: one to one where orders are both."""
+        if not self.has_realized:
+            return 0.0
         errors = np.array([outcome, self.target(-1)])
-        errors[:, self._exposures] -= [self.marginals(row) for row in errors]
+        errors[:, self.exposures] -= [self.marginals(row) for row in errors]
         covariance = errors @ self.sums[arm]["expected"] @ errors.T
-        return float(covariance[0, 1] / covariance[0, 0]) if self.has_realized and covariance[0, 0] > 0 else 0.0
+        return float(covariance[0, 1] / covariance[0, 0]) if covariance[0, 0] > 0 else 0.0
 
 
-def effect_rows(system: System, is_ratio: bool, position: int, arm: int, options: Options) -> dict[str, Row]:
-    """By effect. A ratio is of the targets at `position` and the next one."""
+def effect_rows(system: System, parts: list[int], arm: int, options: Options) -> dict[str, Row]:
+    """By effect, for the metric at this position among the targets, or for the ratio of those at two."""
     strength, exposure = system.launch_strength(arm), system.means @ system.exposure(arm)
-    outcome = system.target(position)
+    outcome, is_ratio = system.target(parts[0]), len(parts) == 2
+    if np.isnan(strength):
+        rows = dict.fromkeys(EFFECTS, unanswered(_NO_LAUNCH_GRAPH))
+        return rows if is_ratio else rows | {"marginal": system.slope(outcome, arm, options).row()}
     level = system.means @ system.alone(outcome, arm)
     if is_ratio:
-        divisor = system.target(position + 1)
+        divisor = system.target(parts[1])
         divisor_level, divisor_slope = system.means @ system.alone(divisor, arm), system.marginals(divisor)[arm]
         untreated = divisor_level - divisor_slope * exposure
         treated = untreated + divisor_slope * strength
@@ -86,9 +98,6 @@ def effect_rows(system: System, is_ratio: bool, position: int, arm: int, options
         outcome = (divisor_level * outcome - level * divisor) / (untreated * treated)
         level, exposure = level / divisor_level, exposure * treated / divisor_level
     slope = system.slope(outcome, arm, options)
-    if np.isnan(strength):
-        reason = "Treatment changes the graph too much, or too uncertainly, to say what a launch would make of it."
-        return {"marginal": slope.row(), "launch": unanswered(reason), "relative": unanswered(reason)}
     coupling = 0.0 if is_ratio else system.growth_per_slope(outcome, arm)
 
     def launch(value: float) -> float:

@@ -25,7 +25,7 @@ PAIR = 2
 
 @dataclass(frozen=True)
 class Columns:
-    """For one arm: X, then the earlier values, the metrics, each arm's exposure and the realised strength."""
+    """For one arm: X, then the earlier values, the metrics, each arm's exposure and any realised strength."""
 
     layout: Layout
     arm: int
@@ -46,7 +46,7 @@ class Columns:
                 units.earlier,
                 units.metrics,
                 units.arm_exposure,
-                units.realized_strength,
+                *[units.realized_strength] * self.layout.has_realized,
             ]
         )
 
@@ -67,13 +67,13 @@ class Columns:
         return [self.metric(len(self.layout.metrics)) + arm for arm in range(len(self.layout.arms))]
 
     @property
-    def realized_strength(self) -> int:
-        return self.exposures[-1] + 1
+    def realized_strength(self) -> list[int]:
+        return [self.exposures[-1] + 1] * self.layout.has_realized
 
     def summarise(self, units: Units) -> Totals:
         columns = self.of(units)
-        plain = Moments.of(columns[:, len(self.adjusters) :], units.count)
-        return {"weighted": Moments.of(columns, units.strength * reach(units)), "plain": plain}
+        weighted = Moments.of(columns, units.strength * reach(units))
+        return {"weighted": weighted, "sums": units.count @ columns, "count": units.count.sum()}
 
 
 def reciprocal(values: Array) -> Array:
@@ -134,21 +134,27 @@ def design_sums(rows: Array, blocked: bool) -> Totals:
     """Σg, and the matrices whose quadratic forms are Σg², V1 and V2."""
     totals, contrast = rows[:, TOTALS:], rows[:, CONTRAST, None]
     terms = totals * contrast
-    centred = centre_in_blocks(totals, rows[:, BLOCK]) if blocked else totals
-    observed = centred * contrast
+    centred, leftover = totals, totals[:0]
+    if blocked:
+        block = np.unique(rows[:, BLOCK], return_inverse=True)[1]
+        centred, means = centre_in_blocks(totals, block)
+        # A block's mean cancels only as far as its arms have their exact shares. They don't in a block of three, where
+        # the log lacks some of its units, or where a coin was tossed for each.
+        leftover = means * sum_by(block, contrast, len(means))
+    observed, unbalanced = centred * contrast, leftover.T @ leftover
     return {
         "sum": terms.sum(axis=0),
         "squares": (terms**2).sum(axis=0),
-        "observed": observed.T @ observed,
-        "expected": (centred * rows[:, VARIANCE, None]).T @ centred,
+        "observed": observed.T @ observed + unbalanced,
+        "expected": (centred * rows[:, VARIANCE, None]).T @ centred + unbalanced,
     }
 
 
-def centre_in_blocks(totals: Array, blocks: Array) -> Array:
-    """Less the block's mean, times √(n/(n − 1)). A block of one is left as it is."""
-    _, block, sizes = np.unique(blocks, return_inverse=True, return_counts=True)
+def centre_in_blocks(totals: Array, block: Array) -> tuple[Array, Array]:
+    """Less the block's mean, times √(n/(n − 1)); and the means. A block of one is left as it is."""
+    sizes = np.bincount(block)
     means = sum_by(block, totals, len(sizes)) * ((sizes > 1) / sizes)[:, None]
-    return (totals - means[block]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[block, None]
+    return (totals - means[block]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[block, None], means
 
 
 def _solve_without(own: Array, right: Array) -> Array:

@@ -98,8 +98,8 @@ def _coverage(rows: Rows, totals: Totals, layout: Layout) -> None:
     elif totals["realized"] > 0:
         share = totals["covered"] / totals["realized"]
         message = (
-            f"{share:.0%} of the weight during the test is on pairs that are in `edges`. The rest is assumed to respond "
-            "alike; a longer earlier window covers more."
+            f"{share:.0%} of the weight during the test is on pairs that are in `edges`. The rest is assumed to "
+            "respond alike; a longer earlier window covers more."
         )
         rows.check("graph_coverage", "info", message, value=share)
         rows.summarise("graph", {"coverage": share})

@@ -16,11 +16,12 @@ def p_values(rows: Array, blocked: bool, seed: int) -> Array:
     """For each column of totals, the share of redraws whose (Σg)²/Σg² is at least the observed one."""
     # Units in another treated arm keep it: the redraw is between this arm and control.
     rows = rows[rows[:, CONTRAST] != 0]
-    rows = rows[np.lexsort([rows[:, KEY], rows[:, BLOCK]])]
-    totals = centre_in_blocks(rows[:, TOTALS:], rows[:, BLOCK]) if blocked else rows[:, TOTALS:]
+    rows = rows[np.lexsort([rows[:, KEY], rows[:, CHANCE], rows[:, BLOCK]])]
+    # Only units with the same chance can trade places.
+    block = np.cumsum(np.diff(rows[:, [BLOCK, CHANCE]], axis=0, prepend=np.nan).any(axis=1)) - 1
+    totals = centre_in_blocks(rows[:, TOTALS:], block)[0] if blocked else rows[:, TOTALS:]
     if_treated = 1 / rows[:, CHANCE]
     if_control = if_treated - rows[:, VARIANCE]
-    block = np.unique(rows[:, BLOCK], return_inverse=True)[1]
     alone = (np.bincount(block) == 1)[block] | (not blocked)
 
     def clarity(treated: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What is settled only when all the estimates are in: the headline, adjusted p-values, cannibalisation, the decision."""
+"""What is settled once all the estimates are in: the headline, adjusted p-values, cannibalisation, the decision."""
 
 from __future__ import annotations
 
@@ -78,10 +78,14 @@ def _compare_with_direct(rows: Rows) -> None:
             continue
         if direct["ci_low"] > 0:
             share, low, high = (1 - overall[end] / direct["estimate"] for end in ("estimate", "ci_high", "ci_low"))
-            message = (
-                f"About {share:.0%} of the lift in {metric} that the test between diversion units shows was taken from "
-                f"rivals ({low:.0%} to {high:.0%} over the interval of the launch effect)."
-            )
+            lift = f"the lift in {metric} that the test between diversion units shows"
+            span = f"{low:.0%} to {high:.0%} over the interval of the launch effect"
+            if low > 0:
+                message = f"About {share:.0%} of {lift} was taken from rivals ({span})."
+            elif high < 0:
+                message = f"A launch would add more than {lift}: treatment helps untreated units too."
+            else:
+                message = f"It is not clear that any of {lift} was taken from rivals ({span})."
             rows.check("cannibalisation", "info", message, value=share, metric=metric, arm=arm, estimator="direct")
 
 
