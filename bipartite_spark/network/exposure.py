@@ -42,7 +42,7 @@ def takes_part(facts: Facts) -> Column:
 
 
 def _pairs(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
-    """One row for each outcome unit and diversion unit, or cluster. Outside the test, `key` and the weights are null."""
+    """A row for each outcome unit and diversion unit, or cluster. Outside the test, `key` and weights are null."""
     facts = inputs.facts
     join_on = ["diversion_unit", "period"] if _changes_by_period(settings) else ["diversion_unit"]
     if facts.arms:

@@ -56,7 +56,7 @@ class Analysis:
         return Findings.of(rows)
 
     def replicate_rows(self, findings: Findings) -> DataFrame:
-        """The rows of `replicates`. They travel as one block of doubles for each estimate, and are unpacked by tasks."""
+        """The rows of `replicates`. Each estimate's travel as one block of doubles, which a task unpacks."""
         keys = [name for name, kind in COLUMNS["replicates"].items() if kind == "string"]
         blocks = [
             (*(row.get(key) for key in keys), bytearray(row["estimate"].tobytes())) for row in findings.replicates

@@ -83,7 +83,7 @@ def period_times(periods: tuple[str, ...]) -> Array:
 
 
 def logistic_fit(times: Array, values: Array) -> dict[str, float]:
-    """capacity / (1 + exp(−rate · (t − midpoint))) by least squares. Empty where the points do not show such a curve."""
+    """capacity / (1 + exp(−rate · (t − midpoint))) by least squares. Empty if the points show no such curve."""
     from scipy.optimize import least_squares
     from scipy.special import expit
 

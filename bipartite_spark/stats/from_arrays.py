@@ -38,7 +38,7 @@ def experiment(
     diversion_metrics: Named | None = None,
     diversion_earlier: Named | None = None,
 ) -> InMemory:
-    """`graph` has a row for each outcome unit (with `period`, for each unit in a period) and a column for each diversion unit.
+    """`graph` has a row for each outcome unit, or each unit in a period, and a column for each diversion unit.
 
     `arm` is 0 for control and k for the k-th of `arms`. `probability` is each treated arm's chance: a number, or one
     for each diversion unit; 0 puts it outside the test. `unit`, `period`, `clusters` and `blocks` are whole numbers.

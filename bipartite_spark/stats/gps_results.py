@@ -21,7 +21,7 @@ from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Dataset, Plan, together
 from bipartite_spark.stats.refit import refit_replicates, refuse_too_many_cells
 from bipartite_spark.stats.replicates import draw_replicates
-from bipartite_spark.stats.shocks import Noise, estimate_noise, published_noise
+from bipartite_spark.stats.shocks import Noise, ShockModel, estimate_noise, fit_shock_model, published_noise
 from bipartite_spark.stats.totals import Totals
 
 Gps = dict[Segment | None, Models]
@@ -91,26 +91,33 @@ def refuse_past_limits(layout: Layout, options: Options) -> Plan[None]:
 
 
 def gps_results(layout: Layout, options: Options, gps: Gps) -> Plan[GpsResults]:
-    segments = [_fit(layout, options, models, segment) for segment, models in gps.items()]
-    noise, *fitted = yield from together([_noise(layout, options, gps), *segments])
-    return GpsResults(fitted, noise)
+    fitting = [_points(layout, options, models, segment) for segment, models in gps.items()]
+    shocks, *points = yield from together([_shock_model(layout, options, gps), *fitting])
+    # A `refit` replicate needs no influence.
+    fits = [[] if options.inference.interval == "refit" else own.fits for own in points]
+    noise, *sums = yield from together(
+        [_noise(layout, shocks), *(influence_sums(own, shocks, layout, options) for own in fits)]
+    )
+    return GpsResults([_Fitted(*parts) for parts in zip(gps, points, sums, strict=True)], noise)
 
 
-def _noise(layout: Layout, options: Options, gps: Gps) -> Plan[Noise]:
+def _points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> Plan[Points]:
+    plans = [gps_points(layout, options, models, segment), exact_points(layout, options, segment)]
+    estimated, exact = yield from together(plans)
+    return Points(estimated.fits + exact.fits, estimated.refusals + exact.refusals)
+
+
+def _shock_model(layout: Layout, options: Options, gps: Gps) -> Plan[ShockModel | None]:
     interval = options.inference.interval
     needed = layout.has_graph if interval == "network" else interval == "parametric" and options.form == "corrected"
     if needed and gps and gps[None]["linear"].no_answer != CONSTANT:
-        return (yield from estimate_noise(layout, gps[None]["linear"]))
+        return (yield from fit_shock_model(layout, gps[None]["linear"]))
+    return None
+
+
+def _noise(layout: Layout, shocks: ShockModel | None) -> Plan[Noise]:
     none = np.zeros(len(layout.metrics))
-    return Noise(none, none, none + np.inf)
-
-
-def _fit(layout: Layout, options: Options, models: Models, segment: Segment | None) -> Plan[_Fitted]:
-    plans = [gps_points(layout, options, models, segment), exact_points(layout, options, segment)]
-    estimated, exact = yield from together(plans)
-    points = Points(estimated.fits + exact.fits, estimated.refusals + exact.refusals)
-    sums = [] if options.inference.interval == "refit" else (yield from influence_sums(points.fits, layout, options))
-    return _Fitted(segment, points, sums)
+    return (yield from estimate_noise(shocks)) if shocks else Noise(none, none, none + np.inf)
 
 
 def _keys(estimator: str, segment: Segment | None, metric: int, layout: Layout, options: Options) -> Row:

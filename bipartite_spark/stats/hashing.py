@@ -26,10 +26,10 @@ def bucket(keys: Array, buckets: int = BUCKETS) -> Array:
     return (scramble(keys, 1) % np.uint64(buckets)).astype(np.int64)
 
 
-def signs(keys: Array) -> Array:
-    """Eight signs for each key."""
-    byte = (scramble(keys, 2) >> np.uint64(56)).astype(np.uint8)
-    return np.unpackbits(byte[:, None], axis=1) * 2.0 - 1.0
+def signs(keys: Array, count: int) -> Array:
+    """Up to 64 signs for each key."""
+    octets = scramble(keys, 2).astype("<u8").view(np.uint8).reshape(-1, 8)
+    return np.unpackbits(octets, axis=1, count=count) * 2.0 - 1.0
 
 
 def row_hashes(rows: Array) -> Array:

@@ -12,17 +12,21 @@ from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.linear import CURVE, LinearEstimates, Scored
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.shocks import ShockModel
 from bipartite_spark.stats.totals import Array, Totals, sum_by
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 _MOST_LEVERAGE = 0.99
 
 
-def influence_sums(fits: Sequence[LinearEstimates], layout: Layout, options: Options) -> Plan[list[Totals]]:
+def influence_sums(
+    fits: Sequence[LinearEstimates], shocks: ShockModel | None, layout: Layout, options: Options
+) -> Plan[list[Totals]]:
     """For each fit of one segment, with arrays by target and then by metric:
 
     squares, fourths: Σψ² and Σψ⁴      buckets: ψ added up in hash buckets, for the targets that get replicates
-    own: Σ((δ − τ̂)/N)²                 h², h²q: Σh² and Σh²q      spillover: the Gram matrix of W'·loadings
+    own: Σ((δ − τ̂)/N)²                 h²: Σh²
+    spillover: the Gram matrix of W'·loadings      counted: what shocks of variance 1 add to Σψ²
     """
     if not fits:
         return []
@@ -32,8 +36,9 @@ def influence_sums(fits: Sequence[LinearEstimates], layout: Layout, options: Opt
     def on_units(units: Units) -> Totals:
         batch, loadings = Scored(units), []
         totals: Totals = {}
+        residual_shock = shocks.residual_shock(units) if shocks and over_graph else None
         for position, fit in enumerate(fits):
-            totals[position], fit_loadings = _sums(fit, batch, options, over_graph)
+            totals[position], fit_loadings = _sums(fit, batch, options, over_graph, residual_shock)
             loadings.append(fit_loadings)
         if over_graph:
             totals[ONWARD] = Keyed(units.links.distinct, units.links.gather(np.hstack(loadings)))
@@ -56,12 +61,15 @@ def is_replicated(effect: str, options: Options) -> bool:
     return inference.replicates > 0 and (effect != CURVE or inference.interval not in ("network", "analytic"))
 
 
-def _sums(fit: LinearEstimates, batch: Scored, options: Options, over_graph: bool) -> tuple[Totals, Array]:
+def _sums(
+    fit: LinearEstimates, batch: Scored, options: Options, over_graph: bool, residual_shock: Array | None
+) -> tuple[Totals, Array]:
     units, influence = batch.units, fit.influence(batch)
-    unit_of_row, residuals = units.unit_of_row, influence.residuals
+    unit_of_row, inflation = units.unit_of_row, np.ones(len(units))
     if options.inference.interval == "network":
-        # A unit with high leverage pulls the fit towards itself and hides its own noise.
-        residuals = residuals / (1 - np.minimum(influence.leverage, _MOST_LEVERAGE))[:, None]
+        # A unit with high leverage pulls the fit towards itself and hides its own noise (HC3).
+        inflation /= 1 - np.minimum(influence.leverage, _MOST_LEVERAGE)
+    residuals = influence.residuals * inflation[:, None]
     weights = fit.directions.T @ influence.loadings.T
     shape = fit.values.shape
     totals: Totals = {"squares": np.zeros(shape), "fourths": np.zeros(shape), "own": np.zeros(shape), "buckets": {}}
@@ -79,7 +87,8 @@ def _sums(fit: LinearEstimates, batch: Scored, options: Options, over_graph: boo
         totals["fourths"][row] = np.einsum("ij,ij->j", psi, psi)
     totals["h²"] = np.einsum("ij,ij->i", weights, weights)
     if over_graph and unit_of_row is None:
-        totals["h²q"] = weights**2 @ units.squared_strength
+        left = units.squared_strength if residual_shock is None else residual_shock
+        totals["counted"] = weights**2 @ left
     elif over_graph:
-        totals["h²q"] = units.links.own_squares(weights.T, unit_of_row).sum(axis=0)
+        totals["counted"] = units.links.own_squares(weights.T, unit_of_row).sum(axis=0)
     return totals, influence.loadings

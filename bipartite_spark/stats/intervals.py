@@ -10,11 +10,10 @@ from scipy.special import stdtr, stdtrit
 
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.linear import LinearEstimates, Target
-from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.options import FROM_REPLICATES, Options
 from bipartite_spark.stats.shocks import Noise
 from bipartite_spark.stats.totals import Array, Totals
 
-FROM_REPLICATES = ("bootstrap", "refit", "parametric")
 _NORMAL = 1e12
 """Degrees of freedom at which Student's t is the normal distribution."""
 
@@ -77,7 +76,7 @@ def with_spread(
             estimate.normal_variance = noise.shock[column] * spillover[row] + noise.own[column] * sums["h²"][row]
             estimate.normal_variance += sums["own"][row, column] if options.form == "corrected" else 0.0
         elif interval == "network":
-            shared = noise.shock[column] * max(0.0, spillover[row] - sums["h²q"][row]) if layout.has_graph else 0.0
+            shared = noise.shock[column] * max(0.0, spillover[row] - sums["counted"][row]) if layout.has_graph else 0.0
             estimate.normal_variance, estimate.variance = shared, independent + shared
             # Satterthwaite: each of the two terms is itself estimated, perhaps from a few heavy units.
             wobble = sums["fourths"][row, column] + shared**2 / noise.freedom[column]

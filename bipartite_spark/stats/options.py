@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from datetime import date
 
@@ -9,6 +10,9 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.analysis import EXACT, THE_EIGHT, Decision, Form, Inference
 from bipartite_spark.settings.model import Settings
 from bipartite_spark.stats.looks import error_share
+
+FROM_REPLICATES = ("bootstrap", "refit", "parametric")
+"""The intervals whose ends are quantiles of the replicates."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,14 @@ class Options:
             remedy = "Leave them out, or use outcomes.covariates."
             raise InputError(Fault("assignment.confounders", "no estimator that is run uses confounders", remedy))
         headline = settings.chosen_headline(estimators)
-        return cls(estimators, settings.form, settings.inference, headline, settings.as_of, settings.decision)
+        options = cls(estimators, settings.form, settings.inference, headline, settings.as_of, settings.decision)
+        needed = math.ceil(0.5 / options.tail - 1e-6)
+        if settings.inference.interval in FROM_REPLICATES and settings.inference.replicates < needed:
+            problem = f"{settings.inference.replicates:,} are too few to place the ends of so wide an interval"
+            raise InputError(
+                Fault("inference.replicates", problem, f"Use at least {needed:,}, or the interval network.")
+            )
+        return options
 
     @property
     def gps_estimators(self) -> tuple[str, ...]:

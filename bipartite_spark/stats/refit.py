@@ -1,4 +1,4 @@
-"""The naive bootstrap of Doudchenko et al., section 5: each replicate reweights the units and fits all but the trees."""
+"""The naive bootstrap (Doudchenko et al., section 5): a replicate reweights the units and refits all but the trees."""
 
 from __future__ import annotations
 

@@ -6,7 +6,7 @@ random signs, whose shocks have variance 1 by construction; the ratio estimates 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +23,8 @@ from bipartite_spark.stats.scores import ExposureModel, Scores
 from bipartite_spark.stats.totals import Array, Moments, Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
 
-_PROBES = 8
+_FEW_UNITS = 20_000
+"""With so few rows a few heavy units can carry the estimate, and more probes cost little."""
 
 
 @dataclass(frozen=True)
@@ -36,48 +37,73 @@ class Noise:
     """The degrees of freedom of σ²_γ."""
 
 
-def estimate_noise(layout: Layout, model: ExposureModel) -> Plan[Noise]:
-    """Without a graph there are no shocks, and all that is left of the outcome is its own noise."""
-    metrics = len(layout.metrics)
+@dataclass(frozen=True)
+class ShockModel:
+    """The metrics and the probes, regressed on the basis of the corrected `model` estimator."""
+
+    layout: Layout
+    columns: Callable[[Units], Array]
+    of_metrics: list[Regression]
+    of_probes: Regression
+
+    def residual_shock(self, units: Units) -> Array | None:
+        """The variance that shocks of variance 1 leave in each unit's residual; None where ΣW² stands in for it.
+
+        Where a few units overlap heavily, the fit absorbs much of their shocks, and ΣW² would overstate what is left.
+        """
+        if self.layout.rows > _FEW_UNITS or self.layout.periods:
+            return None
+        return (self.of_probes.residuals(self.columns(units)) ** 2).mean(axis=1)
+
+
+def fit_shock_model(layout: Layout, model: ExposureModel) -> Plan[ShockModel]:
+    metrics, probes = len(layout.metrics), (64 if layout.rows <= _FEW_UNITS else 8) * layout.has_graph
     basis = outcome_basis("quadratic", "corrected", model, layout)
-    reads = frozenset({"outcomes", "links"} if layout.has_graph else {"outcomes"})
 
     def columns(units: Units) -> Array:
         links = units.links
-        probes = links.matrix() @ hashing.signs(links.distinct) if layout.has_graph else np.zeros((len(units), _PROBES))
-        return basis.observed(Scores(units, model), units.period_indicators, units.earlier, units.metrics, probes)
+        probed = [links.matrix() @ hashing.signs(links.distinct, probes)] if probes else []
+        return basis.observed(Scores(units, model), units.period_indicators, units.earlier, units.metrics, *probed)
 
-    totals = yield from one(Pass(lambda units: {0: Moments.of(columns(units), units.count)}, reads=reads))
-    moments = totals[0]
-    first_metric = len(moments.mean) - metrics - _PROBES
+    reads = frozenset({"outcomes", "links"} if probes else {"outcomes"})
+    moments = (yield from one(Pass(lambda units: {0: Moments.of(columns(units), units.count)}, reads=reads)))[0]
+    first_metric = len(moments.mean) - metrics - probes
     shared = list(range(first_metric - metrics * layout.has_earlier))
-    of_probes = Regression.solve(moments, shared, range(first_metric + metrics, len(moments.mean)))
-    fits = [
+    of_metrics = [
         Regression.solve(moments, shared + [len(shared) + metric] * layout.has_earlier, [first_metric + metric])
         for metric in range(metrics)
     ]
-    residual_map = np.hstack([fit.residual_map for fit in (*fits, of_probes)])
-    squares = np.array([fit.residual_scatter[0, 0] for fit in fits])
+    of_probes = Regression.solve(moments, shared, range(first_metric + metrics, len(moments.mean)))
+    return ShockModel(layout, columns, of_metrics, of_probes)
+
+
+def estimate_noise(model: ShockModel) -> Plan[Noise]:
+    """Without a graph there are no shocks, and all that is left of the outcome is its own noise."""
+    layout, of_probes = model.layout, model.of_probes
+    metrics, probes = len(layout.metrics), len(of_probes.targets)
+    residual_map = np.hstack([fit.residual_map for fit in (*model.of_metrics, of_probes)])
+    squares = np.array([fit.residual_scatter[0, 0] for fit in model.of_metrics])
     spare = max(layout.rows - of_probes.parameters, 1)
     if not layout.has_graph:
         return Noise(np.zeros(metrics), squares / spare, np.full(metrics, np.inf))
 
     def on_units(units: Units) -> Totals:
-        observed, links = columns(units), units.links
-        residuals = (observed - moments.mean) @ residual_map
+        observed, links = model.columns(units), units.links
+        residuals = (observed - of_probes.moments.mean) @ residual_map
         own = links.own_squares(residuals, units.unit_of_row)
         sums = [
             links.gather(np.ones((len(units), 1)), power=2),
             own[:, :metrics],
-            own[:, metrics:].sum(axis=1),
+            own[:, metrics:].mean(axis=1),
             links.gather(np.hstack([residuals, of_probes.orthonormal(observed)])),
         ]
         return {ONWARD: Keyed(links.distinct, np.column_stack(sums))}
 
     def on_diversion_units(_: DiversionUnits, sums: Array) -> Totals:
-        parts = np.hsplit(sums[sums[:, 0] > 0], np.cumsum([1, metrics + 1, metrics, _PROBES]))
-        size, own, outcomes, probes, projected = parts
-        whole = np.column_stack([outcomes**2, (probes**2).sum(axis=1)]) / size
+        size, own, outcomes, probed, projected = np.hsplit(
+            sums[sums[:, 0] > 0], np.cumsum([1, metrics + 1, metrics, probes])
+        )
+        whole = np.column_stack([outcomes**2, (probed**2).mean(axis=1)]) / size
         projected = (projected**2).sum(axis=1)
         return {
             "whole": whole.sum(axis=0),
@@ -88,13 +114,14 @@ def estimate_noise(layout: Layout, model: ExposureModel) -> Plan[Noise]:
             "trace": size.sum() - projected.sum(),
         }
 
-    sent = 3 + 2 * metrics + _PROBES + len(of_probes.inputs)
-    totals = yield from one(Pass(on_units, on_diversion_units, reads=reads, sent=sent))
+    sent = 3 + 2 * metrics + probes + len(of_probes.inputs)
+    totals = yield from one(Pass(on_units, on_diversion_units, reads=frozenset({"outcomes", "links"}), sent=sent))
     shrinkage = (1 - totals["leverage"] / max(totals["units"], 1)) * layout.rows / spare
-    *outcomes, probes = totals["whole"] - shrinkage * totals["own"]
+    statistics = totals["whole"] - shrinkage * totals["own"]
+    of_outcomes, of_unit_shocks = np.maximum(statistics[:-1], 0), statistics[-1]
     # Where no two outcome units share a diversion unit, shocks are their own noise and need no term.
-    shock = np.maximum(outcomes, 0) * _PROBES / probes if probes > 1e-8 * totals["own"][-1] else np.zeros(metrics)
-    freedom = np.maximum(3 * np.maximum(outcomes, 0) ** 2 / np.maximum(totals["excess²"], np.finfo(float).tiny), 1)
+    shock = of_outcomes / of_unit_shocks if of_unit_shocks > 1e-8 * totals["own"][-1] else np.zeros(metrics)
+    freedom = np.maximum(3 * of_outcomes**2 / np.maximum(totals["excess²"], np.finfo(float).tiny), 1)
     return Noise(shock, np.maximum(squares - shock * totals["trace"], 0) / spare, freedom)
 
 
