@@ -1,0 +1,79 @@
+"""The headline effect on one metric, in a number and a plain sentence."""
+
+from __future__ import annotations
+
+from bipartite_spark.report import formatting
+from bipartite_spark.report.page import Card
+from bipartite_spark.report.tables import Row, Subject, Tables, has_answer, text_or_none
+from bipartite_spark.report.wording import Words, name_of, shown
+
+Fact = tuple[str, str, str]
+
+
+def card(tables: Tables, words: Words, subject: Subject) -> Card:
+    effects = tables.effects(subject, tables.headline)
+    row, title = tables.leading(subject), name_of(subject) + _role(tables, subject[0])
+    notes = " ".join(dict.fromkeys(filter(None, (text_or_none(own.note) for own in effects.values()))))
+    if not has_answer(row):
+        return Card(title, "No estimate", text=notes)
+    estimate, interval = shown(row)
+    if row.status != "ok":
+        return Card(title, "No interval", text=f"The estimate is {estimate} ({words.scale(row)}). {notes}")
+    is_trusted = not (tables.checks.verdict == "fail").any()
+    text = f"{_sentence(tables, words, subject, row)} {notes}" if is_trusted else notes
+    if share := words.definition(row.metric).get("winsorize"):
+        text += f" Values are capped at their {share} quantile, and so are the totals."
+    facts = _facts(tables, words, effects, row)
+    if tables.settings["inference"]["correction"] != "none":
+        facts.append(("p, adjusted for many tests", formatting.p_value(row.p_adjusted), ""))
+    return Card(title, estimate, f"{words.interval}: {interval}", text, facts)
+
+
+def _role(tables: Tables, metric: str) -> str:
+    decision = tables.settings["decision"]
+    if not decision:
+        return ""
+    roles = ["primary"] * (metric == decision["primary"])
+    for side, bound in decision["guardrails"].get(metric, {}).items():
+        if bound is not None:
+            roles.append(f"guardrail: {side.replace('_', ' ')} {formatting.percent(bound, signed=True)}")
+    return "".join(f" · {role}" for role in roles)
+
+
+def _sentence(tables: Tables, words: Words, subject: Subject, row: Row) -> str:
+    metric, arm = subject
+    if row.effect == "marginal":
+        cause = f"One more {words.step(row.estimator)}"
+    else:
+        every = f"every {words.diversion_unit} in the test"
+        cause = f"Treating {every}" if arm is None else f"Giving {arm} to {every}"
+    per = "" if row.effect == "relative" or metric in tables.layout.ratios else f" per {words.row}"
+    sizes = formatting.estimate_and_ends(row.estimate, row.ci_low, row.ci_high, relative=row.effect == "relative")
+    size, low, high = (text.lstrip("+−") for text in sizes)
+    if row.ci_low <= 0 <= row.ci_high:
+        return f"No clear effect. {cause} could lower {metric} by {low} or raise it by {high}{per}."
+    if not tables.layout.is_experiment:
+        return f"{cause} goes with {size} {'more' if row.estimate > 0 else 'less'} in {metric}{per}."
+    return f"{cause} would {'raise' if row.estimate > 0 else 'lower'} {metric} by {size}{per}."
+
+
+def _facts(tables: Tables, words: Words, effects: dict[str, Row], leading: Row) -> list[Fact]:
+    def fact(name: str, row: Row, times: float = 1.0) -> Fact:
+        estimate, interval = shown(row, times)
+        return name, estimate, f"({interval})"
+
+    row = effects["launch"] if leading.effect == "relative" else leading
+    is_ratio, facts = row.metric in tables.layout.ratios, []
+    if leading.effect == "relative":
+        facts.append(fact("Change in the ratio" if is_ratio else f"Per {words.row}", row))
+    if not is_ratio:
+        each = ", one step each" * (row.effect == "marginal")
+        facts.append(fact(f"All {row.units:,} {words.rows}{each}", row, row.units))
+    mean = tables.summary("metric_mean").get(row.metric, 0)
+    if leading.effect == "relative" and leading.estimate:
+        name = "Ratio" if is_ratio else "Mean"
+        facts.append((f"{name} with nothing treated", formatting.number(row.estimate / leading.estimate), ""))
+    elif mean > 0:
+        lift = formatting.percent(row.estimate / mean, signed=True)
+        facts.append((f"Against the observed mean of {formatting.number(mean)}", lift, ""))
+    return facts

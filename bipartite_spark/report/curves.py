@@ -1,0 +1,110 @@
+"""Figures of an estimate along exposure or time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from scipy.special import expit
+
+from bipartite_spark.report import style
+
+Histogram = Mapping[tuple[float, ...], float]
+"""The count between each pair of edges."""
+
+_HISTOGRAM_HEIGHT = 0.2
+_MOST_MARKERS = 40
+
+
+def edges_and_counts(histogram: Histogram) -> tuple[list[float], np.ndarray]:
+    bins = sorted(histogram)
+    return [low for low, _ in bins] + [bins[-1][1]], np.array([histogram[bin_] for bin_ in bins])
+
+
+def dose_response_plot(title: str, x: str, y: str, curves: Mapping[str, pd.DataFrame], histogram: Histogram) -> Figure:
+    figure, axes = style.new_figure(title, x, y, height=3.3)
+    colours = iter([colour for colour in style.PALETTE if colour != style.VERMILION] * 2)
+    for estimator, points in curves.items():
+        is_naive, curve = estimator == "naive", points.sort_values("exposure")
+        colour, name = (style.VERMILION, "naive (biased)") if is_naive else (next(colours), estimator)
+        axes.fill_between(curve.exposure, curve.ci_low, curve.ci_high, color=colour, alpha=0.18, linewidth=0)
+        axes.plot(curve.exposure, curve.estimate, "--" if is_naive else "-", color=colour, label=name)
+        for face, chosen in ((colour, curve[curve.reachable >= 1]), ("white", curve[curve.reachable < 1])):
+            if len(chosen):
+                axes.plot(chosen.exposure, chosen.estimate, "o", color=colour, markerfacecolor=face, markersize=4.5)
+    if histogram:
+        (low, high), (edges, counts) = axes.get_ylim(), edges_and_counts(histogram)
+        floor = low - (high - low) * _HISTOGRAM_HEIGHT / (1 - _HISTOGRAM_HEIGHT)
+        heights = floor + (low - floor) * counts / counts.max()
+        axes.stairs(heights, edges, baseline=floor, fill=True, color=style.PALE, label="units", zorder=0)
+        # The axis is the curves': a tick beside the bars would be read as their height.
+        axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
+        axes.set_ylim(floor, high)
+        _whole_ticks(axes, edges)
+    style.legend(figure)
+    return figure
+
+
+def exposure_plot(x: str, y: str, histogram: Histogram) -> Figure:
+    figure, axes = style.new_figure("Exposure", x, y, height=2.5)
+    edges, counts = edges_and_counts(histogram)
+    axes.stairs(counts, edges, fill=True, color=style.SKY)
+    axes.yaxis.set_major_formatter("{x:,.0f}")
+    _whole_ticks(axes, edges)
+    return figure
+
+
+def history_plot(title: str, y: str, rows: pd.DataFrame, current: date | None) -> Figure:
+    figure, axes = style.new_figure(title, "as of", y, height=2.7)
+    days = np.array([day.toordinal() for day in rows.as_of])
+    few = len(rows) <= _MOST_MARKERS
+    axes.vlines(days, rows.ci_low, rows.ci_high, color=style.BLUE if few else style.SKY, linewidth=1.5)
+    axes.plot(days, rows.estimate, "o-" if few else "-", color=style.BLUE, markersize=4, linewidth=1)
+    own = (rows.as_of == current).to_numpy()
+    axes.plot(days[own], rows.estimate[own], "o", color=style.INK, markerfacecolor="none", markersize=10)
+    axes.axhline(0, color=style.INK, linewidth=0.8)
+    _some_ticks(axes, days, [day.isoformat() for day in rows.as_of])
+    if rows.effect.iloc[0] == "relative":
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def period_plot(
+    title: str,
+    y: str,
+    times: Mapping[str, float],
+    courses: Mapping[str, Sequence[float]],
+    fits: Mapping[str, Mapping[str, float]],
+) -> Figure:
+    figure, axes = style.new_figure(title, "period", y)
+    at = np.array(list(times.values()))
+    for (kind, values), colour, marker in zip(courses.items(), style.PALETTE, style.MARKERS, strict=False):
+        few = len(at) <= _MOST_MARKERS
+        axes.plot(at, values, marker if few else ":", color=colour, markersize=4, label=f"period {kind}")
+        if fit := fits[kind]:
+            grid = np.linspace(at.min(), at.max(), 80)
+            axes.plot(grid, fit["capacity"] * expit(fit["rate"] * (grid - fit["midpoint"])), color=colour, linewidth=1)
+    _some_ticks(axes, at, list(times))
+    style.legend(figure)
+    return figure
+
+
+def _whole_ticks(axes: Axes, edges: Sequence[float]) -> None:
+    if all(edge % 1 == 0.5 for edge in edges):
+        axes.locator_params(axis="x", integer=True, nbins=8)
+
+
+def _some_ticks(axes: Axes, positions: np.ndarray, names: Sequence[str]) -> None:
+    """As many of the names as fit side by side."""
+    labels = [style.label(name, 16) for name in names]
+    gap = np.ptp(positions) * (max(map(len, labels)) + 2) / 46
+    chosen: list[int] = []
+    for place in np.argsort(positions):
+        if not chosen or positions[place] - positions[chosen[-1]] >= gap:
+            chosen.append(place)
+    axes.set_xticks(positions[chosen], [labels[place] for place in chosen])

@@ -1,0 +1,146 @@
+"""The sections on what the effects rest on: confounding, weights, the graph, and Amazon's files."""
+
+from __future__ import annotations
+
+from bipartite_spark.report.formatting import MISSING, count, listing, number, percent
+from bipartite_spark.report.page import Block, Chart, Folded, Note, Section, Table
+from bipartite_spark.report.plots import MOST_ADJUSTERS, MOST_LINES, Plots
+from bipartite_spark.report.summary import WEIGHT_CHECKS
+from bipartite_spark.report.tables import Tables, has_answer
+from bipartite_spark.report.wording import Words, left_out
+
+_STATISTICS = {"mean": "Mean", "sd": "Standard deviation", "min": "Least", "median": "Median", "max": "Most"}
+
+
+def confounding(tables: Tables, words: Words) -> Section:
+    others = [name for name in tables.layout.adjusters if name != "strength"]
+    steps = {"nothing": "Nothing"}
+    if others or tables.layout.periods or tables.layout.has_earlier:
+        steps["others"] = "Also-viewed items" if tables.settings["amazon"] else "All but strength"
+    steps["strength"] = "Those and the number of reviews" if tables.settings["amazon"] else "Everything"
+    needed = {row.metric: row.value for row in tables.checks_named("sensitivity")}
+    metrics, rows = [metric for metric in tables.metrics if metric in needed], []
+    for metric in metrics[:MOST_LINES]:
+        if slopes := tables.keyed_summary("linear_slope", metric):
+            rows.append((metric, *(number(slopes.get((step,)), signed=True) for step in steps)))
+    if not rows:
+        return Section("", [])
+    text = (
+        f"{words.rows.capitalize()} with more edges have more exposure, and often larger metrics for that reason alone. "
+        f"This is the straight-line slope of each metric per {words.step('tsls')}, by what is held fixed."
+    )
+    caption = (
+        f"What goes between the last two columns was owed to {words.adjuster('strength')}. The more a slope moves as "
+        "known confounders are added, the more a hidden one could move it. These slopes have no intervals."
+    )
+    if tables.settings["amazon"]:
+        caption += " The published form holds the middle column's items fixed, and the corrected form the last one's."
+    caption += left_out(MOST_LINES, len(metrics), "metrics", "`summaries`")
+    return Section("What is held fixed", [text, Table(("Metric", *steps.values()), rows, caption)])
+
+
+def amazon(tables: Tables, words: Words) -> Section:
+    """The tables of Doudchenko et al., section 7."""
+    statistics, degrees = tables.summary("amazon_statistics"), tables.summary("reviews_per_reviewer")
+    if not statistics:
+        return Section("", [])
+    reviews, reviewers, products = (count(statistics[key]) for key in ("reviews", "reviewers", "products"))
+    text = (
+        f"{reviews} reviews by {reviewers} reviewers of {products} products in {tables.settings['amazon']['category']}."
+    )
+    described = [
+        (name, *(number(statistics.get(f"{of}.{key}")) for of in ("rating", "price")))
+        for key, name in _STATISTICS.items()
+    ]
+    spread = [
+        (key, count(degrees[key]), percent(degrees[key] / statistics["reviewers"]))
+        for key in sorted(degrees, key=lambda key: int(key.rstrip("+")))
+        if degrees[key]
+    ]
+    estimators, estimates = list(dict.fromkeys(tables.overall.estimator)), []
+    for estimator in estimators:
+        cells = [estimator + " (biased)" * (estimator == "naive")]
+        for metric in tables.metrics:
+            row = tables.effects((metric, None), estimator).get("marginal")
+            cells.append(f"{number(row.estimate, 4)} ({number(row.std_error)})" if has_answer(row) else MISSING)
+        estimates.append(cells)
+    inference = tables.settings["inference"]["interval"]
+    caption = (
+        f"Marginal effect per {words.step('tsls')} in the {tables.settings['form']} form, with the `{inference}` standard "
+        "error in brackets. The paper's own tables are `form: published` with `inference.interval: analytic`."
+    )
+    marked = [place for place, estimator in enumerate(estimators) if estimator == tables.headline]
+    blocks = [
+        text,
+        Table(("Summary statistics", "Rating", "Price"), described, "Over the reviews that have one."),
+        Table(("Reviews per reviewer", "Reviewers", "Share"), spread),
+        Table(("Estimator", *tables.metrics), estimates, caption, marked=marked),
+    ]
+    return Section("The Amazon tables", blocks)
+
+
+def weights(tables: Tables, words: Words, plots: Plots) -> Section:
+    if not tables.weighted:
+        return Section("", [])
+    text = f"{listing(f'`{name}`' for name in tables.weighted)} reweight the {words.rows} so that exposure no longer "
+    text += "goes with the adjusters. That works only where similar units have different exposures."
+    if tables.headline not in tables.weighted:
+        text += " The headline does not use these weights."
+    caption = (
+        f"How the weights spread, on a log scale. Near 1 all is well; a long right tail means that a few {words.rows} "
+    )
+    blocks: list[Block] = [text, Chart(plots.weights(), caption + "carry the estimate.")]
+    checks = {(row.check, row.estimator): row for row in tables.checks_named(*WEIGHT_CHECKS)}
+    if adjusters := tables.keyed_summary("balance", "unweighted"):
+        caption = "How strongly exposure goes with each adjuster. Weights should move the cross into the grey band."
+        caption += left_out(MOST_ADJUSTERS, len(adjusters), "adjusters (the least balanced)", "`summaries`")
+        blocks.append(Chart(plots.balance(), caption))
+    rows = []
+    for name in tables.weighted:
+        own, balance = tables.keyed_summary("weights", name), checks.get(("balance", name))
+        warnings = [
+            check for check in WEIGHT_CHECKS if (check, name) in checks and checks[check, name].verdict != "pass"
+        ]
+        rows.append(
+            (
+                name,
+                f"poor {listing(warnings)}" if warnings else "sound",
+                f"{count(own.get(('effective_units',)))} ({percent(checks['overlap', name].value)})",
+                number(own.get(("largest",))),
+                percent(own.get(("share_capped",))),
+                f"{balance.value:.2f}" if balance else MISSING,
+            )
+        )
+    columns = ("Estimator", "Verdict", "Effective units", "Largest weight", "Capped", "Worst correlation")
+    caption = "The effective units are how many equally weighted ones would carry as much information."
+    marked = [place for place, name in enumerate(tables.weighted) if name == tables.headline]
+    blocks.append(Table(columns, rows, caption, labels=2, marked=marked))
+    if warned := [Note(row.message) for row in checks.values() if row.verdict != "pass"]:
+        blocks.append(Folded("What to do about the warnings", warned))
+    return Section("Overlap, weights and balance", blocks)
+
+
+def graph(tables: Tables, words: Words, plots: Plots) -> Section:
+    facts, blocks = tables.summary("graph"), list[Block]()
+    if "edges" in facts:
+        units, linked = words.randomised_units, facts["linked_diversion_units"]
+        blocks.append(
+            f"{count(facts['edges'])} edges join {count(facts['linked_units'])} of the {count(facts['outcome_units'])} "
+            f"{words.rows} to {count(linked)} of the {count(facts['diversion_units'])} {units}. The mean strength, which "
+            f"is the total weight of a unit's edges, is {number(facts['mean_strength'])}. The largest {words.row} has "
+            f"{percent(facts['largest_outcome_share'])} of all weight, and the largest {words.randomised_unit} "
+            f"{percent(facts['largest_diversion_share'])}."
+        )
+        blocks += [row.message for row in tables.checks_named("graph_coverage") if "coverage" in facts]
+        caption = f"How many edges the units of each side have; each bar spans a doubling. {words.rows.capitalize()} "
+        caption += "without edges count in every mean, with no exposure."
+        blocks.append(Chart([plots.degrees(side) for side in ("outcome", "diversion")], caption))
+    if tables.summary("concentration"):
+        caption = (
+            f"The further the curve is above the dashed line, the more of the graph a few {words.randomised_units} "
+        )
+        blocks.append(Chart(plots.concentration(), caption + "hold, and the more the result depends on them."))
+    if tables.summary("exposure_histogram"):
+        caption = f"{words.exposure} The outer bars take in all that lies beyond them."
+        blocks.append(Chart(plots.exposure(), caption))
+    return Section("The graph" if tables.layout.has_graph else "Exposure", blocks)

@@ -1,0 +1,66 @@
+"""Figures of the weights and of the graph."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from bipartite_spark.report import style
+from bipartite_spark.report.curves import Histogram, edges_and_counts
+
+_DASHES = ("-", "--", "-.", ":")
+
+
+def weights_plot(units: str, histograms: Mapping[str, Histogram]) -> Figure:
+    figure, axes = style.new_figure("Weights", "weight, as a multiple of the mean", f"share of {units}")
+    for (estimator, histogram), colour, dashes in zip(histograms.items(), style.PALETTE, _DASHES, strict=False):
+        edges, counts = edges_and_counts(histogram)
+        shares = counts / counts.sum()
+        axes.stairs(shares, np.log10(edges), color=colour, linestyle=dashes, linewidth=1.5, label=estimator)
+    axes.set_xticks(range(-3, 3), ["≤0.001", "0.01", "0.1", "1", "10", "≥100"])
+    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    style.legend(figure, 4)
+    return figure
+
+
+def balance_plot(correlations: Mapping[str, Mapping[str, float]], adjusters: list[str], threshold: float) -> Figure:
+    """`correlations` has the unweighted ones first."""
+    figure, axes = style.new_figure("Balance", "correlation with exposure", height=max(3, 1.5 + 0.3 * len(adjusters)))
+    axes.axvspan(-threshold, threshold, color=style.PALE, linewidth=0)
+    looks = zip((style.INK, *style.PALETTE), ("x", *style.MARKERS), strict=True)
+    offsets = np.linspace(-0.25, 0.25, len(correlations))
+    for (estimator, values), (colour, marker), offset in zip(correlations.items(), looks, offsets, strict=False):
+        places = np.arange(len(adjusters)) + offset
+        axes.plot([values[name] for name in adjusters], places, marker, color=colour, markersize=5, label=estimator)
+    axes.set_yticks(range(len(adjusters)), [style.label(name, 22) for name in adjusters])
+    axes.set_ylim(len(adjusters) - 0.4, -0.6)
+    style.legend(figure)
+    return figure
+
+
+def degree_plot(title: str, x: str, y: str, degrees: Mapping[str, float]) -> Figure:
+    """Each bin runs from its key to just under twice that."""
+    figure, axes = style.new_figure(title, x, y, height=2.5)
+    lows = sorted(map(int, degrees))
+    lows = lows[next(place for place, low in enumerate(lows) if degrees[str(low)]) :]
+    axes.bar(range(len(lows)), [degrees[str(low)] for low in lows], color=style.SKY)
+    names = [f"{low:,}–{2 * low - 1:,}" if low > 1 else str(low) for low in lows]
+    every = -(-len(names) * (max(map(len, names)) + 1) // 50)
+    axes.set_xticks(range(0, len(lows), every), names[::every])
+    axes.locator_params(axis="y", integer=True)
+    axes.yaxis.set_major_formatter("{x:,.0f}")
+    return figure
+
+
+def concentration_plot(units: str, shares: Mapping[str, float]) -> Figure:
+    x = f"share of {units}, largest first"
+    figure, axes = style.new_figure("Concentration", x, "share of the weight", height=2.5)
+    points = np.array(sorted([(0.0, 0.0), *((float(key), value) for key, value in shares.items())]))
+    axes.plot([0, 1], [0, 1], "--", color=style.GREY, linewidth=1)
+    axes.plot(*points.T, color=style.BLUE)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return figure

@@ -1,0 +1,222 @@
+"""The sections on the effects: by estimator, against the A/B test, along exposure, by segment and over time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING
+
+from bipartite_spark.report import formatting
+from bipartite_spark.report.formatting import MISSING, listing
+from bipartite_spark.report.page import Block, Chart, Folded, Note, Section, Table
+from bipartite_spark.report.plots import MOST_LINES, NothingToPlot, Plots
+from bipartite_spark.report.tables import Row, Tables, has_answer, rows_about, text_or_none
+from bipartite_spark.report.wording import ESTIMATORS, Words, in_one, left_out, name_of, shown
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 4
+_MOST_ROWS = 300
+_MOST_NOTES = 6
+_INTERVALS = {
+    "design": "`design` intervals come from the randomisation itself.",
+    "network": "`network` intervals allow for shocks that the outcome units of one diversion unit share.",
+    "parametric": "`parametric` intervals come from redrawing a shock for each diversion unit, and noise.",
+}
+_INDEPENDENT = "`{}` intervals take outcome units as independent, so they are too narrow if units share shocks."
+
+
+def effect_sections(tables: Tables, words: Words, plots: Plots) -> list[Section]:
+    builders = (_estimates, _direct, _dose_response, _segments, _history, _periods)
+    return [build(tables, words, plots) for build in builders]
+
+
+def _panels(draw: Callable[..., Figure], subjects: Sequence[tuple[str | None, ...]], caption: str) -> list[Block]:
+    """A figure for each of the first few subjects that have one."""
+    figures = []
+    for subject in subjects[:_MOST_PANELS]:
+        with suppress(NothingToPlot):
+            figures.append(draw(*subject))
+    if len(subjects) > _MOST_PANELS:
+        caption += left_out(len(figures), len(subjects), "figures", f"`result.plot.{draw.__name__}`")
+    return [Chart(figures, caption)] if figures else []
+
+
+def _per_unit(tables: Tables) -> list[tuple[str]]:
+    return [(metric,) for metric in tables.metrics if metric not in tables.layout.ratios]
+
+
+def _estimates(tables: Tables, words: Words, plots: Plots) -> Section:
+    rows, blocks = tables.overall, list[Block]()
+    estimators = list(dict.fromkeys(rows.estimator))
+    if len(tables.subjects) > 1:
+        caption = f"The lift of each metric if every {words.diversion_unit} in the test were treated, and its "
+        caption += f"{words.interval}. An interval that crosses the black line leaves the direction open."
+        if (tables.settings["decision"] or {}).get("guardrails"):
+            caption += " An orange tick is a guardrail: it holds when the whole interval is on its safe side."
+        with suppress(NothingToPlot):
+            blocks.append(
+                Chart(plots.lifts(), caption + left_out(MOST_LINES, len(tables.subjects), "lifts", "the table"))
+            )
+    if set(estimators) - {"erl", "direct"}:
+        caption = f"Each line is one estimator's answer, with its {words.interval}. The adjusted ones should agree "
+        caption += "with the headline (dashed line); where they do not, the answer depends on the model."
+        if "naive" in estimators:
+            caption += " `naive` holds nothing fixed: its distance from the rest is the bias that they remove."
+        if len({words.is_per_stratum(name) for name in estimators if name != "direct"}) > 1:
+            caption += " Estimators that work on raw exposure have another scale, and are in the table only."
+        caption += " An arrow marks an interval that runs off the scale."
+        blocks += _panels(plots.estimators, [(metric, None) for (metric,) in _per_unit(tables)], caption)
+    blocks += _notes(rows[~rows.headline & rows.note.notna()].drop_duplicates(["estimator", "note"]).itertuples())
+    place = {metric: place for place, metric in enumerate(tables.metrics)}
+    ordered = rows.sort_values("metric", key=lambda metrics: metrics.map(place), kind="stable")
+    table = _table(tables, words, list(ordered.head(_MOST_ROWS).itertuples()), len(rows), "estimator")
+    intervals = [_INTERVALS.get(name, _INDEPENDENT.format(name)) for name in dict.fromkeys(rows.interval.dropna())]
+    glossary = Table(("Estimator", "How it works"), [(name, ESTIMATORS[name]) for name in estimators], remarks=1)
+    blocks += [Folded("Estimates, standard errors and p-values", [table])] if blocks else [table]
+    return Section("Estimates", [*blocks, Folded("What the estimators are", [glossary, Note(" ".join(intervals))])])
+
+
+def _notes(rows: Iterable[Row]) -> list[Block]:
+    estimators: dict[str, list[str]] = {}
+    for row in rows:
+        estimators.setdefault(row.note, []).append(f"`{row.estimator}`")
+    return [Note(f"{listing(names, 12)}: {note}") for note, names in list(estimators.items())[:_MOST_NOTES]]
+
+
+def _table(tables: Tables, words: Words, rows: list[Row], total: int, varying: str) -> Table:
+    adjusted = tables.settings["inference"]["correction"] != "none"
+    cells = [
+        (
+            name_of((row.metric, text_or_none(row.arm))),
+            getattr(row, varying),
+            row.effect,
+            *shown(row),
+            (formatting.percent(row.std_error, 2) if row.effect == "relative" else formatting.number(row.std_error)),
+            formatting.p_value(row.p_value),
+            *[formatting.p_value(row.p_adjusted)] * adjusted,
+            formatting.count(row.units),
+            formatting.plain(text_or_none(row.note) or "", 300),
+        )
+        for row in rows
+    ]
+    numbers = ("Estimate", words.interval, "Standard error", "p", *["Adjusted p"] * adjusted, "Units")
+    columns, has_notes = ("Metric", varying.capitalize(), "Effect", *numbers, "Note"), any(row[-1] for row in cells)
+    meanings = {
+        "marginal": f"the change per {words.step('tsls')}" + " (per unit, for `erl`)" * _has_two_scales(tables),
+        "launch": f"everything treated against nothing treated, per {words.row}",
+        "relative": "that change over the mean with nothing treated",
+    }
+    present = {row.effect for row in rows}
+    caption = " ".join(f"`{effect}` is {meaning}." for effect, meaning in meanings.items() if effect in present)
+    return Table(
+        columns if has_notes else columns[:-1],
+        cells if has_notes else [row[:-1] for row in cells],
+        caption + left_out(len(rows), total, "rows", "`estimates`"),
+        labels=3,
+        remarks=has_notes,
+        marked=[place for place, row in enumerate(rows) if row.headline and varying == "estimator"],
+    )
+
+
+def _has_two_scales(tables: Tables) -> bool:
+    return bool(tables.layout.strata) and "erl" in set(tables.overall.estimator)
+
+
+def _direct(tables: Tables, words: Words, plots: Plots) -> Section:
+    subjects = [subject for subject in tables.subjects if has_answer(tables.effects(subject, "direct").get("launch"))]
+    units = words.diversion_units
+    caption = (
+        f"The usual A/B test compares treated {units} with the others, so it counts what they took from each other as "
+        f"a gain. The launch effect is measured on the {words.rows}, and does not. Lines are {words.interval}s."
+    )
+    blocks = _panels(plots.direct, subjects, caption)
+    shares = {(row.metric, text_or_none(row.arm)): row.value for row in tables.checks_named("cannibalisation")}
+    rows = []
+    for subject in subjects[:MOST_LINES]:
+        direct, launch = (tables.effects(subject, estimator) for estimator in ("direct", "erl"))
+        effect = "relative" if all(has_answer(own["relative"]) for own in (direct, launch) if own) else "launch"
+        taken = MISSING
+        if subject in shares:
+            ends = (1 - end / direct["launch"].estimate for end in (launch["launch"].ci_high, launch["launch"].ci_low))
+            taken = "{} ({} to {})".format(*(formatting.percent(share, 0) for share in (shares[subject], *ends)))
+        rows.append((name_of(subject), in_one(direct[effect]), in_one(launch.get(effect)), taken))
+    if rows:
+        caption = (
+            "The share taken from rivals is given where the A/B test shows a clear gain. Its range follows the launch "
+            "effect's interval alone. Below 0% the launch gains more than the test shows; above 100% it loses."
+        ) + left_out(len(rows), len(subjects), "rows", "`estimates`")
+        blocks.append(Table(("Metric", "A/B test", "Launch", "Taken from rivals"), rows, caption))
+    return Section(f"Against an A/B test between {units}", blocks)
+
+
+def _dose_response(tables: Tables, words: Words, plots: Plots) -> Section:
+    if tables.dose_response.empty:
+        return Section("", [])
+    caption = (
+        f"The mean of the metric if every {words.row} had this exposure; the band is its {words.interval} at each "
+        f"point. The grey bars show where the {words.rows} are. Where they are few, the curve is the model's guess."
+    )
+    if (tables.dose_response.estimator == "naive").any():
+        caption += f" The naive line compares {words.rows} that differ in more than exposure."
+    if tables.dose_response.reachable.notna().any():
+        caption += " A hollow point is an exposure that some units can never reach: it speaks for the others only."
+    blocks = _panels(plots.dose_response, _per_unit(tables), caption)
+    return Section("Dose and response", [words.exposure, *blocks] if blocks else [])
+
+
+def _segments(tables: Tables, words: Words, plots: Plots) -> Section:
+    segments = tables.layout.segments
+    if not segments or not tables.headline:
+        return Section("", [])
+    caption = (
+        f"The headline effect within each segment, with its {words.interval}; the dashed line is everyone's. Among many "
+        "segments a few will stand out by chance, and the intervals are not widened for that."
+    ) + left_out(MOST_LINES, len(segments), "segments (the largest)", "`estimates`")
+    rows = tables.estimates[tables.estimates.headline & tables.estimates.segment.notna()]
+    listed: list[Row] = []
+    subjects = tables.headline_subjects
+    tabled = subjects[: -(-_MOST_ROWS // len(segments))]
+    rows = rows[rows.metric.isin([metric for metric, _ in tabled])]
+    for subject in tabled:
+        own = rows_about(rows, subject)
+        listed += own[own.effect == tables.leading(subject).effect].itertuples()
+    table = _table(tables, words, listed[:_MOST_ROWS], len(segments) * len(subjects), "segment")
+    return Section("Segments", [*_panels(plots.segments, subjects, caption), Folded("The numbers", [table])])
+
+
+def _history(tables: Tables, words: Words, plots: Plots) -> Section:
+    if tables.history.as_of.nunique() < 2:
+        return Section("", [])
+    caption = f"The headline as it stood on each date, with its {words.interval}; the ring is this report's date. "
+    if tables.settings["inference"]["looks"]:
+        caption += "The intervals are widened for the planned looks, so it is safe to stop at any of them."
+    else:
+        caption += "Stopping on the first date that looks good finds false effects: declare `inference.looks`."
+    caption += " Each date has the settings that it was run with."
+    return Section("By date", _panels(plots.history, tables.headline_subjects, caption))
+
+
+def _periods(tables: Tables, words: Words, plots: Plots) -> Section:
+    if not tables.layout.periods:
+        return Section("", [])
+    caption = (
+        "The mean is what was observed in each period. The intercept is what is left at zero exposure, after one "
+        "straight-line slope that holds nothing else fixed: a description of growth, not an effect of treatment. "
+        "A solid line is a logistic curve, drawn where one fits."
+    )
+    blocks = _panels(plots.periods, _per_unit(tables), caption)
+    rows = [
+        (metric, kind, *(formatting.number(fit[name,]) for name in ("capacity", "rate", "midpoint")))
+        for (metric,) in _per_unit(tables)[:_MOST_PANELS]
+        for kind in ("mean", "intercept")
+        if (fit := tables.keyed_summary("logistic_fit", metric, kind))
+    ]
+    if rows:
+        caption = (
+            "The curve is capacity / (1 + exp(−rate × (t − midpoint))), where t is the period's number or, for dates, "
+            "the days since the first."
+        )
+        blocks.append(Table(("Metric", "Fitted to", "Capacity", "Rate", "Midpoint"), rows, caption, labels=2))
+    return Section("Periods", blocks)

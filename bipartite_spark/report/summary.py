@@ -1,0 +1,184 @@
+"""The first screen: the decision, the headline effects, and whatever speaks against trusting them."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from bipartite_spark.report import formatting
+from bipartite_spark.report.cards import card
+from bipartite_spark.report.formatting import MISSING, listing
+from bipartite_spark.report.page import Block, Callout, Folded, Note, Section, Table, Tone
+from bipartite_spark.report.tables import Row, Subject, Tables, text_or_none
+from bipartite_spark.report.wording import CHECKS, Words, in_one, left_out, name_of
+
+WEIGHT_CHECKS = ("overlap", "balance")
+
+_MOST_CARDS = 6
+_MOST_ROWS = 400
+_MOST_DECISIONS = 3
+_TONES: dict[int, Tone] = {1: "good", 0: "plain", -1: "bad"}
+
+
+def subtitle(tables: Tables, words: Words) -> str:
+    layout, as_of = tables.layout, tables.settings["as_of"]
+    parts = ["Randomised experiment" if layout.is_experiment else "Observational data"]
+    parts += [f"as of {as_of}"] * bool(as_of) + [f"{layout.rows:,} {words.rows}"]
+    parts += [f"{layout.diversion_units:,} {words.randomised_units}"] * layout.has_graph
+    return " · ".join(parts + [f"{len(layout.periods):,} periods"] * bool(layout.periods))
+
+
+def first_screen(tables: Tables, words: Words) -> Section:
+    checks = tables.checks
+    aside = checks.check.isin(WEIGHT_CHECKS) & (checks.estimator != tables.headline)
+    warned = checks.verdict == "warn"
+    blocks = [
+        *_decisions(tables),
+        *_alarms(checks[checks.verdict == "fail"], "Failed check", "bad"),
+        *_headlines(tables, words),
+        *_caveats(tables, words),
+        *_alarms(checks[warned & ~aside], "Warning", "warn"),
+        *_rivals(tables, words),
+        Note(_small_print(tables, words, list(dict.fromkeys(checks.estimator[warned & aside])))),
+    ]
+    return Section("", blocks)
+
+
+def about(check: Row) -> str:
+    """The metric, segment, arm and estimator that a check concerns."""
+    arm = text_or_none(check.arm)
+    parts = (check.metric, check.segment, arm and f"arm {arm}", check.estimator != "erl" and check.estimator)
+    return ", ".join(formatting.plain(part, 60) for part in parts if isinstance(part, str))
+
+
+def _decisions(tables: Tables) -> list[Block]:
+    rows = [(row, *row.message.split(": ", 1)) for row in tables.checks_named("decision")]
+    if len(rows) > _MOST_DECISIONS:
+        cells = [(row.arm, verdict, reason) for row, verdict, reason in rows]
+        marked = [place for place, (row, _, _) in enumerate(rows) if row.value == 1]
+        return [Table(("Arm", "Decision", "Why"), cells, labels=2, remarks=1, marked=marked)]
+    return [
+        Callout(
+            f"Arm {row.arm}: {verdict}." if text_or_none(row.arm) else f"Decision: {verdict}.",
+            reason[0].upper() + reason[1:] if reason.startswith(("the ", "a ")) else reason,
+            _TONES[int(row.value)],
+        )
+        for row, verdict, reason in rows
+    ]
+
+
+def _alarms(checks: pd.DataFrame, kind: str, tone: Tone) -> list[Block]:
+    """One for each kind of check, however many metrics and segments it fired on."""
+    alarms: list[Block] = []
+    for check, group in checks.groupby("check", sort=False):
+        rows = list(group.sort_values("segment", key=pd.notna, kind="stable").itertuples())
+        first, scope = rows[0], about(rows[0])
+        title = CHECKS.get(check, check.replace("_", " ").capitalize())
+        text = " ".join(dict.fromkeys(row.message for row in rows if about(row) == scope))
+        if others := list(dict.fromkeys(about(row) for row in rows if about(row) != scope)):
+            text += f" Also for {listing([f'({other})' if ',' in other else other for other in others])}."
+        where = f" ({scope})" if scope and (scope != first.metric or scope not in text) else ""
+        alarms.append(Callout(f"{kind}: {title[0].lower()}{title[1:]}{where}.", text, tone))
+    return alarms
+
+
+def _headlines(tables: Tables, words: Words) -> list[Block]:
+    if tables.headline is None:
+        text = "Only estimators that are known to be biased were run. Leave `estimators` out to get an answer."
+        return [Callout("There is no headline.", text, "warn")]
+    subjects = tables.headline_subjects
+    blocks: list[Block] = [card(tables, words, subject) for subject in subjects[:_MOST_CARDS]]
+    if len(subjects) > _MOST_CARDS:
+        count = f"all {len(subjects):,}" if len(subjects) <= _MOST_ROWS else f"{_MOST_ROWS} of the {len(subjects):,}"
+        blocks.append(Folded(f"Show {count} headline effects", [_headline_table(tables, words, subjects)]))
+    return blocks
+
+
+def _headline_table(tables: Tables, words: Words, subjects: list[Subject]) -> Table:
+    rows = []
+    for subject in subjects[:_MOST_ROWS]:
+        effects = tables.effects(subject, tables.headline)
+        row = effects.get("launch", effects["marginal"])
+        total = MISSING if row.metric in tables.layout.ratios else in_one(row, row.units)
+        lift = [in_one(effects["relative"])] if "relative" in effects else []
+        rows.append(
+            (name_of(subject), *lift, in_one(row), total, formatting.p_value(tables.leading(subject).p_adjusted))
+        )
+    scale = f"Per {words.row}" + f" and {words.step(row.estimator)}" * (row.effect == "marginal")
+    adjusted = tables.settings["inference"]["correction"] != "none"
+    columns = ("Metric", *["Lift"] * len(lift), scale, f"All {words.rows}", "Adjusted p" if adjusted else "p")
+    caption = f"In brackets, the {words.interval}. A dash means no estimate; a ratio has no total."
+    return Table(columns, rows, caption + left_out(len(rows), len(subjects), "effects", "`estimates`"))
+
+
+def _caveats(tables: Tables, words: Words) -> list[Block]:
+    caveats: list[Block] = []
+    if tables.headline == "naive":
+        text = "`naive` holds nothing fixed, so it is not an effect of treatment. Leave `headline` out."
+        caveats.append(Callout("The headline is the biased baseline.", text, "bad"))
+    elif tables.settings["form"] == "published" and tables.headline not in (None, "erl"):
+        text = "It reproduces the paper, and several of its estimators are biased. Decide on `form: corrected`."
+        if not tables.layout.strength_is_adjusted:
+            text += " It also does not hold the number of reviews fixed." + _without_review_counts(tables)
+        caveats.append(Callout("This is the published form.", text, "warn"))
+    if not tables.layout.is_experiment:
+        caveats.append(Callout("Nothing was randomised.", _assumption(tables, words)))
+    return caveats
+
+
+def _without_review_counts(tables: Tables) -> str:
+    changes = []
+    for metric in tables.metrics:
+        slopes = tables.keyed_summary("linear_slope", metric)
+        if ("others",) in slopes and ("strength",) in slopes:
+            before, after = (formatting.number(slopes[step,], signed=True) for step in ("others", "strength"))
+            changes.append(f"of {metric} from {before} to {after}")
+    return f" Doing so takes the straight-line slope {listing(changes)}." if changes else ""
+
+
+def _assumption(tables: Tables, words: Words) -> str:
+    layout = tables.layout
+    names = [name for name in layout.adjusters if name.partition("=")[0] not in layout.categories]
+    names += [*layout.categories, *["earlier values"] * layout.has_earlier, *["the period"] * bool(layout.periods)]
+    besides = f" besides {listing(map(words.adjuster, names), 8)}" if names else ""
+    text = f"These are effects only if nothing{besides} drives both exposure and the metric."
+    needed = {row.metric: row.value for row in tables.checks_named("sensitivity")}
+    if shares := [f"{formatting.percent(needed[name])} for {name}" for name in tables.metrics if name in needed]:
+        text += (
+            " A hidden confounder would erase the straight-line effect if it explained this share of the remaining "
+            f"variance of both: {listing(shares)}. The smaller the share, the more fragile the answer."
+        )
+    return text
+
+
+def _rivals(tables: Tables, words: Words) -> list[Block]:
+    shares = {(row.metric, text_or_none(row.arm)): row.value for row in tables.checks_named("cannibalisation")}
+    for subject in tables.subjects:
+        if subject not in shares:
+            continue
+        direct, launch = (tables.effects(subject, estimator) for estimator in ("direct", "erl"))
+        if launch["launch"].ci_high < direct["launch"].estimate:
+            effect = "relative" if direct["relative"].status == "ok" else "launch"
+            part = "All" if shares[subject] >= 1 else f"About {formatting.percent(shares[subject], 0)}"
+            text = (
+                f"For {name_of(subject)} it shows {in_one(direct[effect])}. {part} of that gain was taken from rival "
+                f"{words.diversion_units}, by the estimate above, and would vanish at launch."
+            )
+            return [Callout(f"An A/B test between {words.diversion_units} would overstate the gain.", text)]
+    return []
+
+
+def _small_print(tables: Tables, words: Words, with_poor_weights: list[str]) -> str:
+    counts = tables.checks.verdict.value_counts()
+    passed, judged = counts.get("pass", 0), sum(counts.get(verdict, 0) for verdict in ("pass", "warn", "fail"))
+    parts = [f"{passed:,} of {judged:,} checks pass."] * bool(judged)
+    if with_poor_weights:
+        names = listing(f"`{name}`" for name in with_poor_weights)
+        parts.append(f"Warnings on the weights of {names} do not touch the headline.")
+    parts += [row.message for row in tables.checks_named("looks")]
+    parts += [row.message for row in tables.checks_named("graph_coverage") if pd.isna(row.value)]
+    parts += [f"The headline estimator is `{tables.headline}`."] * bool(tables.headline)
+    if tables.layout.has_graph and (words.outcome_unit, words.randomised_unit) != ("outcome unit", "diversion unit"):
+        sides = (words.rows, "outcome"), (words.randomised_units, "diversion")
+        named = [f"the {side} units are {name}" for name, side in sides if not name.startswith(f"{side} unit")]
+        parts += [f"Here {listing(named)}."] * bool(named)
+    return " ".join(parts)
