@@ -41,7 +41,7 @@ class World:
 
     @property
     def saturated(self) -> float:
-        """The share of rows that are linked to every diversion unit, so that chance has no part in their contrast."""
+        """The share of rows that are linked to every diversion unit. They all have the same exposure."""
         return float(np.mean(np.diff(self.graph.indptr) == self.graph.shape[1]))
 
     def dataset(self) -> InMemory:
@@ -80,8 +80,8 @@ def dynamic(
 ) -> World:
     """Section 6.2: mean demand follows a logistic curve, and the graph is drawn anew in each period.
 
-    The defaults give the fitted curve that the paper reports. Its stated ones (200, 0.1, 5) link every buyer to every
-    seller, and then no effect is identified.
+    The defaults give the fitted curve that the paper reports. Its stated ones (200, 0.1, 5) link nearly every buyer to
+    every seller, which leaves nothing to compare.
     """
     unit, period = np.tile(np.arange(buyers), len(times)), np.repeat(times, buyers)
     graph, baseline = _shop(random, capacity * expit(rate * (period - midpoint)), sellers)
@@ -92,13 +92,17 @@ def dynamic(
 def correlated(random: np.random.Generator, zipf_exponent: float = 0) -> World:
     """Section 6.3: outcome units that share a diversion unit share its shock."""
     graph = graphs.distinct_choices(random, random.integers(1, 11, 1000), graphs.zipf(100, zipf_exponent))
-    return shocked(random, graphs.normalised(graph))
-
-
-def shocked(random: np.random.Generator, graph: csr_matrix) -> World:
-    """The errors of section 6.3 on any graph: Wγ + ε, where γ and ε both have variance 0.5."""
+    graph = graphs.normalised(graph)
     shocks, noise = (random.normal(0, np.sqrt(0.5), count) for count in reversed(graph.shape))
     return randomised(random, graph, _INTERCEPT + graph @ shocks + noise)
+
+
+def on_graph(random: np.random.Generator, graph: csr_matrix, shock_variance: float = 0) -> World:
+    """The outcomes of section 6.1 on a given graph. Demand is drawn to suit degrees that are Poisson given demand."""
+    buyers, sellers = graph.shape
+    demand = random.gamma(graphs.strength(graph) + 1)
+    noise = random.normal(size=buyers) + graph @ random.normal(0, np.sqrt(shock_variance), sellers)
+    return randomised(random, graph, _INTERCEPT + _DEMAND_EFFECT * demand + noise)
 
 
 def _shop(random: np.random.Generator, mean_demand: Array, sellers: int) -> tuple[csr_matrix, Array]:

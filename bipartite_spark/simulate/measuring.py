@@ -1,0 +1,55 @@
+"""The product's estimators on one simulated experiment. Each function gives rows for the marginal effect."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+from bipartite_spark.settings.analysis import THE_EIGHT, Form, Inference, Interval
+from bipartite_spark.simulate.worlds import World
+from bipartite_spark.stats.analysis import analyse, fit_exposure_models
+from bipartite_spark.stats.findings import Row
+from bipartite_spark.stats.gps import refit_gps
+from bipartite_spark.stats.gps_estimates import flat_values, gps_points
+from bipartite_spark.stats.linear import Target
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.plans import carry_out
+
+FORMS: tuple[Form, ...] = get_args(Form)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """Which 95% intervals to compute."""
+
+    estimators: tuple[str, ...]
+    form: Form = "corrected"
+    interval: Interval = "network"
+    replicates: int = 0
+
+
+def point_estimates(world: World, seed: int = 0) -> Iterator[Row]:
+    """The eight in both forms, without the cost of intervals."""
+    data, trees = world.dataset(), None
+    for form in FORMS:
+        options = Options(THE_EIGHT, form, curves=False, checks=False)
+        # The trees take half the time, and only periods make them differ between the forms.
+        if trees is None or world.period is not None:
+            models = fit_exposure_models(data, options)[None]
+        else:
+            models = carry_out(refit_gps(data.layout, options, trees), data.scan)
+        trees = models["boosted"].trees
+        values = flat_values(carry_out(gps_points(data.layout, options, models, None), data.scan))
+        for name in THE_EIGHT:
+            yield {"form": form, "estimator": name, "estimate": values.get((name, 0, Target("marginal")))}
+
+
+def intervals(analyses: Sequence[Analysis], world: World, seed: int = 0) -> Iterator[Row]:
+    data = world.dataset()
+    for analysis in analyses:
+        inference = Inference(interval=analysis.interval, replicates=analysis.replicates, seed=seed)
+        options = Options(analysis.estimators, analysis.form, inference, curves=False, checks=False)
+        for row in analyse(data, options).estimates:
+            if row["effect"] == "marginal":
+                yield row | {"form": analysis.form}

@@ -1,0 +1,53 @@
+"""What a study's page shows: its scores and, for a grid, one draw in full."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bipartite_spark.report.study_page import coverage_page, grid_page
+from bipartite_spark.report.study_page_figures import Example
+from bipartite_spark.settings.analysis import THE_EIGHT, Inference
+from bipartite_spark.simulate import worlds
+from bipartite_spark.simulate.cases import Case
+from bipartite_spark.simulate.measuring import FORMS
+from bipartite_spark.simulate.scoring import ancova, scores
+from bipartite_spark.stats.analysis import analyse
+from bipartite_spark.stats.findings import Findings
+from bipartite_spark.stats.options import Options
+
+_LEVEL = 0.9
+"""That of the paper's figures."""
+
+
+def study_page(kind: str, cases: Sequence[Case], draws: pd.DataFrame) -> str:
+    scored = scores(draws)
+    if kind == "coverage":
+        return coverage_page({case.name: case.description for case in cases}, scored, worlds.EFFECT)
+    settings = pd.DataFrame([case.settings for case in cases], index=[case.name for case in cases])
+    p_values = {
+        key: ancova(own.join(settings, on="case"), list(settings)) for key, own in scored.groupby(["form", "estimator"])
+    }
+    world = {"static": worlds.static, "dynamic": worlds.dynamic}[kind](np.random.default_rng(0))  # type: ignore[operator]
+    return grid_page(_example(world), settings, scored, p_values)
+
+
+def _example(world: worlds.World) -> Example:
+    data, findings = world.dataset(), {}
+    for form in FORMS:
+        interval = "network" if form == "corrected" else "analytic"
+        inference = Inference(level=_LEVEL, interval=interval, replicates=0)
+        findings[form] = Findings.of(analyse(data, Options(THE_EIGHT, form, inference)))
+    return Example(
+        graph=world.graph,
+        treated=world.treated,
+        exposure=world.exposure,
+        outcome=world.outcome,
+        period=world.period,
+        effect=worlds.EFFECT,
+        baseline=float(world.baseline.mean()),
+        level=_LEVEL,
+        findings=findings,
+    )
