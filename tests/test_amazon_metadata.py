@@ -44,7 +44,8 @@ def test_prices(value, price):
 
 
 def test_each_years_format():
-    line = "{'asin': '007', 'title': 'caf\\xe9 \\d', 'price': 2.5, 'x': None, 'salesRank': {'Pets': 4}, 'related': {'also_viewed': ['b', 'b']}}"
+    line = "{'asin': '007', 'title': 'caf\\xe9 \\d', 'price': 2.5, 'x': None, "
+    line += "'salesRank': {'Pets': 4}, 'related': {'also_viewed': ['b', 'b']}}"
     assert parse_product(line) == Product("007", 2.5, {"Pets": 4}, ["b"])
     squeezed = parse_product('{"asin": "a", "price": "", "rank": "1,234inClothing,ShoesJewelry(", "also_view": []}')
     assert squeezed.rank_in("clothing, shoes &amp; jewelry") == 1234

@@ -1,4 +1,4 @@
-"""The recipe of Doudchenko et al., section 7: reviewers are the outcome units, and a product's treatment is 1 / rank."""
+"""The recipe of Doudchenko et al., section 7: reviewers are outcome units, and a product's treatment is 1 / rank."""
 
 from __future__ import annotations
 

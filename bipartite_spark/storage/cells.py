@@ -25,7 +25,12 @@ def matches(text: str, pattern: str) -> str:
 
 
 def trimmed(cell: str) -> str:
-    return f"nullif(btrim({cell}, {literal(BLANKS)}), '')"
+    return _unless_empty(f"btrim({cell}, {literal(BLANKS)})", "null")
+
+
+def _unless_empty(text: str, otherwise: str) -> str:
+    # Spark 4 plans nullif and between through a costly rewrite, so this file uses neither.
+    return f"if({text} = '', {otherwise}, {text})"
 
 
 def text(cell: str, kind: str) -> str:
@@ -61,7 +66,9 @@ def doubtful_number(cell: str, spelling: Spelling) -> str:
     """Whether the cell is like 1,234 where nothing says which mark that is."""
     if not spelling.doubtful:
         return "false"
-    return matches(_bare(cell, spelling), rf"[-+\u2212]?[1-9][0-9]{{0,2}}[{spelling.doubtful}][0-9]{{3}}")
+    marked = " or ".join(f"contains({cell}, '{mark}')" for mark in spelling.doubtful)
+    pattern = rf"[-+\u2212]?[1-9][0-9]{{0,2}}[{spelling.doubtful}][0-9]{{3}}"
+    return f"if({marked}, {matches(_bare(cell, spelling), pattern)}, false)"
 
 
 def _bare(cell: str, spelling: Spelling) -> str:
@@ -106,7 +113,9 @@ def timestamp(cell: str, kind: str, spelling: Spelling) -> str:
 
 def doubtful_date(cell: str, spelling: Spelling) -> str:
     """Whether the cell is like 01/02/2026 where nothing says which part is the month."""
-    return matches(trimmed(cell), patterns.YEAR_LAST) if spelling.day_first is None else "false"
+    if spelling.day_first is not None:
+        return "false"
+    return f"if(instr({cell}, '-') = 5, false, {matches(trimmed(cell), patterns.YEAR_LAST)})"
 
 
 def for_sql(cell: str, spelling: Spelling) -> str:
@@ -141,7 +150,7 @@ def _iso(cell: str, spelling: Spelling) -> str:
         year, month, day, clock = (f"regexp_extract({cell}, r'^{pattern}$', {group})" for group in (*order, 4))
         if pattern in (patterns.DAY_THEN_NAME, patterns.NAME_THEN_DAY):
             month = f"cast(find_in_set(lower({month}), '{','.join(MONTHS)}') as string)"
-        clock = f"coalesce(nullif({clock}, ''), '0:00')"
+        clock = _unless_empty(clock, "'0:00'")
         branches.append(f"when {matches(cell, pattern)} then concat({year}, '-', {month}, '-', {day}, ' ', {clock})")
     return f"case {' '.join(branches)} end"
 
@@ -152,7 +161,7 @@ def _zoned(iso: str) -> str:
     date, hour, minute, second, half, zone = (f"regexp_extract({iso}, r'{pattern}', {group})" for group in range(1, 7))
     hour = f"try_cast({hour} as int)"
     hour = f"case when {half} = '' then {hour} when {hour} <= 12 then {hour} % 12 + if(lower({half}) = 'pm', 12, 0) end"
-    second, zone = f"coalesce(nullif({second}, ''), ':00')", f"coalesce(nullif({zone}, ''), 'Z')"
+    second, zone = _unless_empty(second, "':00'"), _unless_empty(zone, "'Z'")
     return f"concat({date}, ' ', cast({hour} as string), {minute}, {second}, {zone})"
 
 
@@ -160,9 +169,10 @@ def _counted_time(cell: str) -> str:
     """20260301, or a count since 1970 in whichever unit puts it between 1973 and 2103."""
     count, exact = f"try_cast({cell} as double)", f"try_cast({cell} as decimal(26, 6))"
     units = " ".join(
-        f"when {count} between {1e8 * per_second:e} and {4.2e9 * per_second:e} "
+        f"when {count} >= {1e8 * per_second:e} and {count} <= {4.2e9 * per_second:e} "
         f"then timestamp_micros(try_cast({exact} * {1e6 / per_second:.3f} as bigint))"
         for per_second in (1, 1e3, 1e6, 1e9)
     )
     day = f"regexp_replace(cast(try_cast({count} as int) as string), '(....)(..)(..)', '$1-$2-$3 00:00:00Z')"
-    return f"case {units} when {count} between 19000101 and 21001231 then try_cast({day} as timestamp) end"
+    is_day = f"{count} >= 19000101 and {count} <= 21001231"
+    return f"case {units} when {is_day} then try_cast({day} as timestamp) end"

@@ -187,7 +187,7 @@ class Table:
 
 
 def _loose(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).strip(BLANKS).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", name).strip(BLANKS).casefold().replace("_", " ").split())
 
 
 def _is_number(kind: str) -> bool:
