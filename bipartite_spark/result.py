@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from datetime import date
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -11,21 +10,21 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from bipartite_spark.errors import BipartiteError
-from bipartite_spark.network.inputs import Facts
-from bipartite_spark.settings import Settings
+from bipartite_spark.network.units import UnitTable
+from bipartite_spark.passes.analysis import scores
+from bipartite_spark.stats.layout import Layout
 from bipartite_spark.storage.run import Run
 from bipartite_spark.terminal import as_text, result_view
 
 if TYPE_CHECKING:
-    from bipartite_spark.passes.analysis import Analysis
     from bipartite_spark.report import Plots, Tables
 
 
 class Result:
     """One run of one analysis. Small tables are pandas frames, and large ones are Spark DataFrames."""
 
-    def __init__(self, run: Run, settings: Settings | None = None) -> None:
-        self._run, self._settings = run, settings
+    def __init__(self, run: Run) -> None:
+        self._run = run
         self.name: str = run.key.name
         self.as_of: date | None = run.key.as_of
         self.run_id: str = run.key.run_id
@@ -51,8 +50,7 @@ class Result:
 
     def scores(self) -> DataFrame:
         """The units, each with its expected exposure, its generalised propensity score and its weight."""
-        settings = self._settings or Settings.from_stored(json.loads(self._run.stages["edges"]["settings"]))
-        return analysis_of(self._run, settings, self.units).scores(self._run.frame("gps"))
+        return scores(unit_table(self._run, self.units), self._run.frame("gps"))
 
     @cached_property
     def plot(self) -> Plots:
@@ -83,17 +81,6 @@ class Result:
         return notebook_summary(self._tables)
 
 
-def facts_of(run: Run) -> Facts:
-    """What the run's `edges` stage learnt from the sources."""
-    stored = run.details("edges")["facts"]
-    return Facts(**{key: tuple(value) if isinstance(value, list) else value for key, value in stored.items()})
-
-
-def analysis_of(run: Run, settings: Settings, units: DataFrame) -> Analysis:
-    """The analysis of a run that has finished its `units` stage."""
-    from bipartite_spark.network.units import UnitTable
-    from bipartite_spark.passes.analysis import Analysis
-    from bipartite_spark.stats.layout import Layout
-
-    table = UnitTable(units, Layout.model_validate(run.details("units")["layout"]))
-    return Analysis(settings, table, run.rows("diversion_units"), facts_of(run))
+def unit_table(run: Run, rows: DataFrame) -> UnitTable:
+    """The units of a run, with what its `units` stage learnt about them."""
+    return UnitTable(rows, Layout.model_validate(run.details("units")["layout"]))

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import io
-import math
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,6 +11,8 @@ from rich import box
 from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
+
+from bipartite_spark.report import formatting
 
 Truth = Mapping[tuple[str, str], float]
 """The true value of each metric and effect, where it is known."""
@@ -33,10 +33,13 @@ def result_view(estimates: pd.DataFrame, checks: pd.DataFrame, truth: Truth | No
     others = estimates[~estimates.headline & estimates.segment.isna()]
     if len(others):
         # One effect for each, so that the column can be read downwards.
-        effect = "launch" if others[others.effect == "launch"].estimate.notna().any() else "marginal"
+        answers = others.groupby("effect").estimate.count()
+        effect = max(("launch", "marginal"), key=lambda kind: answers.get(kind, -1))
         title = f"{'Other estimators' if len(headline) else 'Estimators'}: {effect} effect"
         parts += _estimates(title, others[others.effect == effect], truth, "estimator")
-    parts += [Text.assemble(("Decision: ", "bold"), _shown(row), "\n") for row in checks.message[_decides(checks)]]
+    parts += [
+        Text.assemble(("Decision: ", "bold"), formatting.plain(row), "\n") for row in checks.message[_decides(checks)]
+    ]
     return Group(*parts, checks_view(checks[~_decides(checks)]))
 
 
@@ -49,7 +52,7 @@ def checks_view(checks: pd.DataFrame) -> RenderableType:
     for row in flagged.head(_MOST_ROWS).itertuples():
         about = ", ".join(part for part in (row.metric, row.segment, row.arm, row.estimator) if isinstance(part, str))
         name = f"{row.check} ({about})" if about else row.check
-        table.add_row(Text(f"  {row.verdict}", _STYLES[row.verdict]), Text(_shown(f"{name}: {row.message}")))
+        table.add_row(Text(f"  {row.verdict}", _STYLES[row.verdict]), Text(formatting.plain(f"{name}: {row.message}")))
     return Group(Text.assemble(("Checks: ", "bold"), tally), table, *_left_out(flagged, "checks"))
 
 
@@ -60,7 +63,7 @@ def graph_view(summaries: pd.DataFrame) -> RenderableType:
     table.add_column(justify="right")
     for row in summaries[summaries.summary == "graph"].itertuples():
         whole = pd.notna(row.value) and float(row.value).is_integer()
-        table.add_row(Text(row.key.replace("_", " ")), f"{row.value:,.0f}" if whole else _number(row.value))
+        table.add_row(Text(row.key.replace("_", " ")), (formatting.count if whole else formatting.number)(row.value))
     return Group(Text("Graph", "bold"), table, Text())
 
 
@@ -76,40 +79,32 @@ def _estimates(title: str, rows: pd.DataFrame, truth: Truth | None, varying: str
     for column in labels:
         table.add_column(column, overflow="fold")
     levels = rows.level.dropna()
-    interval = f"{100 * levels.iloc[0]:.4g}% interval" if levels.nunique() == 1 else "interval"
+    interval = f"{formatting.level(levels.iloc[0])} interval" if levels.nunique() == 1 else "interval"
     adjusted = bool((rows.p_adjusted.notna() & (rows.p_adjusted != rows.p_value)).any())
     for column in ("estimate", interval, "adjusted p" if adjusted else "p", *(["truth"] if truth else [])):
         table.add_column(column, justify="right", overflow="fold")
     notes = []
     for row in rows.head(_MOST_ROWS).itertuples():
-        cells = [_shown(getattr(row, column) or "all") for column in labels]
+        cells = [formatting.plain(getattr(row, column) or "all") for column in labels]
         if row.status != "ok" and row.note:
             notes.append(f"{row.metric}, {row.estimator}: {row.note}")
         cells += _figures(row, row.p_adjusted if adjusted else row.p_value)
         if truth:
             known = truth.get((row.metric, row.effect)) if row.segment is None else None
-            cells.append(_number(known, row.effect))
+            cells.append((formatting.percent if row.effect == "relative" else formatting.number)(known, signed=True))
         table.add_row(*map(Text, cells))
     yield from (Text(title, "bold"), table, *_left_out(rows, "estimates"))
-    yield from (Text(f"  {_shown(note)}", "dim") for note in dict.fromkeys(notes))
+    yield from (Text(f"  {formatting.plain(note)}", "dim") for note in dict.fromkeys(notes))
     yield Text()
 
 
 def _figures(row: Any, p_value: float) -> list[str]:
     if row.status == "not_estimable":
         return ["none", "", ""]
-    bounded = math.isfinite(row.ci_low) and math.isfinite(row.ci_high)
-    span = f"{_number(row.ci_low, row.effect)} to {_number(row.ci_high, row.effect)}" if bounded else ""
-    shown_p = "" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
-    return [_number(row.estimate, row.effect), "unbounded" if row.status == "unbounded" else span, shown_p]
-
-
-def _number(value: float | None, effect: str = "") -> str:
-    if value is None or math.isnan(value):
-        return ""
-    if effect == "relative":
-        return f"{value:+.2%}"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:#.4g}"
+    relative = row.effect == "relative"
+    estimate, low, high = formatting.estimate_and_ends(row.estimate, row.ci_low, row.ci_high, relative=relative)
+    span = f"{low} to {high}" if formatting.is_number(row.ci_high - row.ci_low) else formatting.MISSING
+    return [estimate, "unbounded" if row.status == "unbounded" else span, formatting.p_value(p_value)]
 
 
 def _decides(checks: pd.DataFrame) -> pd.Series:
@@ -119,8 +114,3 @@ def _decides(checks: pd.DataFrame) -> pd.Series:
 def _left_out(rows: pd.DataFrame, table: str) -> list[Text]:
     more = len(rows) - _MOST_ROWS
     return [Text(f"  and {more:,} more in the table `{table}`", "dim")] if more > 0 else []
-
-
-def _shown(text: str) -> str:
-    """Users' text without the control characters that a terminal would obey."""
-    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)

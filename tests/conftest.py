@@ -5,11 +5,12 @@ import pytest
 
 
 @pytest.fixture(scope="session")
-def spark(tmp_path_factory):
+def spark():
     """One local session with Delta for the whole suite, tuned for small inputs."""
-    from bipartite_spark.storage.session import start_session
+    from bipartite_spark.storage.session import speed_up_later_starts, start_session
 
-    return start_session({"spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse"))}, input_bytes=0)
+    yield start_session(input_bytes=0)
+    speed_up_later_starts()
 
 
 @pytest.fixture(scope="session")

@@ -33,6 +33,7 @@ _STEPS = {
     "estimates": "estimating the effects",
     "report": "drawing the report",
     "check": "reading the sources",
+    "cache": "once, to speed up later runs",
     "plan": "trying each design",
     "assign": "drawing the assignment",
 }
@@ -106,6 +107,7 @@ def job(prints_json: bool = False) -> Iterator[Job]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"pyspark\.")
             yield work
+        session.speed_up_later_starts(lambda: work.step("cache"))
     except (click.ClickException, click.exceptions.Exit):
         raise
     except Exception as error:

@@ -11,15 +11,15 @@ from pyspark.sql import DataFrame, SparkSession
 from bipartite_spark.errors import BipartiteError, Fault, InputError
 from bipartite_spark.network.gate import Gate, tripped
 from bipartite_spark.network.inputs import Inputs
+from bipartite_spark.network.reading import read_inputs
+from bipartite_spark.network.units import build_units, unit_rows
+from bipartite_spark.passes.analysis import Analysis
 from bipartite_spark.settings import Settings
 from bipartite_spark.storage.run import can_checkpoint
 
 
 def _count_faults(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> list[Fault]:
     """Every fault in the sources or, given what was read from them, in how they join."""
-    from bipartite_spark.network.reading import read_inputs
-    from bipartite_spark.network.units import unit_rows
-
     gate = Gate(counting=True)
     refused: tuple[Fault, ...] = ()
     try:
@@ -31,10 +31,6 @@ def _count_faults(settings: Settings, spark: SparkSession, inputs: Inputs | None
 
 def check(settings: Settings, spark: SparkSession) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The checks and summaries that need no estimate. Bad data raises InputError."""
-    from bipartite_spark.network.reading import read_inputs
-    from bipartite_spark.network.units import build_units
-    from bipartite_spark.passes.analysis import Analysis
-
     holds = can_checkpoint(spark)
     # A checkpoint evaluates every tripwire. A lazy plan might not, so there the faults are counted first.
     if not holds and (faults := _count_faults(settings, spark)):

@@ -43,7 +43,7 @@ def advance(work: PartialRun, stages: Sequence[str] = STAGES, progress: Progress
                 STEPS[stage](work, run)
         if "estimates" not in stages:
             return None
-        result = Result(run, work.settings)
+        result = Result(run)
         if work.settings.output is not None:
             with progress("report"):
                 try:

@@ -5,22 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.network.gate import Gate
-from bipartite_spark.network.inputs import Inputs
+from bipartite_spark.network.inputs import Facts, Inputs
+from bipartite_spark.network.reading import read_inputs
+from bipartite_spark.network.units import build_units
+from bipartite_spark.passes.analysis import Analysis
 from bipartite_spark.pipeline.checking import all_faults_together
-from bipartite_spark.result import analysis_of, facts_of
+from bipartite_spark.result import unit_table
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import fingerprint
 from bipartite_spark.storage.run import Run, now
-
-if TYPE_CHECKING:
-    from bipartite_spark.passes.analysis import Analysis
 
 
 class PartialRun:
@@ -58,7 +58,7 @@ class PartialRun:
     @cached_property
     def _analysis(self) -> Analysis:
         """One for both of the last stages, so that small inputs are collected once."""
-        return analysis_of(self._run, self.settings, self.units)
+        return Analysis(self.settings, unit_table(self._run, self.units), self.diversion_units, _facts(self._run))
 
     def _require(self, stage: str) -> None:
         if stage not in self._run.stages:
@@ -66,9 +66,12 @@ class PartialRun:
             raise BipartiteError(f"This run has no `{stage}` yet. Call {step} first.")
 
 
-def _edges(work: PartialRun, run: Run) -> None:
-    from bipartite_spark.network.reading import read_inputs
+def _facts(run: Run) -> Facts:
+    stored: dict[str, Any] = run.details("edges")["facts"]
+    return Facts(**stored | {key: tuple(value) for key, value in stored.items() if isinstance(value, list)})
 
+
+def _edges(work: PartialRun, run: Run) -> None:
     with all_faults_together(work.settings, run.spark):
         inputs = read_inputs(work.settings, run.spark, run.keep, Gate())
     counts = {table: getattr(inputs, table).count() for table in ("edges", "diversion_units", "outcomes")}
@@ -77,9 +80,7 @@ def _edges(work: PartialRun, run: Run) -> None:
 
 
 def _units(work: PartialRun, run: Run) -> None:
-    from bipartite_spark.network.units import build_units
-
-    started, inputs = now(), Inputs(work.edges, work.diversion_units, work.outcomes, facts_of(run))
+    started, inputs = now(), Inputs(work.edges, work.diversion_units, work.outcomes, _facts(run))
     with all_faults_together(work.settings, run.spark, inputs):
         layout = build_units(inputs, work.settings, run.keep, Gate()).layout
     run.finish("units", work.settings, started, {"units": layout.rows}, {"layout": layout.model_dump(mode="json")}, {})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import atexit
-import logging
 import os
 import re
 import shutil
@@ -20,6 +19,7 @@ from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
+from bipartite_spark.storage.class_archive import ClassArchive
 from bipartite_spark.storage.delta_jars import DELTA_CONF, INSTALL_SPARK, coordinate, fetch_jars
 from bipartite_spark.storage.tuning import is_small, local_conf
 
@@ -35,11 +35,12 @@ class LocalSpark:
             remedy = "For a cluster, use spark-submit, set SPARK_REMOTE, or pass a session to `run`."
             raise InputError(Fault("spark", "can only describe a local session", remedy))
         self.conf, self.small = dict(conf), is_small(input_bytes)
-        java = _java()
-        jars = fetch_jars(_delta_package(), java, Path(_find_spark_home()))
+        java, spark_home = _java(), Path(_find_spark_home())
+        jars = fetch_jars(_delta_package(), java, spark_home)
         self._jvm: subprocess.Popen[bytes] | None = None
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
+        self.archive = ClassArchive(java, jars, spark_home, self._scratch)
         values = {
             **local_conf(input_bytes),
             **DELTA_CONF,
@@ -49,6 +50,7 @@ class LocalSpark:
         }
         _extend(values, "spark.driver.extraClassPath", os.pathsep, *map(str, jars))
         _extend(values, "spark.sql.extensions", ",", DELTA_CONF["spark.sql.extensions"])
+        _extend(values, "spark.driver.defaultJavaOptions", " ", *self.archive.java_options())
         self.session = self._launch(values)
 
     def stop(self) -> None:
@@ -57,7 +59,6 @@ class LocalSpark:
             # Killing is quicker than Spark's own shutdown, which only deletes files. Python workers follow the JVM.
             self._jvm.kill()
             self._jvm.wait(_SECONDS_TO_STOP)
-            logging.getLogger("py4j").disabled = True
         shutil.rmtree(self._scratch, ignore_errors=True)
 
     def _launch(self, values: Mapping[str, str]) -> SparkSession:
@@ -71,6 +72,7 @@ class LocalSpark:
                 hint = _INSTALL_JAVA if "UnsupportedClassVersion" in said else "Check Java and the `spark` settings."
                 raise BipartiteError(f"Spark did not start. {hint} Java said:\n{said}") from error
         self._jvm = gateway.proc
+        self.class_path: str = gateway.jvm.java.lang.System.getProperty("java.class.path")
         context = SparkContext(conf=conf, gateway=gateway)
         context.pythonExec = values.get("spark.pyspark.python", sys.executable)
         return SparkSession.builder.getOrCreate()
@@ -94,4 +96,5 @@ def _delta_package() -> str:
 
 def _extend(values: dict[str, str], key: str, separator: str, *items: str) -> None:
     """Add to a setting that is a list, keeping what the user put there."""
-    values[key] = separator.join(dict.fromkeys([*items, *filter(None, values.get(key, "").split(separator))]))
+    given = values.get(key, "")
+    values[key] = separator.join(filter(None, [*(item for item in items if item not in given), given]))

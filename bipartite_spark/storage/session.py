@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -71,6 +71,13 @@ def session_for(settings: Settings, spark: SparkSession | None = None, only_use:
         problem = "names a catalog schema, but a local session forgets its catalog when it ends"
         raise InputError(Fault("output", problem, "Give a folder, or run where the catalog is."))
     return start_session(settings.spark, input_size(settings) if only_use else None)
+
+
+def speed_up_later_starts(announce: Callable[[], AbstractContextManager[object]] = nullcontext) -> None:
+    """After the first whole run on a machine, save the classes that the local JVM loaded. Otherwise do nothing."""
+    if _local is not None and _local.archive.is_due():
+        with announce():
+            _local.archive.build(_local.class_path)
 
 
 def stop_session() -> None:
