@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -24,12 +24,17 @@ class Conflict:
 
 
 def one_row_each(
-    rows: DataFrame, unit: str, constants: Mapping[str, Conflict], amounts: Sequence[str], gate: Gate
+    rows: DataFrame,
+    unit: str,
+    constants: Mapping[str, Conflict],
+    amounts: Sequence[str],
+    gate: Gate,
+    merge: Callable[[str], Column] = F.sum,
 ) -> DataFrame:
-    """One row for each unit and period, with its `amounts` added up. Its rows must agree on the `constants`."""
+    """One row for each unit and period, with its `amounts` merged. Its rows must agree on the `constants`."""
     totals = rows.groupBy(unit, "period").agg(
         F.count("*").alias("rows"),
-        *(F.sum(name).alias(name) for name in amounts),
+        *(merge(name).alias(name) for name in amounts),
         *(F.min(name).alias(name) for name in constants),
         *(F.max(name).alias(f"largest_{name}") for name in constants),
     )

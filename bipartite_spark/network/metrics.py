@@ -29,8 +29,7 @@ def metric_columns(reader: Reader, settings: Settings, spans: Spans) -> dict[str
         if settings.aggregates:
             value = _amount(reader, name, settings.aggregates[name])
         else:
-            # NaN, which no source may hold, stands for an empty cell: unlike null, it disagrees with a number.
-            value = F.coalesce(reader.number(name, "metrics", if_empty=None), F.lit(float("nan")))
+            value = reader.number(name, "metrics", if_empty=None)
         columns.update({slots(settings, span)[name]: F.when(inside, value) for span, inside in spans.items()})
     return columns
 
@@ -53,7 +52,7 @@ def unit_values(settings: Settings, span: str) -> dict[str, Column]:
     for name, slot in slots(settings, span).items():
         total = F.col(slot)
         if not settings.aggregates:
-            values[name] = F.when(~F.isnan(total), total)
+            values[name] = total
         elif settings.aggregates[name].any is not None:
             values[name] = total.isNotNull().cast("double")
         else:

@@ -45,7 +45,9 @@ def outcomes_use(
     metrics = metric_columns(reader, settings, spans)
     if settings.aggregates:
         return reader.use(keys, texts=texts, values=values, amounts=metrics)
-    return reader.use(keys, texts=texts, values={**values, **metrics})
+    # One digest is compared in place of every metric. The hash skips a null, so NaN, which no source holds, stands in.
+    digest = F.xxhash64(*(F.coalesce(value + 0.0, F.lit(float("nan"))) for value in metrics.values()))
+    return reader.use(keys, texts=texts, values={**values, **metrics, "digest": digest})
 
 
 def population_use(reader: Reader, section: Population, attributes: list[Attribute]) -> Use:
@@ -102,12 +104,13 @@ def _from_columns(
 ) -> DataFrame:
     """Each unit has one row, or several equal ones."""
     places = {each.slot: each.where for each in attributes}
-    places |= {slot: place("outcomes.metrics", name) for name, slot in slots(settings, "metrics").items()}
+    places["digest"] = "outcomes.metrics"
     if section.exposure is not None:
         places["exposure"] = place("outcomes.exposure", section.exposure)
     conflicts = {slot: Conflict(where, "a unit has rows that differ", _ONE_ROW) for slot, where in places.items()}
     # Aggregating before the shuffle would merge next to nothing, and double what is shuffled.
-    measured = one_row_each(rows.repartition("outcome_unit"), "outcome_unit", conflicts, [], gate)
+    metrics = list(slots(settings, "metrics").values())
+    measured = one_row_each(rows.repartition("outcome_unit"), "outcome_unit", conflicts, metrics, gate, F.min)
     if members is None:
         return measured
     if section.period is None:
