@@ -44,7 +44,7 @@ def test_plan_then_assign_then_run(spark, world, tmp_path, capsys):
     assert plans.recommended.to_dict() == {"bernoulli": False, "block": False, "cluster": True}
     assert plans.clusters["cluster"] == COMMUNITIES
     np.testing.assert_allclose(plans.detectable_effect / plans.detectable_lift, buyers.spend.mean())
-    stored = DeltaTable(tmp_path / "out" / "plans").to_pandas().set_index("design")
+    stored = DeltaTable(tmp_path / "out" / "plans").to_pandas(engine="datafusion").set_index("design")
     assert stored.detectable_effect.to_dict() == plans.detectable_effect.to_dict()
     (page,) = (tmp_path / "out" / "reports").iterdir()
     assert "image/svg+xml" in page.read_text()
@@ -53,7 +53,7 @@ def test_plan_then_assign_then_run(spark, world, tmp_path, capsys):
     main(["assign", str(path)])
     printed = capsys.readouterr().out
     assignment = yaml.safe_load(printed[printed.index("assignment:") :])["assignment"]
-    drawn = DeltaTable(assignment["source"]).to_pandas()
+    drawn = DeltaTable(assignment["source"]).to_pandas(engine="datafusion")
     drawn["seller"] = drawn.diversion_unit.astype(int)
     assert sorted(drawn.seller) == sorted(set(visits.seller))
     assert (drawn.cluster.astype(int) % COMMUNITIES == drawn.seller % COMMUNITIES).all()

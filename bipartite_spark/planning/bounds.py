@@ -28,7 +28,7 @@ def delta(graph: Graph, design: Design) -> float:
 
 
 def variance_floor(noise: Array, units: int, delta: float) -> Array:
-    """σ²/(nΔ): the least variance of an unbiased estimate of the effect of full exposure, given noise of variance σ²."""
+    """σ²/(nΔ): the least variance of an unbiased estimate of the effect of full exposure, if noise has variance σ²."""
     return noise / (units * delta) if delta > 0 else np.full(len(noise), np.nan)
 
 

@@ -20,10 +20,10 @@ _ONE_GRAPH = (
     "all with clusters: give a later window as `realized_edges` to include that."
 )
 _BOUNDS = (
-    "Δ is the expected variance, over the n outcome units with edges, of the treated share of their weight. It is at most "
-    "p(1 − p). The floor is σ²/(nΔ), for an unbiased estimate of the effect of full exposure. The ceiling is "
-    "M² Pr(E = e)/(nδ²), for the weighting estimate of the mean at full exposure, and is missing where a unit can hardly "
-    "ever be fully exposed. False positives are the share of draws without an effect in which one was found."
+    "Δ is the expected variance, over the n outcome units with edges, of the treated share of their weight. It is at "
+    "most p(1 − p). The floor is σ²/(nΔ), for an unbiased estimate of the effect of full exposure. The ceiling is "
+    "M² Pr(E = e)/(nδ²), for the weighting estimate of the mean at full exposure, and is missing where a unit can "
+    "hardly ever be fully exposed. False positives are the share of draws without an effect in which one was found."
 )
 
 
@@ -90,8 +90,9 @@ class PlanResult:
         ]
         width = len(columns) - (lift is None)
         caption = (
-            f"The least launch effect that is found with {percent(self.asked.power, 0)} power, when each diversion unit "
-            f"has a {percent(self.asked.probability, 0)} chance of treatment and the test is as long as these outcomes."
+            f"The least launch effect that is found with {percent(self.asked.power, 0)} power, when each "
+            f"diversion unit has a {percent(self.asked.probability, 0)} chance of treatment and the test "
+            "lasts as long as the window of these outcomes."
         )
         marked = [position for position, chosen in enumerate(self.plans.recommended) if chosen]
         return Table(columns[:width], [row[:width] for row in rows], caption, labels=2, marked=marked)

@@ -35,7 +35,7 @@ _TOO_LARGE = "Use a shorter window, or a part of the outcome units: `where: pmod
 
 
 def with_everyone_in_the_test(inputs: Inputs, plan: Plan) -> Inputs:
-    """The inputs of an experiment on every diversion unit with edges, so that the `units` stage can count as it will."""
+    """The inputs of an experiment on every diversion unit with edges, for the `units` stage to work on."""
     chances = as_map([(TREATED, F.lit(plan.probability)), (CONTROL, F.lit(1 - plan.probability))])
     units = as_table(
         inputs.edges.select("diversion_unit").distinct(),
