@@ -100,6 +100,8 @@ def test_faults_in_the_settings_of_all_sources_are_raised_together(spark, tmp_pa
         assignment__control="0",
         assignment__probability={"0": 0.5, "1": 0.4},
         outcomes__metrics={"y": {"any": "y + 1"}},
+        outcomes__segments=["b"],
+        population__segments=["b"],
         population__source=str(tmp_path / "absent.csv"),
         population__outcome_unit="b",
     )
@@ -107,6 +109,7 @@ def test_faults_in_the_settings_of_all_sources_are_raised_together(spark, tmp_pa
         read(spark, conf)
     for words in ("wait", "edges.where", "nowhere", "not a distribution", "metrics.y.any", "population.source"):
         only(raised.value.faults, words)
+    only(raised.value.faults, "is also in outcomes.segments")
 
 
 def test_a_condition_that_fails_on_a_row(spark, tmp_path):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
-from pyspark.sql import Column, DataFrame, SparkSession
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.network.gate import Gate, Rule
@@ -66,10 +66,6 @@ def as_table(rows: DataFrame, table: str, **columns: Column) -> DataFrame:
             for name, kind in COLUMNS[table].items()
         )
     )
-
-
-def empty_table(spark: SparkSession, table: str) -> DataFrame:
-    return as_table(spark.range(0, numPartitions=1), table)
 
 
 def union(frames: Iterable[DataFrame]) -> DataFrame:

@@ -14,15 +14,15 @@ from bipartite_spark.network.attributes import Attribute, read_attributes
 from bipartite_spark.network.census import take_census
 from bipartite_spark.network.edges import edge_table, edges_use
 from bipartite_spark.network.events import scan
-from bipartite_spark.network.frames import empty_table
 from bipartite_spark.network.gate import Gate
 from bipartite_spark.network.inputs import Check, Facts, Inputs, Keep
 from bipartite_spark.network.metrics import with_totals
 from bipartite_spark.network.outcomes import is_reread, outcome_spans, outcome_table, outcomes_use, population_use
-from bipartite_spark.network.uses import Reader, Use, failing_sql_as_fault
+from bipartite_spark.network.uses import Reader, Use, failing_sql_as_fault, place
 from bipartite_spark.network.windows import same_source, sections, timing_checks
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Population, Source
+from bipartite_spark.storage.frames import no_rows
 from bipartite_spark.storage.sources import Table, read_source
 
 _TABLES = ("edges", "diversion_units", "outcomes")
@@ -63,7 +63,7 @@ def _read_sections(settings: Settings, spark: SparkSession, keep: Keep, gate: Ga
         if settings.population is not None:
             counted = counted.join(rows["population"], "outcome_unit", "left_semi")
         tables["diversion_units"] = with_totals(tables["diversion_units"], counted, settings)
-    kept = _keep_all({name: tables[name] if name in tables else empty_table(spark, name) for name in _TABLES}, keep)
+    kept = _keep_all({name: tables[name] if name in tables else no_rows(spark, name) for name in _TABLES}, keep)
 
     unmatched = take_census(kept, rows, [] if control is None else [control, *treated], settings)
     everything = [each for own in attributes.values() for each in own]
@@ -109,6 +109,12 @@ def _describe(settings: Settings, spark: SparkSession) -> tuple[list[Use], dict[
         elif isinstance(section, Population):
             attributes[name] = read_attributes(reader, section)
             uses.append(population_use(reader, section, attributes[name]))
+    for setting in ("covariates", "segments"):
+        twice = set(getattr(settings.outcomes, setting, ())) & set(getattr(settings.population, setting, ()))
+        problem = f"is also in outcomes.{setting}"
+        faults += [
+            Fault(place(f"population.{setting}", name), problem, "Remove one of the two.") for name in sorted(twice)
+        ]
     if faults:
         raise InputError(faults)
     return uses, attributes

@@ -80,7 +80,7 @@ def make_assignment(settings: Settings, spark: SparkSession, progress: Progress 
             keep = _holder(spark)
             inputs, units = _earlier_data(settings, spark, asked, keep)
         with progress("assign"):
-            drawn = keep("assignments", draw_assignment(inputs, units, design, asked, settings.inference.seed))
+            drawn = keep("assignments", draw_assignment(inputs, units, design, asked, settings))
             return drawn if store is None else own_columns("assignments", _stored_once(drawn, settings, store))
 
 

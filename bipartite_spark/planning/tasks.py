@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from scipy.sparse import csr_matrix
 
+from bipartite_spark.network.exposure import diversion_key
 from bipartite_spark.network.frames import as_map, as_table, union
 from bipartite_spark.network.inputs import Inputs
 from bipartite_spark.network.units import UnitTable
@@ -22,6 +23,7 @@ from bipartite_spark.planning.comparison import Appraisal, appraise
 from bipartite_spark.planning.designs import design_of
 from bipartite_spark.planning.graph import Graph
 from bipartite_spark.planning.power import History, default_draws
+from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import Plan
 from bipartite_spark.settings.limits import enforce
 from bipartite_spark.stats.layout import Layout
@@ -81,9 +83,9 @@ def _appraise(
     yield position, appraise(name, design, graph, history, options, plan.draws or default_draws(layout.links))
 
 
-def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: Plan, seed: int) -> DataFrame:
+def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: Plan, settings: Settings) -> DataFrame:
     """The rows of `assignments`."""
-    listed = inputs.diversion_units.select("diversion_unit", F.xxhash64("diversion_unit").alias("link_keys"))
+    listed = inputs.diversion_units.select("diversion_unit", diversion_key(settings).alias("link_keys"))
     links = units.rows.select(
         F.xxhash64("outcome_unit").alias("unit"), F.inline(F.arrays_zip("link_keys", "link_weights"))
     )
@@ -93,7 +95,7 @@ def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: Plan, see
         # Sizes are all that blocks need, so a diversion unit's edges travel as one.
         links = links.groupBy("link_keys").agg(F.lit(0).alias("unit"), F.sum("link_weights").alias("link_weights"))
     rows = listed.unionByName(links, allowMissingColumns=True).fillna(0).repartition(1)
-    return rows.mapInPandas(partial(_draw, name, plan, seed), schema("assignments"))
+    return rows.mapInPandas(partial(_draw, name, plan, settings.inference.seed), schema("assignments"))
 
 
 def _draw(name: str, plan: Plan, seed: int, batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
