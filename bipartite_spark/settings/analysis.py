@@ -38,8 +38,8 @@ Looks = Annotated[
 class Inference(Section):
     level: Share = 0.95
     interval: Interval = "network"
-    replicates: Whole = Field(1000, ge=0)
-    seed: Whole = Field(0, ge=0, lt=1 << 63)
+    replicates: Whole = Field(default=1000, ge=0)
+    seed: Whole = Field(default=0, ge=0, lt=1 << 63)
     correction: Literal["none", "holm", "bh"] = "none"
     looks: Looks | None = None
 

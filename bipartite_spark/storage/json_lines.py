@@ -87,4 +87,4 @@ def _record(line: str) -> dict[str, Any] | None:
 
 
 def _text(value: Any) -> str:
-    return {dict: "{}", list: "[]"}.get(type(value)) or str(value).strip(BLANKS)
+    return str(type(value)() if isinstance(value, dict | list) else value).strip(BLANKS)

@@ -28,7 +28,7 @@ def from_pandas(spark: SparkSession, frame: pd.DataFrame) -> DataFrame:
     plain = pd.DataFrame({f"c{position}": values for position, (values, _) in enumerate(columns)})
     carried = {"timestamp": "string", "date": "string", "float": "double"}
     schema = ", ".join(f"c{position} {carried.get(kind, kind)}" for position, (_, kind) in enumerate(columns))
-    rows = spark.createDataFrame(plain if len(plain) else [], schema)  # type: ignore[arg-type]
+    rows = spark.createDataFrame(plain if len(plain) else [], schema)
     typed = rows.selectExpr(*(f"cast(c{position} as {kind})" for position, (_, kind) in enumerate(columns)))
     return typed.toDF(*map(str, frame.columns))
 
