@@ -14,7 +14,8 @@ from bipartite_spark.stats.quantiles import quantiles, stratum_bounds
 
 def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> DataFrame:
     """The same object if the settings ask for neither."""
-    in_memory, changed = layout.rows <= settings.collect_limit, {}
+    in_memory = layout.rows <= settings.collect_limit
+    changed: dict[str, Column] = {}
     if layout.strata:
         columns = [F.col("exposure"), *(entry("confounders", name) for name in layout.confounders)]
         bounds = stratum_bounds(column_scan(units, columns, in_memory), len(columns), layout.rows, layout.strata)

@@ -73,7 +73,7 @@ class Analysis:
                     numbers = [pa.array(found, pa.int32()), pa.array(values[found])]
                     yield pa.RecordBatch.from_arrays([*columns, *numbers], names=list(COLUMNS["replicates"]))
 
-        return packed.mapInArrow(unpack, f"{schema}, replicate int, estimate double")  # type: ignore[arg-type]
+        return packed.mapInArrow(unpack, f"{schema}, replicate int, estimate double")
 
     def scores(self, gps: pd.DataFrame) -> DataFrame:
         return scores(self._units, gps)
@@ -112,11 +112,11 @@ def scores(units: UnitTable, gps: pd.DataFrame) -> DataFrame:
                     columns += [nothing] * 3
                     continue
                 weighting = next((kind for kind in ("stabilised", "balanced", "capped") if kind in model.weights), None)
-                weights = pa.array(scored.weights(weighting)) if weighting else nothing  # type: ignore[arg-type]
+                weights = pa.array(scored.weights(weighting)) if weighting else nothing
                 columns += [pa.array(scored.predicted), pa.array(scored.density(own.dose)), weights]
             yield pa.RecordBatch.from_arrays(columns, names=["unit", *names])
 
     identity = F.to_json(F.struct("outcome_unit", "period")).alias("unit")
     selected = units.rows.select(identity, *unit_columns(layout, frozenset()))
-    scored = selected.mapInArrow(score, ", ".join(["unit string", *(f"{name} double" for name in names)]))  # type: ignore[arg-type]
+    scored = selected.mapInArrow(score, ", ".join(["unit string", *(f"{name} double" for name in names)]))
     return units.rows.select("*", identity).join(scored, "unit", "inner").drop("unit")

@@ -30,7 +30,7 @@ def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Ite
             columns = [pa.array([address], pa.int32()), pa.array([_pack(value)], pa.binary())]
             yield pa.RecordBatch.from_arrays(columns, names=["address", "payload"])
 
-    return rows.mapInArrow(task, _SCHEMA)  # type: ignore[arg-type]
+    return rows.mapInArrow(task, _SCHEMA)
 
 
 def by_address(parcels: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Parcel]]) -> DataFrame:

@@ -89,7 +89,7 @@ def level_basis(slope_basis: Basis, grid: list[float]) -> Basis:
         margin = 1e-9 * (grid[-1] - grid[0])
         beyond = np.column_stack([dose < grid[0] - margin, dose > grid[-1] + margin])
         shares = np.column_stack([np.interp(dose, grid, row) for row in identity[1:]])
-        return np.column_stack([shares * ~beyond.any(axis=1)[:, None], beyond])
+        return np.column_stack([shares * ~beyond.any(axis=1, keepdims=True), beyond])
 
     fixed = (term for term in slope_basis.terms if not term.moves)
     return Basis((*fixed, Term(len(grid) + 1, levels, moves=True)))

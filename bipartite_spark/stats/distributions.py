@@ -56,7 +56,7 @@ def period_effects(layout: Layout) -> Plan[Rows]:
 
     totals, rows = (yield from one(Pass(summarise, reads=frozenset({"outcomes"})))), Rows()
     moments = [totals[period] for period in range(len(layout.periods))]
-    means, within = np.array([own.mean for own in moments]), sum(own.scatter for own in moments)
+    means, within = np.array([own.mean for own in moments]), np.sum([own.scatter for own in moments], axis=0)
     times = period_times(layout.periods)
     rows.summarise("period_time", dict(zip(layout.periods, times, strict=True)))
     for column, metric in enumerate(layout.metrics, start=1):

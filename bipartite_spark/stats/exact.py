@@ -183,7 +183,7 @@ def _fits(
         values = directions.T @ np.array([mean.value for mean in means])
         return ExactFit(name, segment, metrics, targets, values, directions, int(sizes.sum()), 1, note, table, means)
 
-    common = np.flatnonzero((table.scores[linked] > 0).all(axis=0))
+    common = np.flatnonzero((table.scores[linked] > 0).all(axis=0)).tolist()
     supported = [mean for level in common if (mean := _mean(table, level, linked, method))]
     if len(supported) > 1:
         ends = [supported[0], supported[-1]]

@@ -39,7 +39,8 @@ def profile_of(links: Links, row: int) -> Profile:
 @lru_cache(maxsize=4096)
 def distribution(profile: Profile) -> tuple[Array, Array] | None:
     """The levels that exposure can take and their probabilities, by convolution; None if there are too many."""
-    values, chances = np.zeros(1), np.ones(1)
+    values: Array = np.zeros(1)
+    chances: Array = np.ones(1)
     for weight, probability in profile:
         values = np.concatenate([values, values + weight])
         _, first, level = np.unique(level_of(values), return_index=True, return_inverse=True)

@@ -27,7 +27,7 @@ Models = dict[str, ExposureModel]
 SAMPLE_ROWS = 100_000
 """The trees, the weight cap, the splines' ends, the curve's grid and the start of calibration see this many units."""
 
-_SEGMENT_SAMPLE_ROWS = 10_000
+SEGMENT_SAMPLE_ROWS = 10_000
 _GRID_POINTS, _GRID_LEVELS = 11, 21
 _BOOSTING_LEAVES = 1e-3
 """Trees that could fit exposure exactly still leave about this share of its spread after their 100 small steps."""
@@ -65,7 +65,7 @@ def fit_gps(layout: Layout, options: Options) -> Plan[dict[Segment | None, Model
 
 def refit_gps(layout: Layout, options: Options, trees: Trees | None) -> Plan[Models]:
     """Fit again all but the trees."""
-    start = yield from _start(layout, options, None, sample_rows=np.inf)
+    start = yield from _start(layout, options, None, whole=True)
     return (yield from _finish(start, options, trees))
 
 
@@ -77,9 +77,9 @@ def _uses_periods(layout: Layout, options: Options) -> bool:
     return bool(layout.periods) and options.form == "corrected"
 
 
-def _start(layout: Layout, options: Options, segment: Segment | None, sample_rows: float = SAMPLE_ROWS) -> Plan[_Start]:
+def _start(layout: Layout, options: Options, segment: Segment | None, whole: bool = False) -> Plan[_Start]:
     by_period = _uses_periods(layout, options)
-    share = _SEGMENT_SAMPLE_ROWS / segment.rows if segment else sample_rows / layout.rows
+    share = 1 if whole else SEGMENT_SAMPLE_ROWS / segment.rows if segment else SAMPLE_ROWS / layout.rows
     periods = len(layout.periods) if by_period else 1
 
     def summarise(units: Units) -> Totals:
@@ -115,9 +115,10 @@ def _linear_model(start: _Start, options: Options) -> ExposureModel:
         dose_mean=moments.mean[dose],
         dose_spread=moments.spread[dose],
         period_means=means.tolist(),
-        within_spread=np.sqrt(within),
+        within_spread=np.sqrt(within * moments.weight / max(moments.weight - np.count_nonzero(counts), 1)),
         predicted_spread=np.sqrt(explained) if explained > 1e-10 * within else 0.0,
-        residual_spread=np.sqrt(residual),
+        # The largest weights are sensitive to this allowance for the fitted terms.
+        residual_spread=np.sqrt(residual * moments.weight / max(moments.weight - fit.parameters, 1)),
         no_answer=CONSTANT if not moments.varies[dose] else NO_VARIATION if fit.explained_entirely[0] else None,
         grid=_grid(start.sample.dose),
     )

@@ -44,7 +44,8 @@ class GpsResults:
     noise: Noise
 
     def rows(self, data: Dataset, gps: Gps, options: Options) -> Rows:
-        layout, rows, estimates = data.layout, Rows(), []
+        layout, rows = data.layout, Rows()
+        estimates: list[Estimate] = []
         for fitted in self.segments:
             estimates += self._estimates(fitted, data, gps, options)
             rows.estimates += [
@@ -94,7 +95,7 @@ def gps_results(layout: Layout, options: Options, gps: Gps) -> Plan[GpsResults]:
     fitting = [_points(layout, options, models, segment) for segment, models in gps.items()]
     shocks, *points = yield from together([_shock_model(layout, options, gps), *fitting])
     # A `refit` replicate needs no influence.
-    fits = [[] if options.inference.interval == "refit" else own.fits for own in points]
+    fits = [own.fits * (options.inference.interval != "refit") for own in points]
     noise, *sums = yield from together(
         [_noise(layout, shocks), *(influence_sums(own, shocks, layout, options) for own in fits)]
     )
@@ -146,7 +147,7 @@ def _add_row(rows: Rows, estimate: Estimate, layout: Layout, options: Options) -
         rows.dose_response.append(row | {"exposure": target.exposure, "reachable": target.reachable})
         return
     notes = [estimate.note, f"{lost:.1%} of the replicates had no answer and are left out." if lost else None]
-    note = " ".join(filter(None, notes)) or None
-    rows.estimates.append(row | {"std_error": error, "p_value": p_value, "status": "ok", "note": note})
+    remarks = " ".join(filter(None, notes)) or None
+    rows.estimates.append(row | {"std_error": error, "p_value": p_value, "status": "ok", "note": remarks})
     if estimate.replicates is not None:
         rows.replicates.append(keys | {"estimate": estimate.replicates})

@@ -1,0 +1,208 @@
+"""The `units` stage and the scans on Spark, against pandas and against the same mathematics in memory."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from stats_support import NINE, NUMBERS, base, dataset, effect, findings
+
+import bipartite_spark as bp
+from bipartite_spark.passes import parcels
+from bipartite_spark.passes.analysis import Analysis
+from bipartite_spark.passes.dataset import SparkDataset
+from bipartite_spark.settings.analysis import EXACT, THE_EIGHT, Inference
+from bipartite_spark.simulate import worlds
+from bipartite_spark.stats import gps
+
+
+def logs(graph, treated, outcomes, unit=None, period=None):
+    edges = graph.tocoo()
+    unit = np.arange(graph.shape[0]) if unit is None else unit
+    visits = pd.DataFrame({"buyer": unit[edges.row], "seller": edges.col, "weight": edges.data})
+    buyers = pd.DataFrame({"buyer": unit, **outcomes})
+    if period is not None:
+        visits["week"], buyers["week"] = period[edges.row], period
+    return visits, pd.DataFrame({"seller": np.arange(len(treated)), "treated": treated.astype(int)}), buyers
+
+
+def conf(visits, arms, buyers, edges=None, assignment=None, outcomes=None, **more):
+    return {
+        "name": "test",
+        "edges": {"source": visits, "outcome_unit": "buyer", "diversion_unit": "seller", "weight": "weight"}
+        | (edges or {}),
+        "assignment": {"source": arms, "diversion_unit": "seller", "treatment": "treated", "probability": 0.5}
+        | (assignment or {}),
+        "outcomes": {"source": buyers, "outcome_unit": "buyer", "metrics": ["spend"]} | (outcomes or {}),
+        "inference": {"replicates": 20},
+        **more,
+    }
+
+
+def analysis(work, partitions=None, **changed):
+    """The last two stages of a run, under other settings."""
+    original = work._analysis
+    rows = original._units.rows.repartition(partitions) if partitions else original._units.rows
+    settings = work.settings.model_copy(update=changed)
+    fresh = Analysis(settings, replace(original._units, rows=rows), work.diversion_units, original._facts)
+    return fresh.estimate(fresh.fit_gps())
+
+
+def assert_same(found, expected):
+    for table, columns in {"estimates": NUMBERS, "dose_response": ["estimate", "ci_low"], "checks": ["value"]}.items():
+        ours, theirs = getattr(found, table), getattr(expected, table)
+        np.testing.assert_allclose(ours[columns], theirs[columns], rtol=1e-6, atol=1e-9, err_msg=table)
+    for ours, theirs in zip(found.replicates, expected.replicates, strict=True):
+        np.testing.assert_allclose(ours["estimate"], theirs["estimate"], rtol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def world():
+    return base()
+
+
+@pytest.fixture(scope="module")
+def work(spark, world):
+    visits, arms, buyers = logs(world.graph, world.treated, {"spend": world.spend, "x": world.covariate})
+    buyers["country"] = np.where(buyers.buyer % 3, "DE", "FR")
+    outcomes = {"covariates": ["x", "country"], "segments": ["country"]}
+    return bp.build_units(
+        bp.build_edges(conf(visits, arms, buyers, outcomes=outcomes, estimators=[*NINE, *EXACT]), spark)
+    )
+
+
+@pytest.fixture(scope="module")
+def in_memory(work):
+    return analysis(work)
+
+
+def test_the_stored_units_give_what_the_arrays_give(world, in_memory):
+    covariates = {"x": world.covariate, "FR": np.arange(2000) % 3 == 0}
+    expected = findings(dataset(world, covariates=covariates), [*NINE, *EXACT])
+    assert set(effect(in_memory).status) == {"ok"}
+    np.testing.assert_allclose(effect(in_memory).estimate, effect(expected).estimate, rtol=1e-6)
+    np.testing.assert_allclose(
+        effect(in_memory).loc["erl", NUMBERS].astype(float), effect(expected).loc["erl", NUMBERS].astype(float)
+    )
+
+
+@pytest.mark.parametrize("partitions", [1, 3, 8])
+def test_on_spark_any_partitioning_gives_the_result_in_memory(work, in_memory, partitions):
+    assert_same(analysis(work, partitions, collect_limit=0), in_memory)
+
+
+def test_the_scans_are_few_and_the_driver_gets_only_a_bounded_sample(work, monkeypatch):
+    monkeypatch.setattr(gps, "SAMPLE_ROWS", 500)
+    monkeypatch.setattr(gps, "SEGMENT_SAMPLE_ROWS", 250)
+    expected = analysis(work)
+    crossings, sample_rows = [], []
+    scan, collect = SparkDataset.scan, parcels.collect
+
+    def counting_scan(self, passes):
+        crossings.append(any(step.on_diversion_units for step in passes))
+        return scan(self, passes)
+
+    def measuring_collect(rows):
+        values = collect(rows)
+        sample_rows.append(sum(map(rows_in, values)))
+        return values
+
+    monkeypatch.setattr(SparkDataset, "scan", counting_scan)
+    monkeypatch.setattr(parcels, "collect", measuring_collect)
+    assert_same(analysis(work, 2, collect_limit=1999), expected)
+    assert len(crossings) <= 2 + 7 + 2
+    assert crossings.count(True) == 1
+    assert 900 < sample_rows[0] < 1100
+    assert not any(sample_rows[1:])
+
+
+def rows_in(value):
+    """How many units of either side a collected value holds."""
+    if isinstance(value, dict | list):
+        return sum(map(rows_in, value.values() if isinstance(value, dict) else value))
+    return len(value.key) if hasattr(value, "key") else 0
+
+
+@pytest.mark.parametrize("interval", ["refit", "parametric"])
+def test_whole_data_tasks_give_the_result_in_memory(work, interval):
+    changed = {"inference": Inference(interval=interval, replicates=20), "form": "published", "estimators": ("tsls",)}
+    assert_same(analysis(work, 3, collect_limit=0, **changed), analysis(work, **changed))
+
+
+def test_split_shuffled_and_awkward_inputs_give_the_same_result(spark, world, in_memory):
+    visits, arms, buyers = logs(world.graph, world.treated, {"spend (USD)": world.spend + 1e9})
+    buyers = buyers.assign(
+        exposure=world.covariate * 1e9 + 1.7e12, constant=1.0, country=np.where(buyers.buyer % 3, "DE", "FR")
+    )
+    visits = pd.concat([visits.assign(weight=np.int32(part)) for part in (20_000, 30_000)]).sample(
+        frac=1, random_state=0
+    )
+    outcomes = {"metrics": ["spend (USD)"], "covariates": ["exposure", "constant", "country"]}
+    result = bp.run(conf(visits, arms.assign(treated=arms.treated > 0), buyers, outcomes=outcomes), spark)
+    assert set(result.estimates.metric) == {"spend (USD)"}
+    for name, factor in {"marginal": 1 / 50_000, "launch": 1}.items():
+        expected = effect(in_memory, name).loc[list(NINE), NUMBERS]
+        np.testing.assert_allclose(effect(result, name).loc[list(NINE), NUMBERS], factor * expected, rtol=1e-6)
+    scores = result.scores().select("exposure", "predicted_exposure", "weight", "weight_boosted").toPandas()
+    assert scores[["weight", "weight_boosted"]].mean().tolist() == pytest.approx([1, 1])
+    assert scores.predicted_exposure.mean() == pytest.approx(scores.exposure.mean())
+
+
+def test_a_dynamic_network_on_spark(spark):
+    world = worlds.dynamic(np.random.default_rng(0), buyers=300, times=range(3, 12))
+    sources = logs(world.graph, world.treated, {"spend": world.outcome}, world.unit, world.period)
+    by_week = {"edges": {"period": "week"}, "outcomes": {"period": "week"}}
+    work = bp.build_units(bp.build_edges(conf(*sources, **by_week, estimators=["erl", "tsls", "gam"]), spark))
+    found = analysis(work, collect_limit=0)
+    assert_same(found, analysis(work))
+    np.testing.assert_allclose(
+        effect(found).estimate, effect(findings(world.dataset(), ["erl", "tsls", "gam"])).estimate
+    )
+
+
+def test_observational_data_with_strata_and_missing_outcomes(spark, world):
+    random = np.random.default_rng(0)
+    size = random.integers(1, 50, 200)
+    dose = random.gamma(2, size / 20).round(1)
+    visits, arms, buyers = logs(world.graph, world.treated, {"spend": world.spend})
+    buyers.loc[:9, "spend"] = None
+    assignment = {"probability": "unknown", "confounders": ["size"]}
+    settings = conf(visits, arms.assign(treated=dose, size=size), buyers[5:], None, assignment, {"missing": "drop"})
+    result = bp.run(settings | {"quantile_strata": 5, "estimators": ["tsls"], "collect_limit": 0}, spark)
+    sums = pd.DataFrame({"exposure": world.graph @ dose, "size": world.graph @ size})[10:].round(9)
+    strata = 1 + (sums.rank(method="min") - 1) * 5 // len(sums)
+    fit = sm.OLS(world.spend[10:], sm.add_constant(strata.assign(strength=world.graph.sum(axis=1).A1[10:]))).fit()
+    assert result.estimates.estimate.item() == pytest.approx(fit.params["exposure"])
+    assert result.checks.query("check == 'unmatched'").value.tolist() == [10]
+
+
+def test_a_ready_exposure(spark, world):
+    buyers = pd.DataFrame({"buyer": range(2000), "spend": world.spend, "dose": world.exposure, "x": world.covariate})
+    outcomes = {
+        "source": buyers,
+        "outcome_unit": "buyer",
+        "metrics": ["spend"],
+        "exposure": "dose",
+        "covariates": ["x"],
+    }
+    rows = effect(bp.run({"name": "ready", "outcomes": outcomes}, spark))
+    fit = sm.OLS(buyers.spend, sm.add_constant(buyers[["dose", "x"]])).fit(cov_type="HC3")
+    assert sorted(rows.index) == sorted(THE_EIGHT)
+    assert rows.index[rows.headline].tolist() == ["dd_gam"]
+    assert [rows.estimate["tsls"], rows.std_error["tsls"]] == pytest.approx([fit.params["dose"], fit.bse["dose"]])
+
+
+def test_ids_without_a_match_are_listed_together_or_counted_as_asked(spark, world):
+    visits, arms, buyers = logs(world.graph, world.treated, {"spend": world.spend})
+    with pytest.raises(bp.InputError) as refusal:
+        bp.run(conf(visits, arms[1:], buyers[3:]), spark)
+    assert [(fault.count, fault.example) for fault in refusal.value.faults] == [
+        ((visits.seller == 0).sum(), "0"),
+        (3, "0"),
+    ]
+    lenient = {"assignment": {"unlisted": "outside"}, "outcomes": {"missing": "zero"}, "estimators": ["erl"]}
+    result = bp.run(conf(visits, arms[1:], buyers[3:], **lenient), spark)
+    spend = np.where(np.arange(2000) < 3, 0, world.spend)
+    expected = findings(dataset(world, probability=0.5 * (np.arange(200) > 0), metrics={"spend": spend}), ["erl"])
+    np.testing.assert_allclose(result.estimates[NUMBERS], expected.estimates[NUMBERS])
