@@ -67,6 +67,8 @@ class Marketplace:
     attention: Array
     """These three have one entry for each hidden pair."""
     daily_orders: Array
+    season: Array
+    """How much of that is the season of the test. It goes with the category, so buyers who share sellers share it."""
     is_new: Array
     """A new buyer has no orders before the test."""
     country: Array
@@ -87,6 +89,7 @@ class Marketplace:
         category_size: int = 4,
         loyalty: float = 0.5,
         outside: float = 0.0,
+        seasonality: float = 0.1,
     ) -> Marketplace:
         """Popularity falls as rank ** -skew. `loyalty` is the share of a buyer's sellers that are in one category."""
         random = np.random.default_rng([seed, 0])
@@ -98,14 +101,17 @@ class Marketplace:
             return np.searchsorted(cumulative, random.uniform(cumulative[first], cumulative[stop], count), "right") - 1
 
         buyer = np.repeat(np.arange(buyers), 1 + random.poisson(sellers_per_buyer - 1, buyers))
-        first = category[popular(0, sellers, buyers)][buyer] * category_size
+        favourite = category[popular(0, sellers, buyers)]
+        season = random.lognormal(0.0, seasonality, category[-1] + 1)[favourite]
+        first = favourite[buyer] * category_size
         near = popular(first, np.minimum(first + category_size, sellers), len(buyer))
         is_active = random.random(buyers) > 0.05
         return cls(
             buyer=buyer,
             seller=np.where(random.random(len(buyer)) < loyalty, near, popular(0, sellers, len(buyer))),
             attention=random.gamma(2.0, size=len(buyer)),
-            daily_orders=weekly_orders / 7 * is_active * random.lognormal(-0.125, 0.5, buyers),
+            daily_orders=weekly_orders / 7 * is_active * season * random.lognormal(-0.125, 0.5, buyers),
+            season=season,
             is_new=random.random(buyers) < 0.1,
             country=random.choice(len(COUNTRIES), buyers, p=[0.3, 0.3, 0.4]),
             price=random.lognormal(3.4, 0.15, sellers),
@@ -119,7 +125,7 @@ class Marketplace:
 
     def orders_before(self, days: int, random: np.random.Generator) -> Orders:
         rate, amount = self._expected(np.zeros(self.shape[1], dtype=int), ())
-        return self._draw(rate * ~self.is_new[self.buyer], amount, days, random)
+        return self._draw(rate * (~self.is_new / self.season)[self.buyer], amount, days, random)
 
     def orders_during(
         self, days: int, arm: Array, treatments: Sequence[Treatment], random: np.random.Generator

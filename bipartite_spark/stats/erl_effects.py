@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,10 +41,14 @@ class System:
     def exposures(self) -> slice:
         return slice(self.metrics, self.metrics + len(self.sums))
 
-    def marginals(self, outcome: Array) -> Array:
-        """Solved jointly: on a realised graph, one arm takes exposure from the others."""
+    @cached_property
+    def _slopes(self) -> Array:
+        """By arm and target. Solved jointly: on a realised graph, one arm takes exposure from the others."""
         totals = np.array([sums["sum"] for sums in self.sums])
-        return np.linalg.solve(totals[:, self.exposures], totals @ outcome)
+        return np.linalg.solve(totals[:, self.exposures], totals)
+
+    def marginals(self, outcome: Array) -> Array:
+        return self._slopes @ outcome
 
     def alone(self, outcome: Array, arm: int) -> Array:
         """The outcome, less what the other arms did to it."""
@@ -64,7 +69,7 @@ class System:
         """The mean strength if everything had this arm. NaN if the graph would grow without end."""
         if not self.has_realized:
             return self.strength
-        growth = self.marginals(self.target(-1))
+        growth = self._slopes[:, -1].copy()
         growth[arm] += growth_error
         untreated = self.means[-1] - growth @ self.means[self.exposures]
         return float(untreated / (1 - growth[arm])) if growth[arm] < 1 and untreated > 0 else np.nan

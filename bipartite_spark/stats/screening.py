@@ -17,6 +17,10 @@ OUTCOME_IS_GRAPH = (
     "Strength and the covariates explain this metric entirely, as when edges are weighted by the metric itself. "
     "Build the edges from a period before the test."
 )
+_BINARY = (
+    "{} is 0 or 1, so it cannot grow in step with the weight in `realized_edges`. Trust the sign of its effect, but "
+    "expect the size to be understated. Prefer a count or a sum for a guardrail."
+)
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,8 @@ def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> Plan[S
             explained = 1 - left[1, 1] / moments.scatter[column, column]
             message = f"Strength and the covariates explain {explained:.0%} of the variance of {metric}."
             rows.check("outcome_is_graph", "pass", message, value=explained, threshold=1, **keys)
+            if layout.has_realized and _is_binary(moments, column):
+                rows.check("binary_metric", "warn", _BINARY.format(metric), value=moments.mean[column], **keys)
             if not layout.is_experiment:
                 _sensitivity(rows, left[0, 1] ** 2 / (left[0, 0] * left[1, 1]), metric)
                 if layout.has_graph:
@@ -79,6 +85,12 @@ def _linear_slopes(
     held = {"nothing": [], "others": others, "strength": [*others, len(moments.mean) - 1]}
     fits = {step: Regression.solve(moments, [*inputs, dose], [column]) for step, inputs in held.items()}
     return {(metric, step): fit.slopes[-1, 0] for step, fit in fits.items() if dose in fit.inputs}
+
+
+def _is_binary(moments: Moments, column: int) -> bool:
+    """Whether the mean square equals the mean."""
+    mean = moments.mean[column]
+    return bool(np.isclose(moments.spread[column] ** 2, mean * (1 - mean), rtol=1e-9, atol=0))
 
 
 def _sensitivity(rows: Rows, partial_r_squared: float, metric: str) -> None:
