@@ -93,7 +93,7 @@ def _estimates(title: str, rows: pd.DataFrame, truth: Truth | None, varying: str
             known = truth.get((row.metric, row.effect)) if row.segment is None else None
             cells.append((formatting.percent if row.effect == "relative" else formatting.number)(known, signed=True))
         table.add_row(*map(Text, cells))
-    yield from (Text(title, "bold"), table, *_left_out(rows, "estimates"))
+    yield Group(Text(title, "bold"), table, *_left_out(rows, "estimates"))
     yield from (Text(f"  {formatting.plain(note)}", "dim") for note in dict.fromkeys(notes))
     yield Text()
 

@@ -7,10 +7,9 @@ import pytest
 @pytest.fixture(scope="session")
 def spark():
     """One local session with Delta for the whole suite, tuned for small inputs."""
-    from bipartite_spark.storage.session import speed_up_later_starts, start_session
+    from bipartite_spark.storage.session import start_session
 
-    yield start_session(input_bytes=0)
-    speed_up_later_starts()
+    return start_session(input_bytes=0)
 
 
 @pytest.fixture(scope="session")

@@ -10,7 +10,8 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, Literal
 
 import click
@@ -33,7 +34,6 @@ _STEPS = {
     "estimates": "estimating the effects",
     "report": "drawing the report",
     "check": "reading the sources",
-    "cache": "once, to speed up later runs",
     "plan": "trying each design",
     "assign": "drawing the assignment",
 }
@@ -69,7 +69,8 @@ class Job:
 
     def spark(self, input_bytes: int | None = None) -> SparkSession:
         """The session: sized for the sources in the settings or, with no settings, for `input_bytes`."""
-        with self.step("spark"):
+        session.require_pyspark()
+        with self.step("spark"), _importing_meanwhile():
             if self._settings is None:
                 spark = session.get_session(input_bytes=input_bytes)
             else:
@@ -107,7 +108,8 @@ def job(prints_json: bool = False) -> Iterator[Job]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"pyspark\.")
             yield work
-        session.speed_up_later_starts(lambda: work.step("cache"))
+        if session.speed_up_later_starts():
+            work.say("Saving Spark's classes in the background, once, so that later runs start faster.")
     except (click.ClickException, click.exceptions.Exit):
         raise
     except Exception as error:
@@ -125,6 +127,24 @@ class _Sayer(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._work.say(f"Warning: {record.getMessage()}")
+
+
+@contextmanager
+def _importing_meanwhile() -> Iterator[None]:
+    """Import the numerical libraries while the JVM starts. None of them imports Spark, so the threads cannot clash."""
+
+    def load() -> None:
+        with suppress(Exception):  # It is raised again where the module is needed.
+            for module in ("bipartite_spark.stats.analysis", "bipartite_spark.report", "xgboost"):
+                import_module(module)
+
+    import_module("pyspark.sql")
+    thread = threading.Thread(target=load, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()
 
 
 def _describe(error: Exception) -> str:

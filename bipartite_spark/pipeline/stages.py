@@ -68,7 +68,8 @@ class PartialRun:
 
 def _facts(run: Run) -> Facts:
     stored: dict[str, Any] = run.details("edges")["facts"]
-    return Facts(**stored | {key: tuple(value) for key, value in stored.items() if isinstance(value, list)})
+    stored.update((key, tuple(value)) for key, value in list(stored.items()) if isinstance(value, list))
+    return Facts(**stored)
 
 
 def _edges(work: PartialRun, run: Run) -> None:

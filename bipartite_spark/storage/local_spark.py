@@ -50,7 +50,7 @@ class LocalSpark:
         }
         _extend(values, "spark.driver.extraClassPath", os.pathsep, *map(str, jars))
         _extend(values, "spark.sql.extensions", ",", DELTA_CONF["spark.sql.extensions"])
-        _extend(values, "spark.driver.defaultJavaOptions", " ", *self.archive.java_options())
+        _extend(values, "spark.driver.defaultJavaOptions", " ", self.archive.java_option())
         self.session = self._launch(values)
 
     def stop(self) -> None:
@@ -74,6 +74,8 @@ class LocalSpark:
         self._jvm = gateway.proc
         self.class_path: str = gateway.jvm.java.lang.System.getProperty("java.class.path")
         context = SparkContext(conf=conf, gateway=gateway)
+        # This server would print a traceback when `stop` kills the JVM at the other end of its socket.
+        context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
         context.pythonExec = values.get("spark.pyspark.python", sys.executable)
         return SparkSession.builder.getOrCreate()
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
@@ -73,11 +73,9 @@ def session_for(settings: Settings, spark: SparkSession | None = None, only_use:
     return start_session(settings.spark, input_size(settings) if only_use else None)
 
 
-def speed_up_later_starts(announce: Callable[[], AbstractContextManager[object]] = nullcontext) -> None:
-    """After the first whole run on a machine, save the classes that the local JVM loaded. Otherwise do nothing."""
-    if _local is not None and _local.archive.is_due():
-        with announce():
-            _local.archive.build(_local.class_path)
+def speed_up_later_starts() -> bool:
+    """After the first whole run on a machine, begin to save the classes that the local JVM loaded, and say so."""
+    return _local is not None and _local.archive.build_later(_local.class_path)
 
 
 def stop_session() -> None:
