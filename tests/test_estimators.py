@@ -13,7 +13,7 @@ from xgboost import DMatrix, train
 
 from bipartite_spark.settings.analysis import THE_EIGHT
 from bipartite_spark.simulate import worlds
-from bipartite_spark.stats import gps
+from bipartite_spark.stats import gps, trees
 from bipartite_spark.stats.analysis import fit_exposure_models
 from bipartite_spark.stats.from_arrays import experiment, observational
 from bipartite_spark.stats.options import Options
@@ -255,3 +255,15 @@ def test_a_segment_is_an_analysis_of_its_own_units():
     expected = findings(alone, names, interval="analytic").estimates
     columns = ["estimate", "ci_low", "units"]
     np.testing.assert_allclose(rows[rows.segment == "high=True"][columns], expected[columns], rtol=1e-8)
+
+
+def test_looking_predictions_up_in_a_table_gives_what_the_trees_give(monkeypatch):
+    random = np.random.default_rng(0)
+    covariates = {"smooth": random.normal(size=20_000), "stepped": random.poisson(3, 20_000)}
+    exposure = np.sin(covariates["smooth"]) * covariates["stepped"] + random.normal(size=20_000)
+    data = observational(exposure, {"y": exposure}, covariates)
+    fitted = fit_exposure_models(data, Options(("dd_tsls",)))[None]["boosted"].trees
+    looked_up = fitted.predict(data.units)
+    assert trees._lookup(fitted.booster) is not None
+    monkeypatch.setattr(trees, "_MANY_ROWS", np.inf)
+    np.testing.assert_array_equal(fitted.predict(observational(exposure, {}, covariates).units), looked_up)

@@ -15,7 +15,7 @@ from bipartite_spark.settings.analysis import Form
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
 from bipartite_spark.stats.splines import PENALTY, SMOOTHING, Spline
-from bipartite_spark.stats.totals import Array
+from bipartite_spark.stats.totals import Array, side_by_side
 
 Columns = Callable[[Scores, Array], Array]
 """From a batch and exposures to columns. Given one exposure for all, columns that are equal for all have one row."""
@@ -57,7 +57,7 @@ class Basis:
 
     def observed(self, scores: Scores, *further: Array) -> Array:
         """The columns at each unit's own exposure, followed by the further ones."""
-        return np.column_stack([*(term.columns(scores, scores.units.dose) for term in self.terms), *further])
+        return side_by_side(*(term.columns(scores, scores.units.dose) for term in self.terms), *further)
 
 
 def spline_inputs(scores: Scores, dose: Array, form: Form) -> dict[str, Array]:
@@ -83,13 +83,13 @@ def level_basis(slope_basis: Basis, grid: list[float]) -> Basis:
 
     A unit between two levels counts towards both, the nearer one more. Units beyond the grid count towards none.
     """
-    identity = np.eye(len(grid))
 
     def levels(_: Scores, dose: Array) -> Array:
         margin = 1e-9 * (grid[-1] - grid[0])
-        beyond = np.column_stack([dose < grid[0] - margin, dose > grid[-1] + margin])
-        shares = np.column_stack([np.interp(dose, grid, row) for row in identity[1:]])
-        return np.column_stack([shares * ~beyond.any(axis=1, keepdims=True), beyond])
+        below, above = dose < grid[0] - margin, dose > grid[-1] + margin
+        place = np.where(below | above, 0.0, np.interp(dose, grid, np.arange(len(grid))))
+        shares = np.maximum(1 - np.abs(place - np.arange(1, len(grid))[:, None]), 0)
+        return side_by_side(shares.T, below, above)
 
     fixed = (term for term in slope_basis.terms if not term.moves)
     return Basis((*fixed, Term(len(grid) + 1, levels, moves=True)))

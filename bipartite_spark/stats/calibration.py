@@ -11,7 +11,7 @@ import numpy as np
 from bipartite_spark.stats.layout import Segment
 from bipartite_spark.stats.plans import Pass, Plan, carry_out, one
 from bipartite_spark.stats.scores import ExposureModel, Scores, Weighting, Weights
-from bipartite_spark.stats.totals import Array, Totals
+from bipartite_spark.stats.totals import Array, Totals, side_by_side
 from bipartite_spark.stats.units import Units
 
 _CAP_QUANTILE = 0.99
@@ -35,7 +35,7 @@ class WeightSums:
     def of(cls, scores: Scores, log_weights: Array) -> WeightSums:
         count, largest = scores.units.count, float(log_weights.max())
         weights = np.exp(log_weights - largest)
-        terms = np.column_stack([np.ones(len(weights)), scores.balance_terms])
+        terms = side_by_side(np.ones(len(weights)), scores.balance_terms)
         capped = float(count @ (scores.log_weights("stabilised") > scores.model.log_cap + 1e-9))
         return cls(largest, (terms.T * (count * weights)) @ terms, float(count @ weights**2), count.sum(), capped)
 
@@ -105,7 +105,7 @@ def fit_weights(model: ExposureModel, weightings: set[Weighting], sample: Units,
 
 def _calibrate(
     ask: Callable[[Array], Plan[Totals]], tilt: Array, steps: float, tolerance: float
-) -> Plan[tuple[Array, Totals, bool]]:
+) -> Plan[tuple[Array, Totals, side_by_side, bool]]:
     """Minimise the log of the mean tilted weight, whose gradient is the imbalance, by damped Newton steps."""
     best = yield from ask(tilt)
     length = 1.0

@@ -17,7 +17,7 @@ from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Pass, Plan, one, together
 from bipartite_spark.stats.regression import Regression
 from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
-from bipartite_spark.stats.totals import Array, Moments, Totals, rounded
+from bipartite_spark.stats.totals import Array, Moments, Totals, rounded, side_by_side
 from bipartite_spark.stats.trees import Trees
 from bipartite_spark.stats.units import Units
 
@@ -85,7 +85,7 @@ def _start(layout: Layout, options: Options, segment: Segment | None, whole: boo
     def summarise(units: Units) -> Totals:
         period = units.period if by_period else np.zeros(len(units), dtype=int)
         return {
-            "moments": Moments.of(np.column_stack([inputs(units, by_period), units.dose]), units.count),
+            "moments": Moments.of(side_by_side(inputs(units, by_period), units.dose), units.count),
             "by_period": np.array([np.bincount(period, units.count * x, periods) for x in (1, units.dose)]),
             "sample": [units if share >= 1 else units.take(np.flatnonzero(hashing.uniform(units.key) < share))],
         }
@@ -164,5 +164,5 @@ def _finish(start: _Start, options: Options, trees: Trees | None) -> Plan[Models
 
 def _boosted_moments(model: ExposureModel, units: Units) -> Totals:
     scores = Scores(units, model)
-    columns = np.column_stack([units.dose - scores.predicted, scores.predicted - scores.period_mean])
+    columns = side_by_side(units.dose - scores.predicted, scores.predicted - scores.period_mean)
     return {0: Moments.of(columns, units.count)}

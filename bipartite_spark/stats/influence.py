@@ -75,16 +75,17 @@ def _sums(
     totals: Totals = {"squares": np.zeros(shape), "fourths": np.zeros(shape), "own": np.zeros(shape), "buckets": {}}
     for row, (target, own) in enumerate(zip(fit.targets, influence.own, strict=True)):
         own = own / fit.rows
-        psi = weights[row][:, None] * residuals + own
+        psi = weights[row][:, None] * residuals
+        psi += own
         if options.inference.interval == "parametric":
             totals["own"][row] = (own**2).mean(axis=0) * len(units)
         elif is_replicated(target.effect, options):
             totals["buckets"][row] = sum_by(batch.buckets, psi, hashing.BUCKETS)
         if unit_of_row is not None:
             psi = sum_by(unit_of_row, psi, len(units))
-        totals["squares"][row] = np.einsum("ij,ij->j", psi, psi)
+        totals["squares"][row] = [column @ column for column in psi.T]
         psi *= psi
-        totals["fourths"][row] = np.einsum("ij,ij->j", psi, psi)
+        totals["fourths"][row] = [column @ column for column in psi.T]
     totals["h²"] = np.einsum("ij,ij->i", weights, weights)
     if over_graph and unit_of_row is None:
         left = units.squared_strength if residual_shock is None else residual_shock

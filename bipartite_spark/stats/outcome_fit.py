@@ -12,7 +12,7 @@ from bipartite_spark.stats.layout import Segment
 from bipartite_spark.stats.linear import CURVE, Influence, LinearEstimates, Scored, Target, factorise
 from bipartite_spark.stats.regression import Regression
 from bipartite_spark.stats.scores import ExposureModel, Scores, Weighting
-from bipartite_spark.stats.totals import Array, Moments, Totals
+from bipartite_spark.stats.totals import Array, Moments, Totals, product
 
 
 @dataclass(frozen=True)
@@ -95,10 +95,10 @@ class OutcomeFit(LinearEstimates):
         centred = self.fit.centred_inputs(observed)
         outcomes = observed[:, self.fit.targets] - self.fit.moments.mean[self.fit.targets]
         return Influence(
-            loadings=weights[:, None] * (self.coefficients[0] + centred @ self.coefficients[1:]),
-            residuals=outcomes - centred @ self.fit.slopes,
+            loadings=weights[:, None] * (self.coefficients[0] + product(centred, self.coefficients[1:])),
+            residuals=outcomes - product(centred, self.fit.slopes),
             leverage=weights
-            * (1 / self.fit.moments.weight + np.einsum("ij,ij->i", centred @ self.fit.inverse, centred)),
+            * (1 / self.fit.moments.weight + np.einsum("ij,ij->i", product(centred, self.fit.inverse), centred)),
             own=self._own_effects(scores, centred),
         )
 
@@ -110,9 +110,9 @@ class OutcomeFit(LinearEstimates):
         for _, place in moving:
             fixed_slopes[place] = 0
         origin = mean[self.fit.targets] - sum(mean[place] @ slopes[place] for _, place in moving)
-        fixed = centred @ fixed_slopes[self.fit.inputs]
+        fixed = product(centred, fixed_slopes[self.fit.inputs])
         for target, value in zip(self.targets, self.values, strict=True):
-            parts = [_counterfactual(term, scores, target) @ slopes[place] for term, place in moving]
+            parts = [product(_counterfactual(term, scores, target), slopes[place]) for term, place in moving]
             # The parts that are one row for all units are added first, which saves work on the others.
             own = sum(sorted(parts, key=len), (origin - value if target.effect == CURVE else -value)[None, :])
             yield own + fixed if target.effect == CURVE else own

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.totals import Array, Moments
+from bipartite_spark.stats.totals import Array, Moments, product, side_by_side
 
 TOLERANCE = 1e-10
 """A column is redundant when the earlier ones leave less than this share of its variance."""
@@ -55,11 +55,13 @@ class Regression:
         return cls(moments, kept, list(targets), inverse, inverse @ moments.scatter[np.ix_(kept, targets)])
 
     def centred_inputs(self, columns: Array) -> Array:
-        return columns[:, self.inputs] - self.moments.mean[self.inputs]
+        centred = columns[:, self.inputs]
+        centred -= self.moments.mean[self.inputs]
+        return centred
 
     def residuals(self, columns: Array) -> Array:
         centred = columns[:, self.targets] - self.moments.mean[self.targets]
-        return centred - self.centred_inputs(columns) @ self.slopes
+        return centred - product(self.centred_inputs(columns), self.slopes)
 
     @property
     def residual_map(self) -> Array:
@@ -99,4 +101,4 @@ class Regression:
     def orthonormal(self, columns: Array) -> Array:
         """The basis, with the intercept first, in a form that is orthonormal under the weights."""
         intercept = np.full(len(columns), self.moments.weight**-0.5)
-        return np.column_stack([intercept, self.centred_inputs(columns) @ self.whitening])
+        return side_by_side(intercept, product(self.centred_inputs(columns), self.whitening))

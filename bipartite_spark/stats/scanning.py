@@ -12,13 +12,14 @@ from bipartite_spark.stats.plans import ONWARD, Keyed, Outcome, Pass
 from bipartite_spark.stats.totals import Array, Totals, add
 from bipartite_spark.stats.units import DiversionUnits, Units
 
-_VALUES_IN_A_BATCH = 3_000_000
+_VALUES_IN_A_BATCH = 1_600_000
+_ROWS_IN_CACHE = 1024
 
 
 def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
     """How many units to work on at once, so that no intermediate matrix is large."""
     per_unit = 60 + len(layout.adjusters) + len(layout.periods) + 2 * len(layout.metrics)
-    links_per_unit = max(1.0, layout.links / layout.rows / 4)
+    links_per_unit = max(1.0, layout.links / layout.rows / 10)
     return max(50, int(_VALUES_IN_A_BATCH / max(per_unit, *(step.sent * links_per_unit for step in passes))))
 
 
@@ -49,7 +50,8 @@ class KeyedSums:
         slots = np.empty(len(places), dtype=np.int64)
         slots[known] = self._slots[places[known]]
         slots[fresh] = used + np.arange(len(fresh))
-        self._rows[slots] += part.rows
+        for start in range(0, len(slots), _ROWS_IN_CACHE):
+            self._rows[slots[start : start + _ROWS_IN_CACHE]] += part.rows[start : start + _ROWS_IN_CACHE]
         self._keys = np.insert(self._keys, places[fresh], part.keys[fresh])
         self._slots = np.insert(self._slots, places[fresh], slots[fresh])
 
@@ -93,11 +95,12 @@ class UnitScan:
 def scan_diversion_units(step: Pass, diversion_units: DiversionUnits, sums: KeyedSums) -> tuple[Totals, list[Keyed]]:
     """The second step of a pass: its totals, and the rows that it sends onward."""
     totals: Totals = {}
-    onward = []
-    rows = max(50, _VALUES_IN_A_BATCH // max(step.sent, 10))
-    for start in range(0, len(diversion_units) if step.on_diversion_units else 0, rows):
-        assert step.on_diversion_units
-        batch = diversion_units.take(np.arange(start, min(start + rows, len(diversion_units))))
+    onward: list[Keyed] = []
+    if not step.on_diversion_units:
+        return totals, onward
+    rows, order = max(50, _VALUES_IN_A_BATCH // max(step.sent, 10)), np.argsort(diversion_units.key)
+    for start in range(0, len(order), rows):
+        batch = diversion_units.take(order[start : start + rows])
         part = step.on_diversion_units(batch, sums.at(batch.key))
         if ONWARD in part:
             onward.append(part.pop(ONWARD))

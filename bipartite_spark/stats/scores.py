@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
-from bipartite_spark.stats.totals import Array
+from bipartite_spark.stats.totals import Array, side_by_side
 from bipartite_spark.stats.trees import Trees
 from bipartite_spark.stats.units import Units
 
@@ -67,7 +67,7 @@ class ExposureModel(BaseModel):
 
 def inputs(units: Units, by_period: bool) -> Array:
     """What the linear exposure model may use."""
-    return np.column_stack([units.adjusters, units.period_indicators]) if by_period else units.adjusters
+    return side_by_side(units.adjusters, units.period_indicators) if by_period else units.adjusters
 
 
 @dataclass
@@ -104,7 +104,7 @@ class Scores:
         dose = (self.units.dose - self.period_mean) / model.within_spread
         predicted = self.predicted - self.period_mean - model.predicted_offset
         predicted = predicted / model.predicted_spread if model.predicted_spread else np.zeros_like(dose)
-        return np.column_stack([dose, predicted, dose * predicted])
+        return side_by_side(dose, predicted, dose * predicted)
 
     @cached_property
     def _log_stabilised(self) -> Array:

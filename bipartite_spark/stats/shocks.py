@@ -20,7 +20,7 @@ from bipartite_spark.stats.links import Links
 from bipartite_spark.stats.plans import ONWARD, Dataset, Keyed, Pass, Plan, one
 from bipartite_spark.stats.regression import Regression
 from bipartite_spark.stats.scores import ExposureModel, Scores
-from bipartite_spark.stats.totals import Array, Moments, Totals
+from bipartite_spark.stats.totals import Array, Moments, Totals, product
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 _FEW_UNITS = 20_000
@@ -89,7 +89,7 @@ def estimate_noise(model: ShockModel) -> Plan[Noise]:
 
     def on_units(units: Units) -> Totals:
         observed, links = model.columns(units), units.links
-        residuals = (observed - of_probes.moments.mean) @ residual_map
+        residuals = product(observed - of_probes.moments.mean, residual_map)
         own = links.own_squares(residuals, units.unit_of_row)
         sums = [
             links.gather(np.ones((len(units), 1)), power=2),

@@ -111,6 +111,17 @@ class Distinct:
         return Distinct.of(np.concatenate([self.values, other.values]), self.limit)
 
 
+def side_by_side(*columns: Array) -> Array:
+    """Vectors and matrices as one matrix, stored column by column, which is the faster way for a tall one."""
+    rows = [np.atleast_2d(part.T) for part in columns]
+    return np.concatenate(rows, out=np.empty((sum(map(len, rows)), len(columns[0])))).T
+
+
+def product(tall: Array, small: Array) -> Array:
+    """The matrix product, stored column by column."""
+    return (small.T @ tall.T).T if tall.shape[1] != 1 else (small.T * tall.T).T
+
+
 def rounded(values: Array, digits: int = 12) -> Array:
     """Round to significant digits, so that sums taken in another order fall in the same group."""
     magnitude = np.floor(np.log10(np.abs(values), out=np.zeros(np.shape(values)), where=values != 0))

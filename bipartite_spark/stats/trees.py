@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import json
+import math
 import zlib
 from functools import lru_cache
 from typing import TYPE_CHECKING
@@ -9,13 +11,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pydantic import BaseModel
 
-from bipartite_spark.stats.totals import Array, Moments, group_rows
+from bipartite_spark.stats.totals import Array, Moments, group_rows, side_by_side
 from bipartite_spark.stats.units import Units
 
 if TYPE_CHECKING:
     from xgboost import Booster
 
 _ROUNDS = 100
+_MANY_ROWS, _MOST_FEATURES, _MOST_BOXES = 15_000, 16, 200_000
 _PARAMETERS = {"max_depth": 3, "eta": 0.1, "tree_method": "hist", "nthread": 1, "base_score": 0.0}
 
 
@@ -52,14 +55,39 @@ class Trees(BaseModel):
         standard = (units.adjusters[:, self.columns] - self.centre[:-1]) / self.scale[:-1]
         # Trees need a column even where there is no adjuster: then they predict the mean.
         period = units.period if self.by_period else np.zeros(len(units))
-        return np.column_stack([standard, period]).astype(np.float32)
+        return side_by_side(standard, period).astype(np.float32)
 
     def predict(self, units: Units) -> Array:
         identity = zlib.crc32(repr((self.booster, self.centre, self.scale)).encode())
         if units.boosted_by != identity or len(units.boosted) != len(units):
-            standard = _load(self.booster).inplace_predict(self._features(units)).astype(float)
+            standard = _predict(self.booster, self._features(units)).astype(float)
             units.boosted, units.boosted_by = self.centre[-1] + self.scale[-1] * standard, identity
         return units.boosted
+
+
+def _predict(text: str, features: Array) -> Array:
+    """Trees are constant between their split points, so many rows of few features are looked up in a table."""
+    if len(features) < _MANY_ROWS or (lookup := _lookup(text)) is None:
+        return _load(text).inplace_predict(features)
+    splits, table = lookup
+    return table[tuple(np.searchsorted(own, column, "right") for own, column in zip(splits, features.T, strict=True))]
+
+
+@lru_cache(maxsize=2)
+def _lookup(text: str) -> tuple[list[Array], Array] | None:
+    """Each feature's split points, and the prediction in each box between them. None if there are too many boxes."""
+    trees = json.loads(text)["learner"]["gradient_booster"]["model"]["trees"]
+    feature, value, left = (
+        np.concatenate([tree[part] for tree in trees])
+        for part in ("split_indices", "split_conditions", "left_children")
+    )
+    splits = [
+        np.unique(value[(left >= 0) & (feature == at)].astype(np.float32)) for at in range(_load(text).num_features())
+    ]
+    if len(splits) > _MOST_FEATURES or math.prod(len(own) + 1 for own in splits) > _MOST_BOXES:
+        return None
+    corners = np.meshgrid(*(np.insert(own, 0, np.finfo(np.float32).min) for own in splits), indexing="ij")
+    return splits, _load(text).inplace_predict(np.column_stack([c.ravel() for c in corners])).reshape(corners[0].shape)
 
 
 @lru_cache(maxsize=2)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.links import Links
-from bipartite_spark.stats.totals import Array
+from bipartite_spark.stats.totals import Array, side_by_side
 
 BatchType = TypeVar("BatchType", bound="Batch")
 
@@ -95,12 +95,12 @@ class Units(Batch):
     def adjusters(self) -> Array:
         """The inputs of the exposure model, in the order of `Layout.adjusters`."""
         strength = [self.strength] * (self.layout.has_graph and self.layout.strength_is_adjusted)
-        return np.column_stack([*strength, self.expected_exposure[:, :1], self.confounders, self.covariates])
+        return side_by_side(*strength, self.expected_exposure[:, :1], self.confounders, self.covariates)
 
     @cached_property
     def period_indicators(self) -> Array:
         """One column for each period after the first."""
-        return (self.period[:, None] == np.arange(1, len(self.layout.periods))).astype(float)
+        return (self.period == np.arange(1, len(self.layout.periods))[:, None]).astype(float).T
 
     @cached_property
     def unit_of_row(self) -> Array | None:

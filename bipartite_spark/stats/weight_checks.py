@@ -12,7 +12,7 @@ from bipartite_spark.stats.linear import Scored
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Pass, Plan, one
 from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.totals import Array, Moments, Totals
+from bipartite_spark.stats.totals import Array, Moments, Totals, side_by_side
 from bipartite_spark.stats.units import Units
 
 _LEAST_OVERLAP = 0.1
@@ -37,7 +37,7 @@ def weight_checks(layout: Layout, options: Options, models: Models) -> Plan[Rows
 
     def summarise(units: Units) -> Totals:
         batch = Scored(units)
-        columns = np.column_stack([units.adjusters[:, adjusters], units.dose, units.period_indicators])
+        columns = side_by_side(units.adjusters[:, adjusters], units.dose, units.period_indicators)
         totals: Totals = {None: Moments.of(columns, units.count)}
         for name, (model, weighting) in weighted.items():
             weights = batch.under(model).weights(weighting)
