@@ -1,0 +1,19 @@
+"""The least that any analysis must do: join edges to arms, sum by buyer, join the outcomes and write Delta.
+
+python benchmarks/bare_job.py LOGS OUTPUT
+"""
+
+import sys
+from pathlib import Path
+
+from pyspark.sql import functions as F
+
+from bipartite_spark.storage.session import start_session
+
+logs, output = Path(sys.argv[1]), sys.argv[2]
+size = 5 * sum(file.stat().st_size for file in logs.rglob("*.parquet"))
+spark = start_session({"spark.driver.memory": "6g"}, size)
+edges, arms, outcomes = (spark.read.parquet(str(logs / name)) for name in ("edges", "arms", "outcomes"))
+sums = [F.sum(F.col("weight") * F.col("treated")).alias("exposure"), F.sum("weight").alias("strength")]
+units = edges.join(arms, "item", "inner").groupBy("buyer").agg(*sums).join(outcomes, "buyer", "full")
+units.write.format("delta").save(output)

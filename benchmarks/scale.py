@@ -1,0 +1,139 @@
+"""Speed and memory at scale. Each case times whole processes, one after another. Run nothing beside it.
+
+python benchmarks/scale.py paper [--baseline SCRIPT] | large | growth | metrics | replicates | skew | wide | small
+
+Several cases may be named at once, and then share the runs that they have in common.
+"""
+
+from __future__ import annotations
+
+import argparse
+import shutil
+import sys
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import yaml
+from deltalake import DeltaTable
+from processes import Measured, measure, spark_stages
+from scale_logs import EFFECT, Logs
+
+BIPARTITE = [sys.executable, "-m", "bipartite_spark"]
+PAPER = Logs(1_240_000, 741_000, 103_000, weighted=False, metrics=1)
+TEN_MILLION = Logs(10_000_000, 2_000_000, 300_000, metrics=1)
+LARGE = Logs(30_000_000, 6_000_000, 300_000)
+
+
+class Bench:
+    def __init__(self, folder: Path, baseline: Path | None) -> None:
+        self.folder, self.baseline, self.output, self.log = folder, baseline, folder / "output", folder / "log.txt"
+        self._runs: dict[str, float] = {}
+
+    def time(self, name: str, command: list[object], exit_code: int = 0) -> Measured:
+        shutil.rmtree(self.output, ignore_errors=True)
+        measured = measure(command, self.log, exit_code)
+        memory = f"Python driver {measured.driver_mb:,} MB, largest worker {measured.worker_mb:,} MB"
+        print(f"{name}: {measured.seconds:.1f} s; {memory}", flush=True)
+        return measured
+
+    def run(self, logs: Logs, **changed: object) -> float:
+        """Seconds for `bipartite run`, with default settings but for those given."""
+        name = f"{logs} {changed or ''}".strip()
+        if name in self._runs:
+            return self._runs[name]
+        folder, events = logs.write(self.folder), Path(tempfile.mkdtemp(dir=self.folder))
+        spark = {"driver.memory": "6g", "eventLog.enabled": "true", "eventLog.dir": str(events)}
+        spark |= {"eventLog.compress": "false", "eventLog.rolling.enabled": "false"}
+        settings = {
+            "name": "scale",
+            "output": str(self.output),
+            "edges": {"source": "edges", "outcome_unit": "buyer", "diversion_unit": "item", "weight": "weight"},
+            "assignment": {"source": "arms", "diversion_unit": "item", "treatment": "treated", "probability": 0.5},
+            "outcomes": {
+                "source": "outcomes",
+                "outcome_unit": "buyer",
+                "metrics": [f"metric_{k}" for k in range(logs.metrics)],
+                "covariates": ["earlier"] if logs.weighted else [],
+            },
+            "spark": {f"spark.{key}": value for key, value in spark.items()},
+        }
+        (folder / "conf.yaml").write_text(yaml.safe_dump(settings | changed))
+        self._runs[name] = self.time(name, [*BIPARTITE, "run", folder / "conf.yaml"]).seconds
+        self._describe(logs, events)
+        shutil.rmtree(events)
+        return self._runs[name]
+
+    def _describe(self, logs: Logs, events: Path) -> None:
+        runs, estimates = (DeltaTable(self.output / name).to_pandas() for name in ("runs", "estimates"))
+        print(
+            "  stages:",
+            ", ".join(f"{row.stage} {row.seconds:.0f} s" for row in runs.sort_values("finished").itertuples()),
+        )
+        stages = spark_stages(events)
+        slow = ", ".join(f"{seconds:.0f} s/{written >> 20} MB" for seconds, written in stages if seconds > 2)
+        print(
+            f"  shuffled: {sum(written for _, written in stages) / logs.edges:.0f} bytes per edge; slow steps: {slow}"
+        )
+        stored = sum(file.stat().st_size for file in self.output.rglob("*.parquet"))
+        row = estimates.query("estimator == 'erl' and effect == 'marginal'").iloc[0]
+        print(
+            f"  stored: {stored / logs.edges:.0f} bytes per edge; erl {row.estimate:.4f} ± {row.std_error:.4f} for {EFFECT}"
+        )
+
+    def paper(self) -> None:
+        ours = self.run(PAPER)
+        if self.baseline:
+            theirs = self.time("baseline", [sys.executable, self.baseline, PAPER.write(self.folder) / "units"])
+            ratio("the paper's size, against the baseline", ours, theirs.seconds, 2)
+
+    def large(self) -> None:
+        script = Path(__file__).with_name("bare_job.py")
+        bare = self.time("bare job", [sys.executable, script, LARGE.write(self.folder), self.output]).seconds
+        ratio("30 million edges, against the bare job", self.run(LARGE), bare, 3)
+        ratio("the same with erl alone", self.run(LARGE, estimators=["erl"]), bare, 2.2)
+
+    def growth(self) -> None:
+        large = replace(TEN_MILLION, edges=100_000_000, units=20_000_000)
+        ratio("100 million edges, against 10 million", self.run(large), self.run(TEN_MILLION), 11)
+
+    def metrics(self) -> None:
+        ratio("20 metrics, against one", self.run(replace(TEN_MILLION, metrics=20)), self.run(TEN_MILLION), 2.5)
+
+    def replicates(self) -> None:
+        many = self.run(TEN_MILLION, inference={"replicates": 10_000})
+        ratio("10,000 replicates, against 1,000", many, self.run(TEN_MILLION), 1.1)
+
+    def skew(self) -> None:
+        skewed, even = replace(TEN_MILLION, tail=0, skewed=True), replace(TEN_MILLION, tail=0)
+        ratio("a skewed graph, against an even one", self.run(skewed), self.run(even), 1.3)
+
+    def wide(self) -> None:
+        self.run(replace(TEN_MILLION, items=20_000_000))
+
+    def small(self) -> None:
+        self.time("the demo (target 30 s)", [*BIPARTITE, "demo", "--out", self.output])
+        (self.folder / "wrong.yaml").write_text("nmae: wrong")
+        for name, arguments, code in (("--help", ["--help"], 0), ("an error", ["run", self.folder / "wrong.yaml"], 2)):
+            print("  started a JVM:", self.time(f"{name} (target 1 s)", [*BIPARTITE, *arguments], code).started_java)
+
+
+def ratio(name: str, ours: float, other: float, target: float) -> None:
+    print(f"=> {name}: {ours / other:.2f} times (target {target})", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    cases = ["paper", "large", "growth", "metrics", "replicates", "skew", "wide", "small"]
+    parser.add_argument("cases", nargs="+", choices=cases)
+    parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()) / "bipartite-scale")
+    parser.add_argument("--baseline", type=Path, help="a script that takes Parquet with exposure, strength and outcome")
+    arguments = parser.parse_args()
+    arguments.folder.mkdir(parents=True, exist_ok=True)
+    bench = Bench(arguments.folder.resolve(), arguments.baseline)
+    for case in arguments.cases:
+        getattr(bench, case)()
+
+
+if __name__ == "__main__":
+    main()
