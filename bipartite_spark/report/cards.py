@@ -26,7 +26,8 @@ def card(tables: Tables, words: Words, subject: Subject) -> Card:
     facts = _facts(tables, words, effects, row)
     if tables.settings["inference"]["correction"] != "none":
         facts.append(("p, adjusted for many tests", formatting.p_value(row.p_adjusted), ""))
-    return Card(title, estimate, f"{words.interval}: {interval}", text, facts)
+    unit = f"per {words.step(row.estimator)} · " * (row.effect == "marginal")
+    return Card(title, estimate, f"{unit}{words.interval}: {interval}", text, facts)
 
 
 def _role(tables: Tables, metric: str) -> str:
@@ -64,15 +65,17 @@ def _facts(tables: Tables, words: Words, effects: dict[str, Row], leading: Row) 
 
     row = effects["launch"] if leading.effect == "relative" else leading
     is_ratio, facts = row.metric in tables.layout.ratios, []
+    is_share = bool(words.definition(row.metric).get("any"))
     if leading.effect == "relative":
-        facts.append(fact("Change in the ratio" if is_ratio else f"Per {words.row}", row))
+        name = "Change in the ratio" if is_ratio else "In percentage points" if is_share else f"Per {words.row}"
+        facts.append(fact(name, row, 100 if is_share else 1))
     if not is_ratio:
-        each = ", one step each" * (row.effect == "marginal")
-        facts.append(fact(f"All {row.units:,} {words.rows}{each}", row, row.units))
+        facts.append(fact(f"All {row.units:,} {words.rows}", row, row.units))
     mean = tables.summary("metric_mean").get(row.metric, 0)
     if leading.effect == "relative" and leading.estimate:
-        name = "Ratio" if is_ratio else "Mean"
-        facts.append((f"{name} with nothing treated", formatting.number(row.estimate / leading.estimate), ""))
+        baseline = row.estimate / leading.estimate
+        value = formatting.percent(baseline) if is_share else formatting.number(baseline)
+        facts.append(("With nothing treated" if is_ratio or is_share else "Mean with nothing treated", value, ""))
     elif mean > 0:
         lift = formatting.percent(row.estimate / mean, signed=True)
         facts.append((f"Against the observed mean of {formatting.number(mean)}", lift, ""))

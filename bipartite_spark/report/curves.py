@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
-from scipy.special import expit
 
 from bipartite_spark.report import style
 
@@ -41,7 +39,7 @@ def dose_response_plot(title: str, x: str, y: str, curves: Mapping[str, pd.DataF
         (low, high), (edges, counts) = axes.get_ylim(), edges_and_counts(histogram)
         floor = low - (high - low) * _HISTOGRAM_HEIGHT / (1 - _HISTOGRAM_HEIGHT)
         heights = floor + (low - floor) * counts / counts.max()
-        axes.stairs(heights, edges, baseline=floor, fill=True, color=style.PALE, label="units", zorder=0)
+        axes.stairs(heights, edges, baseline=floor, fill=True, color=style.PALE, label="histogram", zorder=0)
         # The axis is the curves': a tick beside the bars would be read as their height.
         axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
         axes.set_ylim(floor, high)
@@ -70,7 +68,7 @@ def history_plot(title: str, y: str, rows: pd.DataFrame, current: date | None) -
     axes.axhline(0, color=style.INK, linewidth=0.8)
     _some_ticks(axes, days, [day.isoformat() for day in rows.as_of])
     if rows.effect.iloc[0] == "relative":
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        style.in_percent(axes.yaxis)
     return figure
 
 
@@ -88,7 +86,8 @@ def period_plot(
         axes.plot(at, values, marker if few else ":", color=colour, markersize=4, label=f"period {kind}")
         if fit := fits[kind]:
             grid = np.linspace(at.min(), at.max(), 80)
-            axes.plot(grid, fit["capacity"] * expit(fit["rate"] * (grid - fit["midpoint"])), color=colour, linewidth=1)
+            logistic = (1 + np.tanh(fit["rate"] * (grid - fit["midpoint"]) / 2)) / 2
+            axes.plot(grid, fit["capacity"] * logistic, color=colour, linewidth=1)
     _some_ticks(axes, at, list(times))
     style.legend(figure)
     return figure

@@ -14,10 +14,13 @@ _STATISTICS = {"mean": "Mean", "sd": "Standard deviation", "min": "Least", "medi
 
 def confounding(tables: Tables, words: Words) -> Section:
     others = [name for name in tables.layout.adjusters if name != "strength"]
-    steps = {"nothing": "Nothing"}
-    if others or tables.layout.periods or tables.layout.has_earlier:
-        steps["others"] = "Also-viewed items" if tables.settings["amazon"] else "All but strength"
-    steps["strength"] = "Those and the number of reviews" if tables.settings["amazon"] else "Everything"
+    steps = {"nothing": "Nothing fixed"}
+    if tables.settings["amazon"]:
+        steps |= {"others": "Also-viewed items (published)", "strength": "Number of reviews too (corrected)"}
+    elif others or tables.layout.periods or tables.layout.has_earlier:
+        steps |= {"others": "All adjusters but strength", "strength": "Strength too"}
+    else:
+        steps["strength"] = "Strength fixed"
     needed = {row.metric: row.value for row in tables.checks_named("sensitivity")}
     metrics, rows = [metric for metric in tables.metrics if metric in needed], []
     for metric in metrics[:MOST_LINES]:
@@ -26,15 +29,13 @@ def confounding(tables: Tables, words: Words) -> Section:
     if not rows:
         return Section("", [])
     text = (
-        f"{words.rows.capitalize()} with more edges have more exposure, and often larger metrics for that reason alone. "
-        f"This is the straight-line slope of each metric per {words.step('tsls')}, by what is held fixed."
+        f"{words.rows.capitalize()} with more edges have more exposure, and often larger metrics for that reason "
+        f"alone. This is the straight-line slope of each metric per {words.step('tsls')}, by what is held fixed."
     )
     caption = (
-        f"What goes between the last two columns was owed to {words.adjuster('strength')}. The more a slope moves as "
+        f"The change into the last column is owed to {words.adjuster('strength')}. The more a slope moves as "
         "known confounders are added, the more a hidden one could move it. These slopes have no intervals."
     )
-    if tables.settings["amazon"]:
-        caption += " The published form holds the middle column's items fixed, and the corrected form the last one's."
     caption += left_out(MOST_LINES, len(metrics), "metrics", "`summaries`")
     return Section("What is held fixed", [text, Table(("Metric", *steps.values()), rows, caption)])
 
@@ -66,8 +67,8 @@ def amazon(tables: Tables, words: Words) -> Section:
         estimates.append(cells)
     inference = tables.settings["inference"]["interval"]
     caption = (
-        f"Marginal effect per {words.step('tsls')} in the {tables.settings['form']} form, with the `{inference}` standard "
-        "error in brackets. The paper's own tables are `form: published` with `inference.interval: analytic`."
+        f"Marginal effect per {words.step('tsls')} in the {tables.settings['form']} form, with the `{inference}` "
+        "standard error in brackets. The paper's own tables are `form: published` with `inference.interval: analytic`."
     )
     marked = [place for place, estimator in enumerate(estimators) if estimator == tables.headline]
     blocks = [
@@ -123,17 +124,17 @@ def weights(tables: Tables, words: Words, plots: Plots) -> Section:
 def graph(tables: Tables, words: Words, plots: Plots) -> Section:
     facts, blocks = tables.summary("graph"), list[Block]()
     if "edges" in facts:
-        units, linked = words.randomised_units, facts["linked_diversion_units"]
+        outcome = _part(facts["linked_units"], facts["outcome_units"], words.rows)
+        diversion = _part(facts["linked_diversion_units"], facts["diversion_units"], words.randomised_units)
         blocks.append(
-            f"{count(facts['edges'])} edges join {count(facts['linked_units'])} of the {count(facts['outcome_units'])} "
-            f"{words.rows} to {count(linked)} of the {count(facts['diversion_units'])} {units}. The mean strength, which "
-            f"is the total weight of a unit's edges, is {number(facts['mean_strength'])}. The largest {words.row} has "
+            f"{count(facts['edges'])} edges join {outcome} to {diversion}. The mean strength, which is the total "
+            f"weight of a unit's edges, is {number(facts['mean_strength'])}. The largest {words.row} has "
             f"{percent(facts['largest_outcome_share'])} of all weight, and the largest {words.randomised_unit} "
             f"{percent(facts['largest_diversion_share'])}."
         )
         blocks += [row.message for row in tables.checks_named("graph_coverage") if "coverage" in facts]
-        caption = f"How many edges the units of each side have; each bar spans a doubling. {words.rows.capitalize()} "
-        caption += "without edges count in every mean, with no exposure."
+        caption = "Units of each side by their number of edges, in bins of 0, 1, 2 to 3, 4 to 7 and so on. "
+        caption += f"{words.rows.capitalize()} without edges count in every mean, with no exposure."
         blocks.append(Chart([plots.degrees(side) for side in ("outcome", "diversion")], caption))
     if tables.summary("concentration"):
         caption = (
@@ -144,3 +145,7 @@ def graph(tables: Tables, words: Words, plots: Plots) -> Section:
         caption = f"{words.exposure} The outer bars take in all that lies beyond them."
         blocks.append(Chart(plots.exposure(), caption))
     return Section("The graph" if tables.layout.has_graph else "Exposure", blocks)
+
+
+def _part(some: float, total: float, units: str) -> str:
+    return f"all {count(total)} {units}" if some == total else f"{count(some)} of the {count(total)} {units}"

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from bipartite_spark.report import style
 from bipartite_spark.report.curves import Histogram, edges_and_counts
@@ -21,14 +20,14 @@ def weights_plot(units: str, histograms: Mapping[str, Histogram]) -> Figure:
         shares = counts / counts.sum()
         axes.stairs(shares, np.log10(edges), color=colour, linestyle=dashes, linewidth=1.5, label=estimator)
     axes.set_xticks(range(-3, 3), ["≤0.001", "0.01", "0.1", "1", "10", "≥100"])
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    style.in_percent(axes.yaxis)
     style.legend(figure, 4)
     return figure
 
 
 def balance_plot(correlations: Mapping[str, Mapping[str, float]], adjusters: list[str], threshold: float) -> Figure:
     """`correlations` has the unweighted ones first."""
-    figure, axes = style.new_figure("Balance", "correlation with exposure", height=max(3, 1.5 + 0.3 * len(adjusters)))
+    figure, axes = style.new_figure("Balance", "correlation with exposure", height=max(3, 1.5 + 0.35 * len(adjusters)))
     axes.axvspan(-threshold, threshold, color=style.PALE, linewidth=0)
     looks = zip((style.INK, *style.PALETTE), ("x", *style.MARKERS), strict=True)
     offsets = np.linspace(-0.25, 0.25, len(correlations))
@@ -36,7 +35,8 @@ def balance_plot(correlations: Mapping[str, Mapping[str, float]], adjusters: lis
         places = np.arange(len(adjusters)) + offset
         axes.plot([values[name] for name in adjusters], places, marker, color=colour, markersize=5, label=estimator)
     axes.set_yticks(range(len(adjusters)), [style.label(name, 22) for name in adjusters])
-    axes.set_ylim(len(adjusters) - 0.4, -0.6)
+    axes.set_ylim(len(adjusters) - 0.5, -0.5)
+    axes.hlines(np.arange(0.5, len(adjusters) - 1), 0, 1, style.PALE, transform=axes.get_yaxis_transform())
     style.legend(figure)
     return figure
 
@@ -45,10 +45,9 @@ def degree_plot(title: str, x: str, y: str, degrees: Mapping[str, float]) -> Fig
     """Each bin runs from its key to just under twice that."""
     figure, axes = style.new_figure(title, x, y, height=2.5)
     lows = sorted(map(int, degrees))
-    lows = lows[next(place for place, low in enumerate(lows) if degrees[str(low)]) :]
-    axes.bar(range(len(lows)), [degrees[str(low)] for low in lows], color=style.SKY)
-    names = [f"{low:,}–{2 * low - 1:,}" if low > 1 else str(low) for low in lows]
-    every = -(-len(names) * (max(map(len, names)) + 1) // 50)
+    axes.bar(range(len(lows)), [degrees[str(low)] for low in lows], 0.92, align="edge", color=style.SKY)
+    names = [f"{low:,}" for low in lows]
+    every = -(-len(names) * (len(names[-1]) + 1) // 50)
     axes.set_xticks(range(0, len(lows), every), names[::every])
     axes.locator_params(axis="y", integer=True)
     axes.yaxis.set_major_formatter("{x:,.0f}")
@@ -62,5 +61,5 @@ def concentration_plot(units: str, shares: Mapping[str, float]) -> Figure:
     axes.plot([0, 1], [0, 1], "--", color=style.GREY, linewidth=1)
     axes.plot(*points.T, color=style.BLUE)
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1, decimals=0))
+        style.in_percent(axis)
     return figure

@@ -21,7 +21,10 @@ _MOST_ROWS = 300
 _MOST_NOTES = 6
 _INTERVALS = {
     "design": "`design` intervals come from the randomisation itself.",
-    "network": "`network` intervals allow for shocks that the outcome units of one diversion unit share.",
+    "network": (
+        "`network` intervals allow for shocks that the outcome units of one diversion unit share, and are wider than "
+        "the standard error suggests where few units carry the estimate."
+    ),
     "parametric": "`parametric` intervals come from redrawing a shock for each diversion unit, and noise.",
 }
 _INDEPENDENT = "`{}` intervals take outcome units as independent, so they are too narrow if units share shocks."
@@ -136,16 +139,17 @@ def _direct(tables: Tables, words: Words, plots: Plots) -> Section:
     rows = []
     for subject in subjects[:MOST_LINES]:
         direct, launch = (tables.effects(subject, estimator) for estimator in ("direct", "erl"))
-        effect = "relative" if all(has_answer(own["relative"]) for own in (direct, launch) if own) else "launch"
         taken = MISSING
         if subject in shares:
             ends = (1 - end / direct["launch"].estimate for end in (launch["launch"].ci_high, launch["launch"].ci_low))
             taken = "{} ({} to {})".format(*(formatting.percent(share, 0) for share in (shares[subject], *ends)))
-        rows.append((name_of(subject), in_one(direct[effect]), in_one(launch.get(effect)), taken))
+        rows.append((name_of(subject), in_one(direct["launch"]), in_one(launch.get("launch")), taken))
     if rows:
         caption = (
-            "The share taken from rivals is given where the A/B test shows a clear gain. Its range follows the launch "
-            "effect's interval alone. Below 0% the launch gains more than the test shows; above 100% it loses."
+            f"Changes per {words.row}. The share taken from rivals compares these, not the lifts, since the A/B test's "
+            "control group loses what the treated take. It is given where the A/B test shows a clear gain, and its "
+            "range follows the launch effect's interval alone. Below 0% a launch gains more than the test shows; above "
+            "100% it loses."
         ) + left_out(len(rows), len(subjects), "rows", "`estimates`")
         blocks.append(Table(("Metric", "A/B test", "Launch", "Taken from rivals"), rows, caption))
     return Section(f"Against an A/B test between {units}", blocks)
@@ -171,8 +175,8 @@ def _segments(tables: Tables, words: Words, plots: Plots) -> Section:
     if not segments or not tables.headline:
         return Section("", [])
     caption = (
-        f"The headline effect within each segment, with its {words.interval}; the dashed line is everyone's. Among many "
-        "segments a few will stand out by chance, and the intervals are not widened for that."
+        f"The headline effect within each segment, with its {words.interval}; the dashed line is everyone's. Among "
+        "many segments a few will stand out by chance, and the intervals are not widened for that."
     ) + left_out(MOST_LINES, len(segments), "segments (the largest)", "`estimates`")
     rows = tables.estimates[tables.estimates.headline & tables.estimates.segment.notna()]
     listed: list[Row] = []

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from bipartite_spark.report import style
 from bipartite_spark.report.tables import Row, has_answer
@@ -60,11 +59,11 @@ def interval_plot(title: str, scale: str, lines: Sequence[Line], reference: floa
         axes.axvline(reference, color=style.BLUE, linewidth=0.8, linestyle="--", zorder=1)
     axes.set_yticks(range(len(lines)), [style.label(line.name, 24) for line in lines])
     axes.set(xlim=(left, right), ylim=(len(lines) - 0.4, -0.6))
-    axes.locator_params(axis="x", nbins=4)
+    axes.locator_params(axis="x", nbins=5, steps=[1, 2, 5, 10])
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     if lines[0].row.effect == "relative":
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        style.in_percent(axes.xaxis)
     return figure
 
 

@@ -1,7 +1,4 @@
-"""A page that needs no other file, from sections of text, tables and captioned figures. All text is escaped.
-
-render_page("Title", [Section("Results", ["A paragraph.", Table(["name", "value"], rows), Chart(figure, "How to read it.")])])
-"""
+"""A page that needs no other file, from sections of text, tables and captioned figures. All text is escaped."""
 
 from __future__ import annotations
 

@@ -42,8 +42,7 @@ def checks(tables: Tables) -> Section:
 def provenance(tables: Tables) -> Section:
     last = list(tables.stages.values())[-1]
     blocks: list[Block] = [
-        f"Run `{last.run_id}`, finished {last.finished:%Y-%m-%d %H:%M} UTC with bipartite-spark {last.package_version}. "
-        "`bipartite report` draws this page again from the stored tables."
+        f"Run `{last.run_id}`, finished {last.finished:%Y-%m-%d %H:%M} UTC with bipartite-spark {last.package_version}."
     ]
     if versions := sorted(dict(tables.stages["edges"].input_versions).items()):
         blocks.append(Table(("Input", "Version read"), versions, remarks=1))

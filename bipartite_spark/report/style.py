@@ -7,6 +7,8 @@ import warnings
 
 from matplotlib import rc_context
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure
 
 from bipartite_spark.report.formatting import plain
@@ -72,6 +74,10 @@ def legend(figure: Figure, columns: int = 3) -> None:
     )
 
 
+def in_percent(axis: Axis) -> None:
+    axis.set_major_formatter(lambda share, _: f"{round(100 * share, 10) + 0:,.6g}%".replace("-", "−"))
+
+
 def label(text: object, longest: int = 28) -> str:
     """Users' text for a figure: matplotlib would read what stands between dollar signs as a formula."""
     return plain(text, longest).replace("$", r"\$")
@@ -82,5 +88,6 @@ def as_svg(figure: Figure) -> str:
     svg = io.StringIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "bipartite"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None, "Format": None, "Type": None})
+        # savefig would draw the figure twice, once only for its layout.
+        FigureCanvasSVG(figure).print_svg(svg, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     return svg.getvalue()

@@ -9,7 +9,7 @@ from bipartite_spark.report.cards import card
 from bipartite_spark.report.formatting import MISSING, listing
 from bipartite_spark.report.page import Block, Callout, Folded, Note, Section, Table, Tone
 from bipartite_spark.report.tables import Row, Subject, Tables, text_or_none
-from bipartite_spark.report.wording import CHECKS, Words, in_one, left_out, name_of
+from bipartite_spark.report.wording import CHECKS, Words, in_one, left_out, name_of, plural, shown
 
 WEIGHT_CHECKS = ("overlap", "balance")
 
@@ -116,9 +116,10 @@ def _caveats(tables: Tables, words: Words) -> list[Block]:
         text = "`naive` holds nothing fixed, so it is not an effect of treatment. Leave `headline` out."
         caveats.append(Callout("The headline is the biased baseline.", text, "bad"))
     elif tables.settings["form"] == "published" and tables.headline not in (None, "erl"):
-        text = "It reproduces the paper, and several of its estimators are biased. Decide on `form: corrected`."
+        text = "It follows the paper, and several of its estimators are biased."
         if not tables.layout.strength_is_adjusted:
-            text += " It also does not hold the number of reviews fixed." + _without_review_counts(tables)
+            text += " It does not hold the number of reviews fixed." + _without_review_counts(tables)
+        text += " For an answer to act on, use `form: corrected`."
         caveats.append(Callout("This is the published form.", text, "warn"))
     if not tables.layout.is_experiment:
         caveats.append(Callout("Nothing was randomised.", _assumption(tables, words)))
@@ -157,11 +158,12 @@ def _rivals(tables: Tables, words: Words) -> list[Block]:
             continue
         direct, launch = (tables.effects(subject, estimator) for estimator in ("direct", "erl"))
         if launch["launch"].ci_high < direct["launch"].estimate:
-            effect = "relative" if direct["relative"].status == "ok" else "launch"
-            part = "All" if shares[subject] >= 1 else f"About {formatting.percent(shares[subject], 0)}"
+            lift = f"{shown(direct['relative'])[0]}, or " if direct["relative"].status == "ok" else ""
+            part = "all" if shares[subject] >= 1 else f"about {formatting.percent(shares[subject], 0)}"
             text = (
-                f"For {name_of(subject)} it shows {in_one(direct[effect])}. {part} of that gain was taken from rival "
-                f"{words.diversion_units}, by the estimate above, and would vanish at launch."
+                f"For {name_of(subject)} it shows {lift}{shown(direct['launch'])[0]} per {words.row}. A launch would "
+                f"bring {shown(launch['launch'])[0]}, so {part} of that gain was taken from rival "
+                f"{words.diversion_units}."
             )
             return [Callout(f"An A/B test between {words.diversion_units} would overstate the gain.", text)]
     return []
@@ -176,9 +178,11 @@ def _small_print(tables: Tables, words: Words, with_poor_weights: list[str]) -> 
         parts.append(f"Warnings on the weights of {names} do not touch the headline.")
     parts += [row.message for row in tables.checks_named("looks")]
     parts += [row.message for row in tables.checks_named("graph_coverage") if pd.isna(row.value)]
+    if tables.headline and tables.leading(tables.headline_subjects[0]).effect == "marginal":
+        parts.append(words.exposure)
     parts += [f"The headline estimator is `{tables.headline}`."] * bool(tables.headline)
     if tables.layout.has_graph and (words.outcome_unit, words.randomised_unit) != ("outcome unit", "diversion unit"):
-        sides = (words.rows, "outcome"), (words.randomised_units, "diversion")
+        sides = (plural(words.outcome_unit), "outcome"), (words.randomised_units, "diversion")
         named = [f"the {side} units are {name}" for name, side in sides if not name.startswith(f"{side} unit")]
         parts += [f"Here {listing(named)}."] * bool(named)
     return " ".join(parts)

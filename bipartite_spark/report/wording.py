@@ -36,6 +36,12 @@ CHECKS = {
     "curvature": "The response bends",
     "overlap": "The weights rest on few units",
     "balance": "The weights leave an imbalance",
+    "binary_metric": "A yes-or-no metric is understated",
+    "segments_from_events": "The segments may be biased",
+    "edges_without_rank": "Most reviews are of unranked products",
+    "edges_without_price": "Most reviews are of products without a price",
+    "edges_without_metadata": "Most reviews are of products without metadata",
+    "no_also_viewed": "The confounder is missing",
 }
 """What it means when a check fires."""
 
