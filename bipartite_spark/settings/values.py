@@ -125,7 +125,8 @@ def _dotted(options: Any) -> Any:
 
 
 Text = Annotated[str, BeforeValidator(_text), AfterValidator(_filled)]
-Location = Annotated[Text, AfterValidator(absolute)]
+# An older pydantic would fill the optional second parameter of `absolute` with something of its own.
+Location = Annotated[Text, AfterValidator(lambda path: absolute(path))]
 Whole = Annotated[int, BeforeValidator(_no_boolean)]
 Number = Annotated[float, BeforeValidator(_no_boolean)]
 Share = Annotated[Number, Field(gt=0, lt=1)]
