@@ -45,4 +45,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--edges", type=int, default=10_000_000)
     size = parser.parse_args().edges
-    print(pd.DataFrame(measure(size, loyalty) for loyalty in (0.8, 0.0)).round(3).to_string(index=False))
+    for loyalty in (0.8, 0.0):
+        print(pd.DataFrame([measure(size, loyalty)]).round(3).to_string(index=False), flush=True)

@@ -1,6 +1,6 @@
 """Does an effect of the planned detectable size get found with the asked power? And what does clustering gain?
 
-    python benchmarks/planning.py [--worlds 8] [--trials 125] [--movielens ml-latest-small.zip]
+    python benchmarks/planning.py [--worlds 4] [--trials 150] [--movielens ml-latest-small.zip]
 
 Each world has its own graph and earlier outcomes, from which the plan is made. Each trial then has new outcomes and a
 new draw of the design, and is analysed by `erl`. MovieLens (Harper and Konstan 2015) is not included.
@@ -77,8 +77,8 @@ def movielens(path: str) -> pd.DataFrame:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--worlds", type=int, default=8)
-    parser.add_argument("--trials", type=int, default=125)
+    parser.add_argument("--worlds", type=int, default=4)
+    parser.add_argument("--trials", type=int, default=150)
     parser.add_argument("--movielens", metavar="ZIP")
     given = parser.parse_args()
     columns = ["clusters", "delta", "detectable_lift", "cut", "false_positive_rate", "recommended"]

@@ -8,6 +8,8 @@ from numba import njit
 from bipartite_spark.stats.totals import Array
 
 _SWEEPS = 30
+_SETTLED = 0.002
+"""Sweeps end with one that gains less than this share of Σ s²."""
 _SMALLEST_GAIN = 1e-12
 
 
@@ -21,7 +23,7 @@ def move_nodes(
     penalty: float,
     cluster: Array,
 ) -> None:
-    """Move each node in turn to the cluster that gains most, until hardly any moves. Updates `cluster` in place.
+    """Move each node in turn to the cluster that gains most, until little is gained. Updates `cluster` in place.
 
     A node is a diversion unit or a group of them; `by_node` and `by_unit` are the sparse matrix of shares by column and
     by row. Node j gains Σ_i s_ij s_iC − penalty · volume_j · volume_C in cluster C, which may not outgrow the cap.
@@ -34,9 +36,10 @@ def move_nodes(
         cluster_volume[cluster[node]] += volume[node]
         cluster_size[cluster[node]] += size[node]
     met = np.empty(nodes + 1, np.int64)
+    enough = _SETTLED * np.sum(unit_shares * unit_shares)
 
     for _ in range(_SWEEPS):
-        moved = 0.0
+        gained = 0.0
         for node in range(nodes):
             count = 0
             for link in range(node_starts[node], node_starts[node + 1]):
@@ -54,7 +57,8 @@ def move_nodes(
             cluster_volume[home] -= volume[node]
             cluster_size[home] -= size[node]
             cost = penalty * volume[node]
-            best, best_gain = home, affinity[home] - cost * cluster_volume[home] + _SMALLEST_GAIN
+            at_home = affinity[home] - cost * cluster_volume[home] + _SMALLEST_GAIN
+            best, best_gain = home, at_home
             for candidate in met[:count]:
                 gain = affinity[candidate] - cost * cluster_volume[candidate]
                 if gain > best_gain and cluster_size[candidate] + size[node] <= cap:
@@ -63,7 +67,6 @@ def move_nodes(
             cluster[node] = best
             cluster_volume[best] += volume[node]
             cluster_size[best] += size[node]
-            if best != home:
-                moved += size[node]
-        if moved <= 0.001 * size.sum():
+            gained += best_gain - at_home
+        if gained <= enough:
             break
