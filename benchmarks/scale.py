@@ -77,9 +77,8 @@ class Bench:
         )
         stored = sum(file.stat().st_size for file in self.output.rglob("*.parquet"))
         row = estimates.query("estimator == 'erl' and effect == 'marginal'").iloc[0]
-        print(
-            f"  stored: {stored / logs.edges:.0f} bytes per edge; erl {row.estimate:.4f} ± {row.std_error:.4f} for {EFFECT}"
-        )
+        print(f"  stored: {stored / logs.edges:.0f} bytes per edge")
+        print(f"  erl: {row.estimate:.4f} ± {row.std_error:.4f}, for a truth of {EFFECT}")
 
     def paper(self) -> None:
         ours = self.run(PAPER)
