@@ -60,7 +60,8 @@ class Gate:
         for rows, rules in self._seen:
             counts = [F.count(F.when(rule.broken, 1)) for rule in rules]
             examples = [F.min(F.when(rule.broken, rule.example.cast("string"))) for rule in rules]
-            values = rows.agg(*counts, *examples).collect()[0]
+            # Spark 3.5 cannot make up a name for some of these.
+            values = rows.agg(*(each.alias(f"_{at}") for at, each in enumerate(counts + examples))).collect()[0]
             for rule, count, example in zip(rules, values[: len(rules)], values[len(rules) :], strict=True):
                 if count:
                     found.append(Fault(rule.where, rule.problem, rule.remedy, count, example))

@@ -22,7 +22,10 @@ EVERYTHING = frozenset({"outcomes", "design", "links", "probabilities"})
 
 def _position(value: Column, levels: Sequence[str]) -> Column:
     """Counted from 0, and −1 for any other value."""
-    return F.coalesce(F.array_position(F.array(*map(F.lit, levels)), value) - 1, F.lit(-1)) if levels else F.lit(-1)
+    if not levels:
+        return F.lit(-1)
+    # In Spark 3.5, F.array_position takes only a constant.
+    return F.coalesce(F.call_function("array_position", F.array(*map(F.lit, levels)), value) - 1, F.lit(-1))
 
 
 def unit_columns(layout: Layout, reads: frozenset[str]) -> list[Column]:

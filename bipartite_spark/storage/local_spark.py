@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+import logging
 import os
 import re
 import shutil
@@ -56,6 +57,8 @@ class LocalSpark:
     def stop(self) -> None:
         """End the JVM and delete its scratch files."""
         if self._jvm is not None:
+            # py4j may still be freeing objects in the JVM, and would log each failure with its traceback.
+            logging.getLogger().addFilter(lambda record: "py4j" not in record.pathname)
             # Killing is quicker than Spark's own shutdown, which only deletes files. Python workers follow the JVM.
             self._jvm.kill()
             self._jvm.wait(_SECONDS_TO_STOP)
