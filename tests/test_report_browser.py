@@ -65,14 +65,9 @@ def assert_shows(text, values):
         assert read == pytest.approx(value, rel=0.005, abs=0.51 * scale * 10.0 ** -len(decimals)), text
 
 
-@pytest.mark.parametrize("name", ["experiment", "events", "reviews", "dynamic"])
-def test_the_report_of_a_demo(browser, spark, tmp_path, name):
-    result = bp.run(write_demo(name, tmp_path).config, spark=spark)
-    file, stored = Path(result.report_path), bp.load(tmp_path / "results", result.name, result.as_of, spark=spark)
-    assert file.stat().st_size < 2_000_000
-    assert stored.to_html() == file.read_text("utf-8")
-    rows = stored.estimates[stored.estimates.segment.isna() & (stored.estimates.status == "ok")]
-    leading = rows[rows.headline & (rows.effect == ("marginal" if name == "reviews" else "relative"))]
+def assert_has_the_numbers(browser, file, estimates, leading_effect):
+    rows = estimates[estimates.segment.isna() & (estimates.status == "ok")]
+    leading = rows[rows.headline & (rows.effect == leading_effect)]
     assert len(leading)
     for page in opened(browser, file):
         cards = dict(text.split("\n", 1) for text in page.locator(".card").all_inner_texts())
@@ -84,6 +79,15 @@ def test_the_report_of_a_demo(browser, spark, tmp_path, name):
         lines = {tuple(line.split()[:3]): line for line in page.locator("tr").all_inner_texts()}
         for row in rows.itertuples():
             assert_shows(lines[row.metric, row.estimator, row.effect], [row.estimate, row.ci_low, row.ci_high])
+
+
+@pytest.mark.parametrize("name", ["experiment", "events", "reviews", "dynamic"])
+def test_the_report_of_a_demo(browser, spark, tmp_path, name):
+    result = bp.run(write_demo(name, tmp_path).config, spark=spark)
+    file, stored = Path(result.report_path), bp.load(tmp_path / "results", result.name, result.as_of, spark=spark)
+    assert file.stat().st_size < 2_000_000
+    assert stored.to_html() == file.read_text("utf-8")
+    assert_has_the_numbers(browser, file, stored.estimates, "marginal" if name == "reviews" else "relative")
 
 
 @pytest.mark.parametrize(

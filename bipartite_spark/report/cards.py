@@ -52,7 +52,7 @@ def _sentence(tables: Tables, words: Words, subject: Subject, row: Row) -> str:
     sizes = formatting.estimate_and_ends(row.estimate, row.ci_low, row.ci_high, relative=row.effect == "relative")
     size, low, high = (text.lstrip("+−") for text in sizes)
     if row.ci_low <= 0 <= row.ci_high:
-        return f"No clear effect. {cause} could lower {metric} by {low} or raise it by {high}{per}."
+        return f"No clear effect. {cause} could lower {metric} by up to {low} or raise it by up to {high}{per}."
     if not tables.layout.is_experiment:
         return f"{cause} goes with {size} {'more' if row.estimate > 0 else 'less'} in {metric}{per}."
     return f"{cause} would {'raise' if row.estimate > 0 else 'lower'} {metric} by {size}{per}."

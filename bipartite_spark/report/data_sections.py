@@ -28,8 +28,9 @@ def confounding(tables: Tables, words: Words) -> Section:
             rows.append((metric, *(number(slopes.get((step,)), signed=True) for step in steps)))
     if not rows:
         return Section("", [])
+    edges = "reviews" if tables.settings["amazon"] else "edges"
     text = (
-        f"{words.rows.capitalize()} with more edges have more exposure, and often larger metrics for that reason "
+        f"{words.rows.capitalize()} with more {edges} have more exposure, and often larger metrics for that reason "
         f"alone. This is the straight-line slope of each metric per {words.step('tsls')}, by what is held fixed."
     )
     caption = (
@@ -62,7 +63,7 @@ def amazon(tables: Tables, words: Words) -> Section:
     for estimator in estimators:
         cells = [estimator + " (biased)" * (estimator == "naive")]
         for metric in tables.metrics:
-            row = tables.effects((metric, None), estimator).get("marginal")
+            row = tables.effects((metric, None), estimator)["marginal"]
             cells.append(f"{number(row.estimate, 4)} ({number(row.std_error)})" if has_answer(row) else MISSING)
         estimates.append(cells)
     inference = tables.settings["inference"]["interval"]
@@ -71,7 +72,7 @@ def amazon(tables: Tables, words: Words) -> Section:
         "standard error in brackets. The paper's own tables are `form: published` with `inference.interval: analytic`."
     )
     marked = [place for place, estimator in enumerate(estimators) if estimator == tables.headline]
-    blocks = [
+    blocks: list[Block] = [
         text,
         Table(("Summary statistics", "Rating", "Price"), described, "Over the reviews that have one."),
         Table(("Reviews per reviewer", "Reviewers", "Share"), spread),

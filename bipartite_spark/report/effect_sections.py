@@ -60,7 +60,7 @@ def _estimates(tables: Tables, words: Words, plots: Plots) -> Section:
             caption += " An orange tick is a guardrail: it holds when the whole interval is on its safe side."
         with suppress(NothingToPlot):
             blocks.append(
-                Chart(plots.lifts(), caption + left_out(MOST_LINES, len(tables.subjects), "lifts", "the table"))
+                Chart(plots.lifts(), caption + left_out(MOST_LINES, len(tables.subjects), "lifts", "`estimates`"))
             )
     if set(estimators) - {"erl", "direct"}:
         caption = f"Each line is one estimator's answer, with its {words.interval}. The adjusted ones should agree "

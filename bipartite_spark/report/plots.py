@@ -89,7 +89,7 @@ class Plots:
         curves = dict(iter(points.groupby("estimator", sort=False)))
         _need(curves, f"no dose-response curve of {metric}")
         if estimators is None:
-            adjusted = [name for name in (tables.headline, *_CURVES, *curves) if name in curves][:1]
+            adjusted = [name for name in (tables.headline or "", *_CURVES, *curves) if name in curves][:1]
             exact = [name for name in curves if name.startswith("exact")][:1]
             estimators = [name for name in (*adjusted, *exact, "naive") if name in curves]
             estimators = [name for name in estimators if self._same_scale(name, estimators[0])]

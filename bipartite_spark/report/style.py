@@ -6,6 +6,7 @@ import io
 import warnings
 
 from matplotlib import rc_context
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_svg import FigureCanvasSVG
@@ -57,11 +58,11 @@ def dress(axes: Axes, x: str = "", y: str = "") -> None:
 
 def legend(figure: Figure, columns: int = 3) -> None:
     """Below the panels, where it hides nothing."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
-    figure.legend(
+    figure.legend(  # type: ignore[call-overload]  # matplotlib's types lack the places outside the panels
         list(entries.values()),
         list(entries),
         loc="outside lower center",

@@ -59,6 +59,7 @@ def _decisions(tables: Tables) -> list[Block]:
     return [
         Callout(
             f"Arm {row.arm}: {verdict}." if text_or_none(row.arm) else f"Decision: {verdict}.",
+            # A reason may start with a metric's name, which keeps its case.
             reason[0].upper() + reason[1:] if reason.startswith(("the ", "a ")) else reason,
             _TONES[int(row.value)],
         )
@@ -97,7 +98,7 @@ def _headline_table(tables: Tables, words: Words, subjects: list[Subject]) -> Ta
     rows = []
     for subject in subjects[:_MOST_ROWS]:
         effects = tables.effects(subject, tables.headline)
-        row = effects.get("launch", effects["marginal"])
+        row = effects["launch" if "launch" in effects else "marginal"]
         total = MISSING if row.metric in tables.layout.ratios else in_one(row, row.units)
         lift = [in_one(effects["relative"])] if "relative" in effects else []
         rows.append(
@@ -148,6 +149,9 @@ def _assumption(tables: Tables, words: Words) -> str:
             " A hidden confounder would erase the straight-line effect if it explained this share of the remaining "
             f"variance of both: {listing(shares)}. The smaller the share, the more fragile the answer."
         )
+        rows = [tables.leading(subject) for subject in tables.headline_subjects]
+        if any(row.ci_low <= 0 <= row.ci_high for row in rows):
+            text += " Where there is no clear effect, chance alone may explain the estimate."
     return text
 
 

@@ -111,7 +111,7 @@ class Words:
         """What exposure is, as a sentence."""
         settings, layout = self._tables.settings, self._tables.layout
         if settings["amazon"]:
-            text = "A reviewer's exposure is the sum of 1 / sales rank over the products they reviewed."
+            text = "A reviewer's strength is their number of reviews. Exposure is the sum of 1 / sales rank over those."
         elif not layout.has_graph:
             text = f"Exposure is the column {settings['outcomes']['exposure']}."
         elif layout.is_experiment:
