@@ -101,8 +101,8 @@ def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: Plan, set
 def _draw(name: str, plan: Plan, seed: int, batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     rows = pd.concat(batches)
     listed, links = rows[rows.diversion_unit.notna()].sort_values("link_keys"), rows[rows.diversion_unit.isna()]
-    edges = (links[column].to_numpy() for column in ("unit", "link_keys", "link_weights"))
-    graph = Graph.from_edges(*edges, listed.link_keys.to_numpy())
+    units, keys, weights = (links[column].to_numpy() for column in ("unit", "link_keys", "link_weights"))
+    graph = Graph.from_edges(units, keys, weights, listed.link_keys.to_numpy())
     design = design_of(name, graph, plan, seed)
     ids = listed.diversion_unit.to_numpy()[np.searchsorted(listed.link_keys.to_numpy(), graph.keys)]
     yield pd.DataFrame(

@@ -63,10 +63,10 @@ class Decision(Section):
 
 
 class Plan(Section):
-    lift: Number | None = Field(None, gt=0)
+    lift: Number | None = Field(default=None, gt=0)
     power: Share = 0.8
     probability: Share = 0.5
-    designs: Several[DesignName] = Field(("bernoulli", "block", "cluster"), min_length=1)
+    designs: Several[DesignName] = Field(default=("bernoulli", "block", "cluster"), min_length=1)
     design: DesignName | None = None
-    draws: Whole | None = Field(None, ge=20, le=100_000)
-    max_cluster_share: Number = Field(0.02, gt=0, le=1)
+    draws: Whole | None = Field(default=None, ge=20, le=100_000)
+    max_cluster_share: Number = Field(default=0.02, gt=0, le=1)
