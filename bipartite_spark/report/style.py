@@ -62,7 +62,7 @@ def legend(figure: Figure, columns: int = 3) -> None:
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()
         entries.update(zip(names, handles, strict=True))
-    figure.legend(  # type: ignore[call-overload]  # matplotlib's types lack the places outside the panels
+    figure.legend(
         list(entries.values()),
         list(entries),
         loc="outside lower center",
