@@ -1,0 +1,35 @@
+"""The stored format: as documented, and readable by every later version."""
+
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from pipeline_support import BUYERS, slope
+
+import bipartite_spark as bp
+from bipartite_spark.tables import COLUMNS
+
+HERE = Path(__file__).parent
+
+
+def test_the_docs_list_every_column_of_every_table():
+    page = (HERE.parent / "docs" / "tables.md").read_text()
+    rows = re.findall(r"^\| `(\w+)` \| [^|]+ \| (`[^|]+) \|$", page, re.MULTILINE)
+    assert {table: re.findall(r"`(\w+)`", columns) for table, columns in rows} == {
+        table: list(columns) for table, columns in COLUMNS.items()
+    }
+
+
+def test_an_output_of_format_1_opens(spark, tmp_path):
+    shutil.unpack_archive(HERE / "stored" / "format_1.zip", tmp_path)
+    result = bp.load(tmp_path, "badge", "latest", spark)
+
+    assert str(result.as_of) == "2026-03-01"
+    units = result.scores().selectExpr("exposure", "metrics.spend AS spend", "weight").toPandas()
+    assert len(units) == BUYERS
+    assert (units.weight > 0).all()
+    assert slope(result.estimates) == pytest.approx(np.polyfit(units.exposure, units.spend, 1)[0], rel=1e-9)
+    assert len(result.replicates) > 0
+    assert "spend" in result.to_html()
