@@ -237,6 +237,9 @@ def test_sql_on_an_unreadable_cell_has_a_rule(spark, tmp_path):
     gate = Gate(counting=True)
     gate.check(table.frame, table.rules_for_sql("Amount > 0 and size != 'other'", "where"))
     assert [(fault.count, "`amount`" in fault.problem) for fault in gate.faults()] == [(1, True)]
+    gate = Gate(counting=True)
+    gate.check(table.frame, table.rules_for_sql("size > 39", "where"))
+    assert [fault.example for fault in gate.faults()] == ["XL"]
 
 
 def test_json_finds_a_key_below_the_head_and_counts_broken_lines(spark, tmp_path):

@@ -124,7 +124,9 @@ class Table:
         named = {(quoted.replace("``", "`") or word).lower() for quoted, word in _NAME_IN_SQL.findall(sql)}
         rules = []
         for cell in (cell for cell in self.cells if cell.name.strip(BLANKS).lower() in named):
-            if cell.spelling.kind in ("number", "boolean"):
+            # A stray word leaves a column as text, which Spark without ANSI compares with 0 as a whole number.
+            stray_words = cell.spelling.mostly_numbers and _is_compared_with_a_number(cell.name, sql)
+            if cell.spelling.kind in ("number", "boolean") or stray_words:
                 rules += self._number(cell, where).rules
             elif cell.spelling.kind in ("time", "zoned time"):
                 rules += self._timestamp(cell, where).rules
@@ -208,3 +210,9 @@ def _field(
     if doubtful != "false":
         rules.append(_rule(where, cell, *ambiguous, doubtful))
     return Field(F.expr(value), rules)
+
+
+def _is_compared_with_a_number(column: str, sql: str) -> bool:
+    name, operator = rf"(?<!\w)`?{re.escape(column.strip(BLANKS))}`?(?!\w)", r"\s*[-+*/<>=!]+\s*"
+    pattern = rf"{name}({operator}|\s+(not\s+)?(between\s+|in\s*\(\s*))[-+.]?\d|\d{operator}{name}"
+    return re.search(pattern, sql, re.IGNORECASE) is not None
