@@ -14,6 +14,9 @@ import bipartite_spark as bp
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.storage.session import get_session
 
+FIGURE = "data:image/svg+xml"
+"""What a report with a figure holds."""
+
 _REFUSED = ("cache", "persist", "unpersist", "checkpoint", "localCheckpoint")
 
 
@@ -39,7 +42,7 @@ def _tables(spark, conf, overrides):
     settings = load_settings(conf, overrides)
     result = bp.run(settings, spark)
     if settings.output is not None:
-        assert "<svg" in Path(result.report_path).read_text(encoding="utf-8")
+        assert FIGURE in Path(result.report_path).read_text(encoding="utf-8")
         result = bp.load(settings.output, settings.name, spark=spark)
     return {name: getattr(result, name) for name in ("estimates", "dose_response", "checks")}
 

@@ -13,6 +13,7 @@ import pytest
 import yaml
 from databricks.bundles.jobs import Job
 from pipeline_support import slope
+from platform_cases import FIGURE
 from platform_support import ROOT
 
 import bipartite_spark as bp
@@ -63,7 +64,7 @@ def test_the_first_experiment_finds_the_examples_effect_and_then_the_bundles_tas
     variables, (page, headline, units) = execute("first_experiment", spark, **place)
     marginal = headline.set_index("effect").loc["marginal"]
     assert marginal.ci_low < 1 < marginal.ci_high < marginal.ci_low + 0.5
-    assert "<svg" in page
+    assert FIGURE in page
     assert len(units) == 20
     assert variables["result"].report_path == f"{place['volume']}/reports/checkout-badge.html"
 
@@ -99,13 +100,13 @@ def test_the_amazon_notebook_shows_that_most_of_the_published_effect_goes(spark,
     _, (comparison, page) = execute("amazon_reviews", spark, **place)
     ratings = comparison.set_index(["metric", "estimator"]).loc["ratings", "tsls"]
     assert abs(ratings.corrected) < ratings.published / 2
-    assert "<svg" in page
+    assert FIGURE in page
 
 
 def test_the_simulations_notebook_stores_and_draws_its_draws(spark, tmp_path):
     _, (page, draws) = execute("paper_simulations", spark, volume=str(tmp_path), draws="2")
     assert set(draws.draw) == {0, 1}
-    assert "<svg" in page
+    assert FIGURE in page
 
 
 def bundle():

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 from pipeline_support import read_table
+from platform_cases import FIGURE
 from platform_support import ROOT, call, environment, python_without_the_package
 
 from bipartite_spark import __version__
@@ -26,7 +27,7 @@ def install_and_demo(requirement, name, folder):
     assert str(folder) in call(python, "-c", "import bipartite_spark as bp; print(bp.__file__)", cwd=folder)
     assert "Report: " in call(command, "demo", name, "--out", "demo", cwd=folder)
     [report] = (folder / "demo/results/reports").iterdir()
-    assert "<svg" in report.read_text(encoding="utf-8")
+    assert FIGURE in report.read_text(encoding="utf-8")
     return read_table(folder / "demo/results", "estimates")
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import pyspark
 import pytest
 from pipeline_support import read_table, slope, write_experiment
+from platform_cases import FIGURE
 from platform_comparison import naive_slope
 from platform_support import ROOT, call, code_blocks
 
@@ -24,7 +25,7 @@ def test_executors_in_processes_of_their_own(cluster, shipped, tmp_path):
     estimates = read_table(tmp_path / "out", "estimates")
     assert slope(estimates) == pytest.approx(naive_slope())
     assert set(estimates.status) == {"ok"}
-    assert "<svg" in (tmp_path / "out/reports/badge.html").read_text(encoding="utf-8")
+    assert FIGURE in (tmp_path / "out/reports/badge.html").read_text(encoding="utf-8")
     logs = Path(cluster["SPARK_HOME"]).glob("work/app-*/*/stderr")
     assert sum("CoarseGrainedExecutorBackend" in log.read_text() for log in logs) == 2
 
