@@ -110,6 +110,7 @@ def test_the_scans_are_few_and_the_driver_gets_only_a_bounded_sample(work, monke
 
     monkeypatch.setattr(SparkDataset, "scan", counting_scan)
     monkeypatch.setattr(parcels, "collect", measuring_collect)
+    monkeypatch.delattr(parcels, "collect_batches")
     assert_same(analysis(work, 2, collect_limit=1999), expected)
     assert len(crossings) <= 2 + 7 + 2
     assert crossings.count(True) == 1

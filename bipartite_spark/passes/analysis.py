@@ -75,9 +75,6 @@ class Analysis:
 
         return packed.mapInArrow(unpack, f"{schema}, replicate int, estimate double")
 
-    def scores(self, gps: pd.DataFrame) -> DataFrame:
-        return scores(self._units, gps)
-
 
 def _models(gps: pd.DataFrame, units: UnitTable) -> Gps:
     stored = [(row.segment if isinstance(row.segment, str) else None, row) for row in gps.itertuples()]

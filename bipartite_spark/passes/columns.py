@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -16,14 +16,16 @@ from bipartite_spark.stats.totals import Array, Totals, add_all
 def column_scan(rows: DataFrame, columns: Sequence[Column], in_memory: bool) -> ColumnScan:
     selected = rows.select(*(column.alias(f"column_{i}") for i, column in enumerate(columns)))
 
+    if in_memory:
+        matrix = np.concatenate([_matrix(batch) for batch in parcels.collect_batches(selected)])
+        return lambda summarise: summarise(matrix)
+
     def on_spark(summarise: Callable[[Array], Totals]) -> Totals:
-        def work(batches: Iterator[pa.RecordBatch]) -> Iterator[parcels.Parcel]:
-            matrices = (np.column_stack([column.to_numpy() for column in batch.columns]) for batch in batches)
-            yield 0, add_all(map(summarise, matrices))
+        sent = parcels.from_batches(selected, lambda batches: [(0, add_all(summarise(_matrix(b)) for b in batches))])
+        return add_all(parcels.collect(sent))
 
-        return add_all(parcels.collect(parcels.from_batches(selected, work)))
+    return on_spark
 
-    if not in_memory:
-        return on_spark
-    matrix = np.concatenate(on_spark(lambda batch: {0: [batch]})[0])
-    return lambda summarise: summarise(matrix)
+
+def _matrix(batch: pa.RecordBatch) -> Array:
+    return np.column_stack([column.to_numpy() for column in batch.columns])

@@ -82,15 +82,9 @@ class SparkDataset:
 
     @cached_property
     def _in_memory(self) -> InMemory:
-        layout = self.layout
-        units = self._units.select(*unit_columns(layout, EVERYTHING))
-        sent = parcels.from_batches(units, lambda batches: ((0, read_units(batch, layout)) for batch in batches))
-        if layout.has_graph:
-            dealt = parcels.from_batches(
-                self._diversion_units, lambda batches: ((1, read_diversion_units(b)) for b in batches)
-            )
-            sent = sent.union(dealt)
-        values = parcels.collect(sent)
-        diversion = [value for value in values if isinstance(value, DiversionUnits)]
-        joined = Units.join([value for value in values if isinstance(value, Units)])
-        return InMemory(joined, DiversionUnits.join(diversion) if diversion else None)
+        batches = parcels.collect_batches(self._units.select(*unit_columns(self.layout, EVERYTHING)))
+        units = Units.join([read_units(batch, self.layout) for batch in batches])
+        if not self.layout.has_graph:
+            return InMemory(units)
+        diversion_units = [read_diversion_units(batch) for batch in parcels.collect_batches(self._diversion_units)]
+        return InMemory(units, DiversionUnits.join(diversion_units))

@@ -49,3 +49,10 @@ def by_address(parcels: DataFrame, work: Callable[[int, Iterator[Any]], Iterable
 def collect(parcels: DataFrame) -> list[Any]:
     """The values, in the order of their addresses."""
     return [pickle.loads(row.payload) for row in sorted(parcels.collect(), key=lambda row: row.address)]
+
+
+def collect_batches(rows: DataFrame) -> list[pa.RecordBatch]:
+    """All the rows, on the driver. Spark 4 hands them over without starting Python workers."""
+    if hasattr(type(rows), "toArrow"):
+        return [batch for batch in rows.toArrow().to_batches() if batch.num_rows]
+    return collect(from_batches(rows, lambda batches: ((0, batch) for batch in batches)))
