@@ -33,6 +33,7 @@ _ALWAYS = {
     "spark.python.sql.dataFrameDebugging.enabled": "false",
     "spark.sql.ui.explainMode": "simple",
     "spark.databricks.delta.snapshotPartitions": "1",
+    "spark.python.daemon.module": "bipartite_spark.storage.worker_daemon",
     # Spark runs one Python worker for each core already.
     **{f"spark.executorEnv.{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
 }
