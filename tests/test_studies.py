@@ -4,7 +4,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from deltalake import DeltaTable
 from scipy import stats
 
 from bipartite_spark.errors import InputError
@@ -88,7 +87,7 @@ def test_a_study_goes_on_from_the_draws_it_has(spark, tmp_path, monkeypatch):
     page = run_study("static", spark, tmp_path, 3, said.append)
 
     assert said == ["5 of 9 draws are stored", "9 of 9 draws are stored"]
-    stored = DeltaTable(tmp_path / "draws").to_pandas().sort_values(KEYS)
+    stored = spark.read.format("delta").load(str(tmp_path / "draws")).toPandas().sort_values(KEYS)
     alone = pd.concat([case.rows(range(3)) for case in cases]).sort_values(KEYS)
     assert stored[KEYS].to_numpy().tolist() == alone[KEYS].to_numpy().tolist()
     assert stored.estimate.to_numpy() == pytest.approx(alone.estimate.to_numpy(), rel=1e-6, nan_ok=True)

@@ -38,7 +38,8 @@ def grid_page(example: Example, settings: pd.DataFrame, scores: pd.DataFrame, p_
     if not is_static:
         accuracy.append(
             "Its periods are 5, 15, …, 95. There are 50 sellers, so these capacities link most buyers to all of them. "
-            "Such saturated rows say nothing about the effect, and where all rows are saturated there is no answer."
+            "Such saturated rows say nothing about the effect, and where all rows are saturated there is no answer. "
+            "Settings in which nearly all are saturated can dominate the overall MSE, so read the median setting too."
         )
     accuracy += [
         Chart(tables.error_plot(scores), "Each point is one setting. The scale is logarithmic.", wide=True),

@@ -43,7 +43,7 @@ def error_plot(scores: pd.DataFrame) -> Figure:
         places = own.estimator.map(THE_EIGHT.index) + offset
         axes.scatter(own.mse, places, color=colour, marker=marker, s=14, alpha=0.5, linewidths=0, label=form)
     axes.set_xscale("log")
-    axes.xaxis.set_major_formatter(lambda value, _: f"{value:,g}")
+    axes.xaxis.set_major_formatter(lambda value, _: number(value, 1))
     axes.set_yticks(range(len(THE_EIGHT)), THE_EIGHT)
     axes.invert_yaxis()
     legend(figure)
