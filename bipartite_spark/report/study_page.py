@@ -63,10 +63,10 @@ def grid_page(example: Example, settings: pd.DataFrame, scores: pd.DataFrame, p_
 def coverage_page(descriptions: Mapping[str, str], scores: pd.DataFrame, effect: float) -> str:
     """`descriptions` has the cases in order. The first is the one on which every interval was computed."""
     cases = list(descriptions)
-    fewest = scores.draws.min()
+    usual = scores.draws.median()
     story = (
-        f"A 95% interval should hold the true effect, here {effect:g}, in 95 of 100 experiments. Over {count(fewest)} "
-        f"draws, chance alone moves a measured coverage by up to {196 * (0.95 * 0.05 / fewest) ** 0.5:.1f} points."
+        f"A 95% interval should hold the true effect, here {effect:g}, in 95 of 100 experiments. Over {count(usual)} "
+        f"draws, chance alone moves a measured coverage by up to {196 * (0.95 * 0.05 / usual) ** 0.5:.1f} points."
     )
     first = scores[(scores.case == cases[0]) & (scores.estimator == "tsls")]
     every_interval: list[Block] = [

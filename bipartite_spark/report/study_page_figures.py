@@ -83,9 +83,9 @@ def _draw_network(axes: Axes, graph: csr_matrix, treated: Array, size: float) ->
     rows, columns = graph[:SHOWN_BUYERS].nonzero()
     links = list(np.stack([buyers[rows], sellers[columns]], axis=1))
     axes.add_collection(LineCollection(links, colors=GREY, linewidths=0.3, alpha=0.4, zorder=0))
-    axes.scatter(*buyers.T, s=size, facecolors="white", edgecolors=INK, linewidths=0.6, label="buyer")
-    axes.scatter(*sellers[treated].T, s=size, color=VERMILION, marker="^", label="treated seller")
-    axes.scatter(*sellers[~treated].T, s=size, color=BLUE, marker="s", label="control seller")
+    axes.scatter(buyers[:, 0], buyers[:, 1], s=size, facecolors="white", edgecolors=INK, linewidths=0.6, label="buyer")
+    for arm, own, colour, marker in (("treated", treated, VERMILION, "^"), ("control", ~treated, BLUE, "s")):
+        axes.scatter(sellers[own, 0], sellers[own, 1], s=size, color=colour, marker=marker, label=f"{arm} seller")
     axes.set_aspect("equal")
     axes.set_axis_off()
 

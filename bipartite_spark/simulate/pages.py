@@ -9,7 +9,7 @@ import pandas as pd
 
 from bipartite_spark.report.study_page import coverage_page, grid_page
 from bipartite_spark.report.study_page_figures import Example
-from bipartite_spark.settings.analysis import THE_EIGHT, Inference
+from bipartite_spark.settings.analysis import THE_EIGHT, Inference, Interval
 from bipartite_spark.simulate import worlds
 from bipartite_spark.simulate.cases import Case
 from bipartite_spark.simulate.measuring import FORMS
@@ -35,9 +35,10 @@ def study_page(kind: str, cases: Sequence[Case], draws: pd.DataFrame) -> str:
 
 
 def _example(world: worlds.World) -> Example:
-    data, findings = world.dataset(), {}
+    data = world.dataset()
+    findings: dict[str, Findings] = {}
     for form in FORMS:
-        interval = "network" if form == "corrected" else "analytic"
+        interval: Interval = "network" if form == "corrected" else "analytic"
         inference = Inference(level=_LEVEL, interval=interval, replicates=0)
         findings[form] = Findings.of(analyse(data, Options(THE_EIGHT, form, inference)))
     return Example(
