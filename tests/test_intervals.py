@@ -129,3 +129,20 @@ def test_what_runs_in_one_task_is_refused_past_its_limit(monkeypatch, limit, int
 def test_refit_counts_cells_against_its_limit_and_not_units(monkeypatch):
     monkeypatch.setitem(LIMITS, "rows for refit", 100)
     assert effect(findings(dataset(base()), ["tsls"], interval="refit", replicates=20)).status["tsls"] == "ok"
+
+
+def test_the_papers_stated_growth_saturates_the_graph_and_nothing_is_identified():
+    world = worlds.dynamic(np.random.default_rng(0), capacity=200, rate=0.1, midpoint=5)
+    assert 0.99 < world.saturated < 1
+    rows = effect(findings(world.dataset()))
+    assert set(rows.status) == {"not_estimable"}
+    assert rows.note.str.contains("no effect is identified").all()
+
+
+def test_no_interval_rests_on_a_unit_that_is_fitted_exactly():
+    exposure = np.array([0.0] * 19 + [1.0])
+    data = observational(exposure, {"y": np.random.default_rng(0).normal(size=20)})
+    row = effect(findings(data, ["naive"])).loc["naive"]
+    assert row.status == "unbounded"
+    assert np.isfinite(row.estimate)
+    assert np.isnan(row.ci_low)

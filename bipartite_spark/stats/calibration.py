@@ -105,7 +105,7 @@ def fit_weights(model: ExposureModel, weightings: set[Weighting], sample: Units,
 
 def _calibrate(
     ask: Callable[[Array], Plan[Totals]], tilt: Array, steps: float, tolerance: float
-) -> Plan[tuple[Array, Totals, side_by_side, bool]]:
+) -> Plan[tuple[Array, Totals, bool]]:
     """Minimise the log of the mean tilted weight, whose gradient is the imbalance, by damped Newton steps."""
     best = yield from ask(tilt)
     length = 1.0

@@ -32,7 +32,9 @@ _GRID_POINTS, _GRID_LEVELS = 11, 21
 _BOOSTING_LEAVES = 1e-3
 """Trees that could fit exposure exactly still leave about this share of its spread after their 100 small steps."""
 
-CONSTANT = "Exposure is the same for every unit, so no effect is identified."
+_FEWEST_DIFFERENT = 30
+
+CONSTANT = "Exposure is the same for every unit, or nearly every one, so no effect is identified."
 NO_VARIATION = (
     "Exposure does not vary once strength and the other adjusters are held fixed, so no effect is identified."
 )
@@ -105,6 +107,10 @@ def _linear_model(start: _Start, options: Options) -> ExposureModel:
     residual = max(fit.residual_scatter[0, 0] / moments.weight, 0.0)
     explained = within - residual
     unused = [name for column, name in enumerate(layout.adjusters) if column not in fit.inputs]
+    grid, sample = _grid(start.sample.dose), start.sample
+    # A saturated graph leaves a stray few units with another exposure, on which no estimate should rest.
+    different = sample.count[rounded(sample.dose) != grid[0]].sum() * moments.weight / sample.count.sum()
+    is_constant = not moments.varies[dose] or (len(grid) == 1 and different < _FEWEST_DIFFERENT)
     return ExposureModel(
         kind="linear",
         by_period=_uses_periods(layout, options),
@@ -119,8 +125,8 @@ def _linear_model(start: _Start, options: Options) -> ExposureModel:
         predicted_spread=np.sqrt(explained) if explained > 1e-10 * within else 0.0,
         # The largest weights are sensitive to this allowance for the fitted terms.
         residual_spread=np.sqrt(residual * moments.weight / max(moments.weight - fit.parameters, 1)),
-        no_answer=CONSTANT if not moments.varies[dose] else NO_VARIATION if fit.explained_entirely[0] else None,
-        grid=_grid(start.sample.dose),
+        no_answer=CONSTANT if is_constant else NO_VARIATION if fit.explained_entirely[0] else None,
+        grid=grid,
     )
 
 

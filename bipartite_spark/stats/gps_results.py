@@ -137,8 +137,10 @@ def _add_row(rows: Rows, estimate: Estimate, layout: Layout, options: Options) -
     keys = _keys(estimate.estimator, estimate.segment, estimate.metric, layout, options) | {"effect": target.effect}
     lost = 0.0 if estimate.replicates is None else float(np.isnan(estimate.replicates).mean())
     if lost > _MOST_LOST_REPLICATES:
+        estimate.no_interval = f"The estimator has no answer in {lost:.0%} of the replicates, which give no interval."
+    if estimate.no_interval:
         if target.effect != CURVE:
-            note = f"The estimator has no answer in {lost:.0%} of the replicates, so they give no interval."
+            note = " ".join(filter(None, [estimate.no_interval, estimate.note]))
             rows.estimates.append(keys | {"estimate": estimate.value, "status": "unbounded", "note": note})
         return
     error, low, high, p_value = estimate.interval(options)

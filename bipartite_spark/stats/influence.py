@@ -25,7 +25,7 @@ def influence_sums(
     """For each fit of one segment, with arrays by target and then by metric:
 
     squares, fourths: Σψ² and Σψ⁴      buckets: ψ added up in hash buckets, for the targets that get replicates
-    own: Σ((δ − τ̂)/N)²                 h²: Σh²
+    own: Σ((δ − τ̂)/N)²                 h²: Σh²      unseen: the part of Σh² on rows fitted exactly
     spillover: the Gram matrix of W'·loadings      counted: what shocks of variance 1 add to Σψ²
     """
     if not fits:
@@ -87,6 +87,8 @@ def _sums(
         psi *= psi
         totals["fourths"][row] = [column @ column for column in psi.T]
     totals["h²"] = np.einsum("ij,ij->i", weights, weights)
+    fitted_exactly = weights[:, influence.leverage > _MOST_LEVERAGE]
+    totals["unseen"] = np.einsum("ij,ij->i", fitted_exactly, fitted_exactly)
     if over_graph and unit_of_row is None:
         left = units.squared_strength if residual_shock is None else residual_shock
         totals["counted"] = weights**2 @ left

@@ -14,6 +14,11 @@ from bipartite_spark.stats.options import FROM_REPLICATES, Options
 from bipartite_spark.stats.shocks import Noise
 from bipartite_spark.stats.totals import Array, Totals
 
+_MOST_UNSEEN = 0.1
+_RESTS_ON_FEW = (
+    "The estimate rests on a few units that the model fits exactly, so its error cannot be measured. Exposure hardly "
+    "varies among the others, as in a nearly saturated graph. Do not rely on it."
+)
 _NORMAL = 1e12
 """Degrees of freedom at which Student's t is the normal distribution."""
 
@@ -36,6 +41,8 @@ class Estimate:
     normal_variance: float = 0.0
     """A replicate adds a normal draw with this variance."""
     replicates: Array | None = None
+    no_interval: str | None = None
+    """Why the estimate's spread is not known."""
 
     def interval(self, options: Options) -> tuple[float, float, float, float]:
         """The standard error, the two ends and the p-value."""
@@ -71,6 +78,9 @@ def with_spread(
         independent = sums["squares"][row, column]
         if row in sums["buckets"]:
             estimate.buckets = sums["buckets"][row][:, column]
+        pools_noise = interval == "parametric" or (interval == "analytic" and classical is not None)
+        if not pools_noise and sums["unseen"][row] > _MOST_UNSEEN * sums["h²"][row]:
+            estimate.no_interval = _RESTS_ON_FEW
         if interval == "parametric":
             # h'(Wγ + ε) is normal, so a draw of Algorithm 1 needs only its variance.
             estimate.normal_variance = noise.shock[column] * spillover[row] + noise.own[column] * sums["h²"][row]
