@@ -108,8 +108,6 @@ def job(prints_json: bool = False) -> Iterator[Job]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module=r"pyspark\.")
             yield work
-        if session.speed_up_later_starts():
-            work.say("Saving Spark's classes in the background, once, so that later runs start faster.")
     except (click.ClickException, click.exceptions.Exit):
         raise
     except Exception as error:

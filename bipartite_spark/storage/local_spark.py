@@ -20,7 +20,6 @@ from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.storage.class_archive import ClassArchive
 from bipartite_spark.storage.delta_jars import DELTA_CONF, INSTALL_SPARK, coordinate, fetch_jars
 from bipartite_spark.storage.tuning import is_small, local_conf
 
@@ -41,7 +40,6 @@ class LocalSpark:
         self._jvm: subprocess.Popen[bytes] | None = None
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
-        self.archive = ClassArchive(java, jars, spark_home, self._scratch)
         values = {
             **local_conf(input_bytes),
             **DELTA_CONF,
@@ -51,7 +49,6 @@ class LocalSpark:
         }
         _extend(values, "spark.driver.extraClassPath", os.pathsep, *map(str, jars))
         _extend(values, "spark.sql.extensions", ",", DELTA_CONF["spark.sql.extensions"])
-        _extend(values, "spark.driver.defaultJavaOptions", " ", self.archive.java_option())
         self.session = self._launch(values)
 
     def stop(self) -> None:
@@ -75,7 +72,6 @@ class LocalSpark:
                 hint = _INSTALL_JAVA if "UnsupportedClassVersion" in said else "Check Java and the `spark` settings."
                 raise BipartiteError(f"Spark did not start. {hint} Java said:\n{said}") from error
         self._jvm = gateway.proc
-        self.class_path: str = gateway.jvm.java.lang.System.getProperty("java.class.path")
         context = SparkContext(conf=conf, gateway=gateway)
         # This server would print a traceback when `stop` kills the JVM at the other end of its socket.
         context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]

@@ -73,11 +73,6 @@ def session_for(settings: Settings, spark: SparkSession | None = None, only_use:
     return start_session(settings.spark, input_size(settings) if only_use else None)
 
 
-def speed_up_later_starts() -> bool:
-    """After the first whole run on a machine, begin to save the classes that the local JVM loaded, and say so."""
-    return _local is not None and _local.archive.build_later(_local.class_path)
-
-
 def stop_session() -> None:
     """End the JVM, if this module started it. No other session is ever stopped."""
     if _local is not None:
