@@ -44,7 +44,7 @@ def demo(name: str, out: Path | None) -> None:
 @click.command(short_help="Simulate data with a known truth, and score the estimators.")
 @click.argument("kind", type=click.Choice(["static", "dynamic", "coverage"]))
 @click.option("--out", metavar="DIR", help="Where the tables and the report go.  [default: out/study-KIND]")
-@click.option("--draws", type=click.IntRange(min=2), metavar="N", help="How many data sets to simulate.")
+@click.option("--draws", type=click.IntRange(min=2), metavar="N", help="Data sets to simulate for each setting.")
 def study(kind: str, out: str | None, draws: int | None) -> None:
     """Simulate many data sets with a known truth, and report how each estimator does.
 
