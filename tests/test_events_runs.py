@@ -51,8 +51,8 @@ def assert_same(conf, spark, data):
         return table(found.estimates, [*KEYS, "effect"], ["estimate", "std_error", "ci_low", "ci_high", "p_adjusted"])
 
     def checks(found):
-        # Only a run counts unmatched ids, and the redraws follow the ids' hashes.
-        kept = found.checks[~found.checks.check.isin(["unmatched", "randomisation"])]
+        # The first two are about the sources, and the redraws follow the hashes of the ids.
+        kept = found.checks[~found.checks.check.isin(["unmatched", "as_of", "randomisation"])]
         return table(kept, ["check", *KEYS], ["value", "verdict"])
 
     assert set(result.estimates.status) == {"ok"}
@@ -90,17 +90,21 @@ def test_periods_with_a_redrawn_assignment_and_a_chance_for_each_seller(spark, t
     def stacked(values):
         return {name: np.concatenate([values(trial)[name] for trial in trials]) for name in ("gmv", "orders")}
 
+    def repeated(values):
+        """An earlier value belongs to the unit, not to one of its periods."""
+        return {name: np.tile(own.reshape(2, -1).sum(axis=0), 2) for name, own in stacked(values).items()}
+
     data = experiment(
         block_diag([trial.before.graph() for trial in trials], format="csr"),
         np.concatenate([trial.arm for trial in trials]),
         np.concatenate([trial.probability for trial in trials]),
         stacked(lambda trial: trial.during.by_buyer()),
         realized=block_diag([trial.during.graph() for trial in trials], format="csr"),
-        earlier=stacked(lambda trial: trial.before.by_buyer()),
+        earlier=repeated(lambda trial: trial.before.by_buyer()),
         ratios={"aov": ("gmv", "orders")},
         unit=np.tile(range(900), 2),
         period=np.repeat([0, 1], 900),
         diversion_metrics=stacked(lambda trial: trial.during.by_seller()),
-        diversion_earlier=stacked(lambda trial: trial.before.by_seller()),
+        diversion_earlier=repeated(lambda trial: trial.before.by_seller()),
     )
     assert_same(conf, spark, data)
