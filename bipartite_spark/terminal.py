@@ -28,15 +28,18 @@ def result_view(estimates: pd.DataFrame, checks: pd.DataFrame, truth: Truth | No
     headline = estimates[estimates.headline]
     if len(headline):
         first = headline.iloc[0]
-        by_segment = headline.sort_values("segment", key=lambda segments: segments.notna(), kind="stable")
+        # A segment gets one row, with the last of its effects: the one that is easiest to compare.
+        segments = headline[headline.segment.notna()].drop_duplicates(_GROUP, keep="last")
+        by_segment = pd.concat([headline[headline.segment.isna()], segments])
         parts += _estimates(f"Headline: {first.estimator}", by_segment, truth, "effect")
     others = estimates[~estimates.headline & estimates.segment.isna()]
     if len(others):
         # One effect for each, so that the column can be read downwards.
         answers = others.groupby("effect").estimate.count()
-        effect = max(("launch", "marginal"), key=lambda kind: answers.get(kind, -1))
+        effect = max(("relative", "launch", "marginal"), key=lambda kind: answers.get(kind, -1))
         title = f"{'Other estimators' if len(headline) else 'Estimators'}: {effect} effect"
         parts += _estimates(title, others[others.effect == effect], truth, "estimator")
+    parts += [Text(f"{formatting.plain(row)}\n") for row in checks.message[checks.check == "cannibalisation"]]
     parts += [
         Text.assemble(("Decision: ", "bold"), formatting.plain(row), "\n") for row in checks.message[_decides(checks)]
     ]
@@ -86,7 +89,7 @@ def _estimates(title: str, rows: pd.DataFrame, truth: Truth | None, varying: str
     notes = []
     for row in rows.head(_MOST_ROWS).itertuples():
         cells = [formatting.plain(getattr(row, column) or "all") for column in labels]
-        if row.status != "ok" and row.note:
+        if row.note:
             notes.append(f"{row.metric}, {row.estimator}: {row.note}")
         cells += _figures(row, row.p_adjusted if adjusted else row.p_value)
         if truth:

@@ -171,3 +171,13 @@ def test_the_table_leads_with_the_headline_and_shows_text_as_text():
     assert "[red]spend" in text
     assert "\x1b" not in text
     assert "Balanced." not in text
+
+
+def test_the_table_says_when_the_headline_is_not_to_be_trusted_and_what_rivals_lost():
+    result = result_with("fail")
+    estimates = result.estimates.assign(
+        note=result.estimates.note.mask(result.estimates.headline, "Not to be trusted.")
+    )
+    rivals = result.checks[:1].assign(check="cannibalisation", verdict="info", message="About 60% came from rivals.")
+    text = as_text(result_view(estimates, pd.concat([result.checks, rivals], ignore_index=True)))
+    assert text.index("Not to be trusted.") < text.index("About 60% came from rivals.") < text.index("Decision")

@@ -104,6 +104,6 @@ def test_a_realized_graph_must_keep_its_weights(key, value, remedy):
         "outcomes": {"source": "buyers.csv", "outcome_unit": "buyer", "metrics": ["spend"]},
     }
     with pytest.raises(InputError, match="overstates the launch effect"):
-        Options.of(load_settings(conf), treated_arms=1)
+        load_settings(conf)
     conf["realized_edges"][key] = remedy
     assert Options.of(load_settings(conf), treated_arms=1).estimators == ("erl",)

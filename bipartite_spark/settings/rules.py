@@ -72,6 +72,13 @@ def _graphs(settings: Settings) -> Iterator[Fault]:
             yield Fault(f"{key}.diversion_unit", "is the same column as `outcome_unit`", "Name one for each side.")
 
 
+def _realized_weights(settings: Settings) -> Iterator[Fault]:
+    if (realized := settings.realized_edges) and (realized.normalize or realized.repeats == "once"):
+        problem = "is normalised or counts each pair once, which overstates the launch effect"
+        remedy = "Set `normalize: false` and `repeats: sum` under realized_edges. `edges` may keep its own."
+        yield Fault("realized_edges", problem, remedy)
+
+
 def _outcomes(settings: Settings) -> Iterator[Fault]:
     outcomes = settings.outcomes
     if outcomes is None:
@@ -235,6 +242,7 @@ _TO_PLAN: dict[_Rule, str] = {_inputs_to_plan: "edges outcomes"}
 _TO_RUN: dict[_Rule, str] = {
     _inputs_to_run: "edges assignment outcomes amazon",
     _probabilities: "",
+    _realized_weights: "",
     _needs_experiment: "assignment",
     _choice_of_estimators: _DESIGN,
     _options_of_estimators: _DESIGN,

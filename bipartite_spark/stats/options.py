@@ -40,10 +40,6 @@ class Options:
         if settings.confounders and not set(estimators) & set(THE_EIGHT):
             remedy = "Leave them out, or use outcomes.covariates."
             raise InputError(Fault("assignment.confounders", "no estimator that is run uses confounders", remedy))
-        if (realized := settings.realized_edges) and (realized.normalize or realized.repeats == "once"):
-            problem = "is normalised or counts each pair once, which overstates the launch effect (docs/designs.md)"
-            remedy = "Set `normalize: false` and `repeats: sum` under realized_edges. `edges` may keep its own."
-            raise InputError(Fault("realized_edges", problem, remedy))
         headline = settings.chosen_headline(estimators)
         options = cls(estimators, settings.form, settings.inference, headline, settings.as_of, settings.decision)
         needed = math.ceil(0.5 / options.tail - 1e-6)
