@@ -1,12 +1,13 @@
 """In Airflow's environment, run the DAG for a date, or for "none", and note in run.json how it went."""
 
 import json
+import os
+import runpy
 import sys
 from datetime import datetime, timezone
 from pathlib import Path
 
-from bipartite_dag import dag
-
+dag = runpy.run_path(os.path.join(os.environ["AIRFLOW__CORE__DAGS_FOLDER"], "bipartite_dag.py"))["dag"]
 retries = {task.task_id: task.retries for task in dag.tasks}
 for task in dag.tasks:
     task.retries = 0  # A failure should end the test, not wait for the next try.
