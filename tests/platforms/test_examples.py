@@ -28,9 +28,10 @@ def _in_an_empty_folder(spark, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def follow(page):
-    """Run a page's examples in order, in the active session. Any failure raises."""
-    examples, variables = list(_EXAMPLE.finditer((ROOT / page).read_text(encoding="utf-8"))), {}
+def follow(*pages):
+    """Run the pages' examples in order, in the active session. Any failure raises."""
+    text = "\n".join((ROOT / page).read_text(encoding="utf-8") for page in pages)
+    examples, variables = list(_EXAMPLE.finditer(text)), {}
     assert examples
     for example in examples:
         if example["python"]:
@@ -41,8 +42,7 @@ def follow(page):
 
 def test_the_readme_and_the_pages_that_use_its_demo():
     Path("badge.yaml").write_text(code_blocks("README.md", "yaml")[0])
-    for page in ("README.md", "docs/tables.md", "docs/commands.md", "docs/report.md"):
-        follow(page)
+    follow("README.md", "docs/tables.md", "docs/commands.md", "docs/report.md")
     assert Path("out/checkout-badge/reports/checkout-badge.html").is_file()
 
 
@@ -66,7 +66,7 @@ def test_the_planning_guide():
     assert set(read_table(Path("out/free-shipping"), "assignments").treatment) == {0, 1}
 
     Path("run.yaml").write_text("\n".join([plan, *additions]))
-    main(["check", "run.yaml"])
+    assert load_settings("run.yaml").decision.primary == "gmv"
 
 
 @pytest.mark.parametrize("page", ["docs/settings.md", "docs/amazon.md"])

@@ -51,5 +51,5 @@ def test_the_demo_runs_from_the_wheel_that_the_bundle_builds(tmp_path):
 
 
 def test_the_demo_runs_from_a_git_url(tmp_path):
-    estimates = install_and_demo(f"bipartite-spark[spark] @ git+{ROOT.as_uri()}@HEAD", "dynamic", tmp_path)
+    estimates = install_and_demo(f"git+{ROOT.as_uri()}", "dynamic", tmp_path)
     assert set(estimates[estimates.headline].status) == {"ok"}
