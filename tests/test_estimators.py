@@ -267,3 +267,15 @@ def test_looking_predictions_up_in_a_table_gives_what_the_trees_give(monkeypatch
     assert trees._lookup(fitted.booster) is not None
     monkeypatch.setattr(trees, "_MANY_ROWS", np.inf)
     np.testing.assert_array_equal(fitted.predict(observational(exposure, {}, covariates).units), looked_up)
+
+
+@pytest.mark.parametrize("distance", [33, 38, 40, 45])
+def test_published_weights_that_all_but_underflow_give_a_number_or_a_reason(distance):
+    random = np.random.default_rng(0)
+    confounder = random.normal(0, 100, 20_000)
+    exposure = confounder + random.normal(size=20_000)
+    exposure[0] += distance
+    data = observational(exposure, {"y": exposure + random.normal(size=20_000)}, {"x": confounder})
+    row = effect(findings(data, ["ipw"], "published")).loc["ipw"]
+    assert row.note
+    assert np.isfinite(row.estimate) != (row.status == "not_estimable")

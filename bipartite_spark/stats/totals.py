@@ -16,6 +16,8 @@ Totals = dict[Any, Any]
 
 _ROUNDING = 1e-11
 """A spread below this share of the mean is rounding error."""
+_UNDERFLOW = 1e-60
+"""When all the weight is on one row, spreads get so small that their inverse squares would overflow."""
 
 
 def add(left: Totals, right: Totals) -> Totals:
@@ -75,7 +77,7 @@ class Moments:
 
     @property
     def varies(self) -> Array:
-        return self.spread > _ROUNDING * np.abs(self.mean)
+        return self.spread > np.maximum(_ROUNDING * np.abs(self.mean), _UNDERFLOW)
 
     def squares_about(self, origin: Array) -> Array:
         """The cross-products about another point than the mean."""
