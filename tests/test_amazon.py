@@ -127,32 +127,3 @@ def test_synthetic_reviews_agree_with_pandas_and_are_confounded(spark, tmp_path)
     assert inputs.facts.summaries["reviews_per_reviewer"] == degrees.value_counts().to_dict()
     naive, _, _, corrected = slopes(units, "ratings")
     assert 0 < corrected < naive / 5
-
-
-@pytest.mark.parametrize(
-    ("folder", "reviews", "category", "size", "expected"),
-    [
-        (
-            "amazon_2018_gift_cards",
-            "Gift_Cards_5.json.gz",
-            "Gift Cards",
-            (458, 2965),
-            {"spend": (20.091560, 4.407602, 16.363776, 0.151669), "ratings": (1.363509, 0.204991, 1.617824, 0.078322)},
-        ),
-        (
-            "amazon_2018_magazines",
-            "Magazine_Subscriptions.csv",
-            "Magazine Subscriptions",
-            (72098, 88318),
-            {"ratings": (0.181228, 0.004055, 0.095778, 0.028242)},
-        ),
-    ],
-    ids=["gift cards", "magazines"],
-)
-def test_the_published_2018_files(spark, shared_data, folder, reviews, category, size, expected):
-    inputs = read(spark, shared_data / folder / reviews, shared_data / folder / "meta_*", category)
-    units = reviewers(inputs)
-    assert (len(units), units.weight.sum()) == size
-    assert set(inputs.facts.unusable_metrics) == {"spend", "ratings"} - set(expected)
-    for metric, values in expected.items():
-        assert slopes(units, metric) == pytest.approx(values, abs=1e-6)

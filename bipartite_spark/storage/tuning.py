@@ -40,11 +40,7 @@ _ALWAYS = {
 _SMALL = {
     "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -Xms512m",
 }
-_LARGE = {
-    "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC",
-    # The JVM never compiles a longer method, and many metrics generate one.
-    "spark.sql.codegen.hugeMethodLimit": "8000",
-}
+_LARGE = {"spark.driver.defaultJavaOptions": "-XX:+UseParallelGC"}
 
 
 def is_small(input_bytes: int | None) -> bool:
