@@ -11,7 +11,6 @@ from types import SimpleNamespace
 import pandas as pd
 import pytest
 import yaml
-from databricks.bundles.jobs import Job
 from pipeline_support import slope
 from platform_cases import FIGURE
 from platform_support import ROOT
@@ -114,6 +113,8 @@ def bundle():
 
 
 def test_the_bundles_job_fits_the_schema_and_names_what_exists():
+    from databricks.bundles.jobs import Job  # Only CI installs it.
+
     given = bundle()
     [described] = given["resources"]["jobs"].values()
     job = Job.from_dict(described)
