@@ -33,7 +33,7 @@ def measure(command: Sequence[object], log: Path, exit_code: int = 0) -> Measure
                 driver = max(driver, process.memory_info().rss)
                 for child in process.children(recursive=True):
                     started_java |= child.name() == "java"
-                    if "pyspark.daemon" in child.cmdline():
+                    if "pyspark.worker" in child.cmdline():
                         worker = max(worker, child.memory_info().rss)
             time.sleep(0.02 if time.perf_counter() - start < 2 else 0.25)
         seconds = time.perf_counter() - start
