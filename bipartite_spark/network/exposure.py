@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from bipartite_spark.network.frames import as_map
 from bipartite_spark.network.gate import Gate, Rule
 from bipartite_spark.network.inputs import Facts, Inputs
 from bipartite_spark.settings import Settings
@@ -15,8 +16,8 @@ from bipartite_spark.settings.analysis import EXACT
 
 def named(names: Sequence[str], values: Iterable[Column], kind: str = "double") -> Column:
     """A map with these keys, in this order."""
-    entries = [part for name, value in zip(names, values, strict=True) for part in (F.lit(name), value.cast(kind))]
-    return F.create_map(*entries) if entries else F.expr(f"cast(map() as map<string,{kind}>)")
+    entries = [(name, value.cast(kind)) for name, value in zip(names, values, strict=True)]
+    return as_map(entries) if entries else F.expr(f"cast(map() as map<string,{kind}>)")
 
 
 def entry(column: str, name: str) -> Column:

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.exposure import diversion_key, entry, takes_part
+from bipartite_spark.network.frames import as_map
 from bipartite_spark.network.inputs import Inputs
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.limits import LIMITS, enforce
@@ -68,7 +69,7 @@ def _count(
     """By kind and column, then by value."""
 
     def totals(rows: DataFrame, /, **values: Column) -> DataFrame:
-        pairs = F.create_map(*(part for name, value in values.items() for part in (F.lit(name), value)))
+        pairs = as_map(values.items())
         return rows.agg(pairs.alias("pairs")).select(F.lit("totals"), F.lit(""), F.explode("pairs"))
 
     facts, linked, measured = inputs.facts, F.col("degree") > 0, F.col("measured")

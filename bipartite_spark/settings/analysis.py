@@ -19,6 +19,8 @@ Interval = Literal["network", "analytic", "bootstrap", "parametric", "refit"]
 
 THE_EIGHT: tuple[str, ...] = get_args(GpsEstimator)
 EXACT: tuple[str, ...] = get_args(ExactEstimator)
+FROM_REPLICATES = ("bootstrap", "refit", "parametric")
+"""The intervals whose ends are quantiles of the replicates."""
 
 
 class Schedule(Section):

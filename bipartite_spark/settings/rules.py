@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import Fault
-from bipartite_spark.settings.analysis import EXACT, THE_EIGHT, Schedule
+from bipartite_spark.settings.analysis import EXACT, FROM_REPLICATES, THE_EIGHT, Schedule
 from bipartite_spark.settings.inputs import Rows
 from bipartite_spark.settings.limits import excess
 from bipartite_spark.settings.messages import nearest
@@ -190,7 +190,7 @@ def _options_of_estimators(settings: Settings) -> Iterator[Fault]:
 def _replicates(settings: Settings) -> Iterator[Fault]:
     inference = settings.inference
     yield from excess("replicates", inference.replicates, "inference.replicates", "Ask for fewer.")
-    if inference.interval in ("bootstrap", "refit", "parametric") and inference.replicates < _FEWEST_REPLICATES:
+    if inference.interval in FROM_REPLICATES and inference.replicates < _FEWEST_REPLICATES:
         problem = f"the `{inference.interval}` interval needs at least {_FEWEST_REPLICATES}"
         yield Fault("inference.replicates", problem, "Ask for more, or use `interval: network`.")
 

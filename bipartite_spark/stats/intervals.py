@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
+from bipartite_spark.settings.analysis import FROM_REPLICATES
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.linear import LinearEstimates, Target
-from bipartite_spark.stats.options import FROM_REPLICATES, Options
+from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.shocks import Noise
 from bipartite_spark.stats.totals import Array, Totals
 

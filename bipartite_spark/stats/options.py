@@ -7,12 +7,9 @@ from dataclasses import dataclass, field
 from datetime import date
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.settings.analysis import EXACT, THE_EIGHT, Decision, Form, Inference
+from bipartite_spark.settings.analysis import EXACT, FROM_REPLICATES, THE_EIGHT, Decision, Form, Inference
 from bipartite_spark.settings.model import Settings
 from bipartite_spark.stats.looks import error_share
-
-FROM_REPLICATES = ("bootstrap", "refit", "parametric")
-"""The intervals whose ends are quantiles of the replicates."""
 
 
 @dataclass(frozen=True)
