@@ -31,7 +31,7 @@ def edges_use(reader: Reader, section: Edges) -> Use:
 
 
 def edge_table(rows: Mapping[str, DataFrame], settings: Settings) -> DataFrame:
-    """Both graphs in one shuffle, with each outcome unit's edges together."""
+    """Both graphs in one shuffle, with each outcome unit's edges in one partition."""
     sections: dict[str, Edges] = {graph: getattr(settings, name) for name, graph in GRAPHS.items() if name in rows}
     graph, weight = F.col("graph"), F.col("weight")
     pairs = (
@@ -46,6 +46,4 @@ def edge_table(rows: Mapping[str, DataFrame], settings: Settings) -> DataFrame:
     if normalized := [name for name, section in sections.items() if section.normalize]:
         strength = F.sum(weight).over(Window.partitionBy("outcome_unit", "graph", "period"))
         pairs = pairs.withColumn("weight", F.when(graph.isin(normalized), weight / strength).otherwise(weight))
-    return as_table(
-        pairs.sortWithinPartitions("outcome_unit"), "edges", **{name: pairs[name] for name in pairs.columns}
-    )
+    return as_table(pairs, "edges", **{name: pairs[name] for name in pairs.columns})

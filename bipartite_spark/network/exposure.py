@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.frames import as_map
+from bipartite_spark.network.frames import entry
 from bipartite_spark.network.gate import Gate, Rule
+from bipartite_spark.network.gathering import Gathering
 from bipartite_spark.network.inputs import Facts, Inputs
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import EXACT
-
-
-def named(names: Sequence[str], values: Iterable[Column], kind: str = "double") -> Column:
-    """A map with these keys, in this order."""
-    entries = [(name, value.cast(kind)) for name, value in zip(names, values, strict=True)]
-    return as_map(entries) if entries else F.expr(f"cast(map() as map<string,{kind}>)")
-
-
-def entry(column: str, name: str) -> Column:
-    return F.try_element_at(column, F.lit(name))
 
 
 def _changes_by_period(settings: Settings) -> bool:
@@ -42,78 +35,83 @@ def takes_part(facts: Facts) -> Column:
     return (treated > 0) & (entry("probabilities", facts.control or "") > 0)
 
 
+def unit_keys(settings: Settings) -> list[str]:
+    return ["outcome_unit", "period"] if settings.has_periods else ["outcome_unit"]
+
+
+def edge_sums(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
+    """One row for each outcome unit with edges. Its lists of links spare the estimates a join of edges to units."""
+    lists = {"link_keys": ("key", "weight"), "link_weights": ("weight", "weight")}
+    if set(settings.estimators) & set(EXACT):
+        lists["link_probabilities"] = ("chance_0", "weight")
+    if settings.realized_edges:
+        lists |= {"realized_keys": ("key", "realized"), "realized_weights": ("realized", "realized")}
+    gathering = Gathering(unit_keys(settings), partial(_terms, max(len(inputs.facts.arms), 1)), lists)
+    few = inputs.edge_count is not None and inputs.edge_count <= settings.collect_limit
+    return gathering.of(_pairs(inputs, settings, gate), few)
+
+
+def _terms(arms: int, pair: Mapping[str, Any]) -> dict[str, Any]:
+    """What a pair adds to its outcome unit's sums."""
+    weight = pair["weight"]
+    terms = {"strength": weight, "squared_strength": weight * weight}
+    terms |= {name: pair[name] for name in pair if name.startswith(("degree", "confounder_", "covered_"))}
+    if "realized" in pair:
+        terms["realized_strength"] = pair["realized"]
+    for arm in range(arms):
+        treatment = pair[f"treatment_{arm}"]
+        terms[f"planned_{arm}"] = weight * treatment
+        if (chance := pair.get(f"chance_{arm}")) is not None:
+            deviation = weight * (treatment - chance)
+            terms |= {f"expected_{arm}": weight * chance, f"variation_{arm}": deviation * deviation}
+        if "realized" in pair:
+            terms[f"realized_{arm}"] = pair["realized"] * treatment
+    return terms
+
+
 def _pairs(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
-    """A row for each outcome unit and diversion unit, or cluster. Outside the test, `key` and weights are null."""
+    """A row for each outcome unit and diversion unit, or cluster. Outside the test, `key` and the weights are 0."""
+    joined = _with_design(inputs, settings, gate)
+    design = [name for name in joined.columns if name.startswith(("treatment_", "chance_"))]
+    is_planned = F.col("graph") == "edges" if settings.realized_edges else F.lit(True)
+    is_inside = F.col("key").isNotNull()
+    added = {
+        "weight": F.when(is_planned & is_inside, F.col("weight")),
+        "degree": F.when(is_planned & is_inside, 1),
+        **({"realized": F.when(~is_planned & is_inside, F.col("weight"))} if settings.realized_edges else {}),
+        **{name: F.when(is_planned, F.col(name)) for name in joined.columns if name.startswith("confounder_")},
+    }
+    numbers = {name: F.col(name) for name in ("key", *design)} | added
+    keys = unit_keys(settings)
+    pairs = joined.select(*keys, *(F.coalesce(value, F.lit(0)).alias(name) for name, value in numbers.items()))
+    if settings.realized_edges or (settings.assignment and settings.assignment.cluster):
+        merged = [*(F.max(name).alias(name) for name in design), *(F.sum(name).alias(name) for name in added)]
+        pairs = pairs.repartition(*keys).groupBy(*keys, "key").agg(*merged)
+    if settings.realized_edges:
+        pairs = pairs.withColumn("covered_strength", F.when(F.col("weight") > 0, F.col("realized")).otherwise(0.0))
+    return pairs
+
+
+def _with_design(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
+    """The edges, each with what its diversion unit was given."""
     facts = inputs.facts
-    join_on = ["diversion_unit", "period"] if _changes_by_period(settings) else ["diversion_unit"]
     if facts.arms:
         design = [(F.col("arm") == arm).cast("double").alias(f"treatment_{i}") for i, arm in enumerate(facts.arms)]
         design += [entry("probabilities", arm).alias(f"chance_{i}") for i, arm in enumerate(facts.arms)]
     else:
         design = [F.col("treatment").alias("treatment_0")]
-    confounders = [f"confounder_{i}" for i in range(len(settings.confounders))]
+    # Spark joins on one number much faster than on text.
+    identity = F.xxhash64("diversion_unit", *["period"] * _changes_by_period(settings))
     diversion = inputs.diversion_units.select(
-        *join_on,
-        F.lit(True).alias("listed"),
+        identity.alias("listed"),
         F.when(takes_part(facts), diversion_key(settings)).alias("key"),
         *design,
-        *(
-            entry("confounders", name).alias(alias)
-            for name, alias in zip(settings.confounders, confounders, strict=True)
-        ),
+        *(entry("confounders", name).alias(f"confounder_{i}") for i, name in enumerate(settings.confounders)),
     )
-    joined = inputs.edges.join(diversion, join_on, "left")
-    if settings.assignment and settings.assignment.unlisted == "refuse":
-        remedy = "Add them to the assignment or, if they were not in the test, set assignment.unlisted: outside."
-        problem = "edges lead to diversion units that are not in the assignment"
-        rule = Rule("assignment.diversion_unit", problem, remedy, F.col("listed").isNull(), F.col("diversion_unit"))
-        joined = gate.check(joined, [rule])
-
-    attributes = [column for column in diversion.columns if column.startswith(("treatment_", "chance_"))]
-    is_planned = F.col("graph") == "edges" if settings.realized_edges else F.lit(True)
-    weight = F.when(F.col("key").isNotNull(), F.col("weight"))
-    added = {
-        "weight": F.when(is_planned, weight),
-        "degree": F.when(is_planned & F.col("key").isNotNull(), F.lit(1).cast("bigint")),
-        **({"realized": F.when(~is_planned, weight)} if settings.realized_edges else {}),
-        **{alias: F.when(is_planned, F.col(alias)) for alias in confounders},
-    }
-    keys = [*unit_columns(settings), "key"]
-    pairs = joined.select(*keys, *attributes, *(value.alias(name) for name, value in added.items()))
-    if not settings.realized_edges and not (settings.assignment and settings.assignment.cluster):
-        return pairs
-    merged = [*(F.max(name).alias(name) for name in attributes), *(F.sum(name).alias(name) for name in added)]
-    return pairs.repartition(*unit_columns(settings)).groupBy(*keys).agg(*merged)
-
-
-def unit_columns(settings: Settings) -> list[str]:
-    return ["outcome_unit", "period"] if settings.has_periods else ["outcome_unit"]
-
-
-def edge_sums(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
-    """One row for each outcome unit with edges. A sum over no edges is null."""
-    weight, key = F.col("weight"), F.col("key")
-    sums = {"strength": F.sum(weight), "degree": F.sum("degree"), "squared_strength": F.sum(weight * weight)}
-    sums |= {f"confounder_{i}": F.sum(f"confounder_{i}") for i in range(len(settings.confounders))}
-    for arm in range(max(len(inputs.facts.arms), 1)):
-        treatment, chance = F.col(f"treatment_{arm}"), F.col(f"chance_{arm}")
-        sums[f"planned_{arm}"] = F.sum(weight * treatment)
-        if inputs.facts.arms:
-            deviation = weight * (treatment - chance)
-            sums |= {f"expected_{arm}": F.sum(weight * chance), f"variation_{arm}": F.sum(deviation * deviation)}
-        if settings.realized_edges:
-            sums[f"realized_{arm}"] = F.sum(F.col("realized") * treatment)
-    # The lists of one aggregate see the rows in one order. They spare the estimates a join of edges to units.
-    sums |= {"link_keys": F.collect_list(F.when(weight.isNotNull(), key)), "link_weights": F.collect_list(weight)}
-    if set(settings.estimators) & set(EXACT):
-        sums["link_probabilities"] = F.collect_list(F.when(weight.isNotNull(), F.col("chance_0")))
-    if settings.realized_edges:
-        realized = F.col("realized")
-        sums |= {
-            "realized_strength": F.sum(realized),
-            "covered_strength": F.sum(F.when(weight.isNotNull(), realized)),
-            "realized_keys": F.collect_list(F.when(realized.isNotNull(), key)),
-            "realized_weights": F.collect_list(realized),
-        }
-    grouped = _pairs(inputs, settings, gate).groupBy(*unit_columns(settings))
-    return grouped.agg(*(value.alias(name) for name, value in sums.items()))
+    joined = inputs.edges.join(diversion, identity == F.col("listed"), "left")
+    if not settings.assignment or settings.assignment.unlisted != "refuse":
+        return joined
+    remedy = "Add them to the assignment or, if they were not in the test, set assignment.unlisted: outside."
+    problem = "edges lead to diversion units that are not in the assignment"
+    rule = Rule("assignment.diversion_unit", problem, remedy, F.col("listed").isNull(), F.col("diversion_unit"))
+    return gate.check(joined, [rule])

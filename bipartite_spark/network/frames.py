@@ -1,4 +1,4 @@
-"""Small steps that the tables of the `edges` stage share."""
+"""Small steps that the tables of the `edges` and `units` stages share."""
 
 from __future__ import annotations
 
@@ -56,6 +56,16 @@ def distinct_values(rows: DataFrame, column: str, limit: str, where: str, remedy
 
 def as_map(entries: Iterable[tuple[str, Column]]) -> Column:
     return F.create_map(*(part for key, value in entries for part in (F.lit(key), value)))
+
+
+def named(names: Sequence[str], values: Iterable[Column], kind: str = "double") -> Column:
+    """A map with these keys, in this order."""
+    entries = [(name, value.cast(kind)) for name, value in zip(names, values, strict=True)]
+    return as_map(entries) if entries else F.expr(f"cast(map() as map<string,{kind}>)")
+
+
+def entry(column: str, name: str) -> Column:
+    return F.try_element_at(column, F.lit(name))
 
 
 def as_table(rows: DataFrame, table: str, **columns: Column) -> DataFrame:

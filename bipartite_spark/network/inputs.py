@@ -43,3 +43,5 @@ class Inputs:
     diversion_units: DataFrame
     outcomes: DataFrame
     facts: Facts
+    edge_count: int | None = None
+    """The rows of `edges`, where they have been counted."""

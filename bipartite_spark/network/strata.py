@@ -5,7 +5,7 @@ from __future__ import annotations
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.exposure import entry, named
+from bipartite_spark.network.frames import entry, named
 from bipartite_spark.passes.columns import column_scan
 from bipartite_spark.settings import Settings
 from bipartite_spark.stats.layout import Layout

@@ -10,8 +10,8 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.exposure import diversion_key, entry, takes_part
-from bipartite_spark.network.frames import as_map
+from bipartite_spark.network.exposure import diversion_key, takes_part
+from bipartite_spark.network.frames import as_map, entry
 from bipartite_spark.network.inputs import Inputs
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.limits import LIMITS, enforce

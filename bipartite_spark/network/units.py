@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
@@ -9,7 +10,8 @@ from operator import or_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.exposure import edge_sums, entry, named, unit_columns
+from bipartite_spark.network.exposure import edge_sums, unit_keys
+from bipartite_spark.network.frames import named
 from bipartite_spark.network.gate import Gate, Rule
 from bipartite_spark.network.inputs import Facts, Inputs, Keep
 from bipartite_spark.network.strata import with_quantiles
@@ -44,13 +46,18 @@ def _joined(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
     if not settings.has_graph:
         return outcomes
     how = "left" if settings.population else "full"
-    return outcomes.drop("exposure").join(edge_sums(inputs, settings, gate), unit_columns(settings), how)
+    return outcomes.drop("exposure").join(edge_sums(inputs, settings, gate), unit_keys(settings), how)
 
 
 def _lacks_a_value(settings: Settings) -> Column:
     if settings.aggregates:
         return F.lit(False)
-    return reduce(or_, (entry("metrics", name).isNull() for name in settings.unit_metrics))
+    return reduce(or_, (value.isNull() for value in _values("metrics", settings.unit_metrics)))
+
+
+def _values(column: str, names: Sequence[str]) -> list[Column]:
+    """A map's values by position. Finding each by name would take time that grows with the square of their number."""
+    return [F.get(F.map_values(column), position) for position in range(len(names))]
 
 
 def _rules(facts: Facts, settings: Settings) -> list[Rule]:
@@ -59,8 +66,8 @@ def _rules(facts: Facts, settings: Settings) -> list[Rule]:
         remedy = "If no value means none, set outcomes.missing: zero; to leave such units out, drop."
         problem = "outcome units have an empty value, or edges and no row"
         rules += [
-            Rule(f"outcomes.metrics, column {name!r}", problem, remedy, entry("metrics", name).isNull(), unit)
-            for name in settings.unit_metrics
+            Rule(f"outcomes.metrics, column {name!r}", problem, remedy, value.isNull(), unit)
+            for name, value in zip(settings.unit_metrics, _values("metrics", settings.unit_metrics), strict=True)
         ]
     if facts.covariates or facts.categories:
         names = ", ".join(map(repr, facts.covariates + facts.categories))
@@ -85,7 +92,9 @@ def unit_rows(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
         return named(facts.arms, (total(f"{prefix}_{arm}") for arm in range(len(facts.arms))))
 
     def filled(column: str, names: tuple[str, ...]) -> Column:
-        return named(names, (F.coalesce(entry(column, name), F.lit(0.0)) for name in names))
+        values = _values(column, names)
+        has_gaps = reduce(or_, (value.isNull() for value in values), F.col(column).isNull())
+        return F.when(has_gaps, named(names, (F.coalesce(v, F.lit(0.0)) for v in values))).otherwise(F.col(column))
 
     observed = "realized" if settings.realized_edges else "planned"
     exposure = sum((total(f"{observed}_{arm}") for arm in range(max(len(facts.arms), 1))), F.lit(0.0))

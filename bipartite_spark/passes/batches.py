@@ -9,7 +9,8 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.exposure import diversion_key, entry, takes_part
+from bipartite_spark.network.exposure import diversion_key, takes_part
+from bipartite_spark.network.frames import entry
 from bipartite_spark.network.inputs import Facts
 from bipartite_spark.settings import Settings
 from bipartite_spark.stats.layout import Layout

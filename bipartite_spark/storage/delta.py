@@ -25,8 +25,12 @@ _CONFLICT = re.compile(
     r"|DELTA_CONCURRENT_|DELTA_(PROTOCOL|METADATA)_CHANGED|DELTA_CREATE_TABLE_WITH_NON_EMPTY_LOCATION"
     r"|TABLE_OR_VIEW_ALREADY_EXISTS"
 )
-# Some platforms turn deletion vectors on for new tables, and then many readers refuse them.
-_NO_DELETION_VECTORS = ("delta.enableDeletionVectors", "false")
+_PROPERTIES = {
+    # Some platforms turn deletion vectors on for new tables, and then many readers refuse them.
+    "delta.enableDeletionVectors": "false",
+    # Rows are found by partition. Noting each file's extremes would skip nothing, and take a fifth of a write.
+    "delta.dataSkippingNumIndexedCols": "0",
+}
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,7 @@ class PathTable:
         _commit(lambda: self._writer(rows).mode("overwrite").option("replaceWhere", where).save(self.path))
 
     def _writer(self, rows: DataFrame) -> DataFrameWriter:
-        return rows.write.format("delta").partitionBy(*self.partitions).option(*_NO_DELETION_VECTORS)
+        return rows.write.format("delta").partitionBy(*self.partitions).options(**_PROPERTIES)
 
 
 @dataclass(frozen=True)
@@ -78,10 +82,10 @@ class CatalogTable:
             if not self.spark.catalog.databaseExists(schema):
                 self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {schema}")
             columns = ", ".join(f"{identifier(column)} {kind}" for column, kind in rows.dtypes)
+            properties = ", ".join(f"'{key}' = '{value}'" for key, value in _PROPERTIES.items())
             self.spark.sql(
                 f"CREATE TABLE IF NOT EXISTS {name} ({columns}) USING delta "
-                f"PARTITIONED BY ({', '.join(self.partitions)}) "
-                "TBLPROPERTIES ('{}' = '{}')".format(*_NO_DELETION_VECTORS)
+                f"PARTITIONED BY ({', '.join(self.partitions)}) TBLPROPERTIES ({properties})"
             )
         return name
 

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from threading import Lock
 from typing import Any
 
 import pandas as pd
@@ -17,6 +16,7 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.settings import Settings
 from bipartite_spark.storage import predicates
+from bipartite_spark.storage.background import Writes
 from bipartite_spark.storage.frames import own_columns, to_spark
 from bipartite_spark.storage.run import Run
 from bipartite_spark.storage.store import RunKey, Store
@@ -39,8 +39,8 @@ class Superseded(BipartiteError):
 class StoredRun(Run):
     """Writes beside the older runs, commits by replacing its partition of `estimates`, and then deletes them.
 
-    Small writes go through one thread, in order, while the next stage works. None follows one that failed, so a row in
-    `runs` means that the stage's tables are whole.
+    Small writes go on while the next stage works. A row in `runs` follows them all, and so means that the stage's
+    tables are whole.
     """
 
     def __init__(
@@ -63,15 +63,13 @@ class StoredRun(Run):
         """Whether the session can hold every table. Then stages need not wait for Delta and read it back."""
         self._written: set[str] = set()
         self._alone = new and not store.exists("estimates")
-        self._writer = ThreadPoolExecutor(1, "bipartite-writer")
-        self._last_write: Future[None] | None = None
-        self._turn = Lock()
+        self._writes = Writes()
 
     def keep(self, table: str, rows: DataFrame) -> DataFrame:
         if self._small:
             kept = super().keep(table, rows)
             if table != SCRATCH:
-                self._later(lambda: self._write(table, kept))
+                self._writes.start(table, lambda: self._write(table, kept))
             return kept
         self._write(table, rows)
         self._rows[table] = self._read(table)
@@ -82,7 +80,7 @@ class StoredRun(Run):
 
     def save(self, table: str, rows: pd.DataFrame) -> None:
         super().save(table, rows)
-        self._later(lambda: self._write(table, to_spark(self.spark, table, rows)))
+        self._writes.start(table, lambda: self._write(table, to_spark(self.spark, table, rows)))
 
     def rows(self, table: str) -> DataFrame:
         if table not in self._rows:
@@ -115,13 +113,15 @@ class StoredRun(Run):
         if stage == "edges":
             details = {**details, "older": sorted(self._older)}
             if SCRATCH in self._written:
-                self._later(lambda: self.store.delete(SCRATCH, self.key.own_rows))
+                self._writes.start(SCRATCH, lambda: self.store.delete(SCRATCH, self.key.own_rows))
         super().finish(stage, settings, started, counts, details, input_versions)
         row = pd.DataFrame([self.stages[stage]])
-        self._later(lambda: self.store.append("runs", to_spark(self.spark, "runs", row), self.key))
+        self._writes.start(
+            "runs", lambda: self.store.append("runs", to_spark(self.spark, "runs", row), self.key), after_all=True
+        )
 
     def commit(self, estimates: pd.DataFrame) -> None:
-        self._wait()
+        self._writes.finish()
         # The look for a newer run is part of the write, so it happens inside Delta's transaction: a run that commits
         # after the look causes a conflict, and the retry looks again.
         none_newer = self._newer().agg(F.count("*").alias("newer")).where(F.assert_true(F.col("newer") == 0).isNull())
@@ -146,10 +146,10 @@ class StoredRun(Run):
     def working(self) -> Iterator[None]:
         try:
             yield
-            self._wait()
+            self._writes.finish()
         except Exception as error:
             with suppress(Exception):
-                self._wait()
+                self._writes.finish()
             # The newer run deletes this one's rows, which can make it fail in any way.
             if "estimates" not in self._frames and self._withdraw():
                 raise Superseded(self.key) from error
@@ -203,16 +203,3 @@ class StoredRun(Run):
         if rows is None:
             raise BipartiteError(f"The output has no table `{table}`. Run every stage again.")
         return rows
-
-    def _later(self, write: Callable[[], None]) -> None:
-        def in_turn(previous: Future[None] | None) -> None:
-            if previous:
-                previous.result()
-            write()
-
-        with self._turn:
-            self._last_write = self._writer.submit(in_turn, self._last_write)
-
-    def _wait(self) -> None:
-        if self._last_write:
-            self._last_write.result()

@@ -15,10 +15,13 @@ from bipartite_spark.settings.values import is_uri
 SMALL_INPUT = 32 << 20
 """Up to this many bytes of text, a run is over before the JVM's slower optimisations would repay their cost."""
 
-_BYTES_PER_PARTITION = 64 << 20
+_BYTES_PER_PARTITION = 32 << 20
 _LARGEST_HEAP = 31 << 30  # Past this the JVM's pointers double in size.
 _TEXT = (".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson")
 _COMPRESSION = 5
+
+_JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
+_QUICK_START = "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
 
 _ALWAYS = {
     "spark.app.name": "bipartite",
@@ -34,13 +37,32 @@ _ALWAYS = {
     "spark.sql.ui.explainMode": "simple",
     "spark.databricks.delta.snapshotPartitions": "1",
     "spark.python.daemon.module": "bipartite_spark.storage.worker_daemon",
+    # Under any smaller limit, Spark measures the whole Arrow batch again after each row. Its rows bound it anyway.
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+    # With one writer allowed, rows are sorted by their partition columns, which in one run are constants.
+    "spark.sql.maxConcurrentOutputFileWriters": "16",
+    # Parquet's writer gives up on a dictionary of ids and weights only when it is full, which takes a third of a write.
+    "spark.hadoop.parquet.dictionary.page.size": "4096",
+    # The first `lower` would spend two seconds on tables of Unicode.
+    "spark.sql.icu.caseMappings.enabled": "false",
+    "spark.sql.execution.replaceHashWithSortAgg": "true",
+    # glibc would hand each batch's arrays back to the system, and fetch them again page by page.
+    "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(128 << 20),
     # Spark runs one Python worker for each core already.
     **{f"spark.executorEnv.{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
 }
-_SMALL = {
-    "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -Xms512m",
+_SMALL = {_JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -Xms512m"}
+_LARGE = {
+    # Spark's planner is warm but not hot. At the usual thresholds, optimising it would keep a core busy for a minute.
+    _JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseParallelGC -Xms1g -XX:Tier4InvocationThreshold=150000 "
+    "-XX:Tier4MinInvocationThreshold=20000 -XX:Tier4CompileThreshold=400000 -XX:Tier4BackEdgeThreshold=400000",
+    # Smaller partitions keep the tables of an aggregate in the processor's cache.
+    "spark.sql.adaptive.advisoryPartitionSizeInBytes": "16m",
+    # Fewer, longer scans send fewer partial sums for each diversion unit.
+    "spark.sql.files.maxPartitionBytes": "1g",
+    "spark.shuffle.file.buffer": "128k",
 }
-_LARGE = {"spark.driver.defaultJavaOptions": "-XX:+UseParallelGC"}
 
 
 def is_small(input_bytes: int | None) -> bool:
