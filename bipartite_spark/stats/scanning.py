@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bipartite_spark.stats.keyed_sums import KeyedSums, KeyIndex
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.plans import ONWARD, Keyed, Outcome, Pass
-from bipartite_spark.stats.totals import Array, Totals, add
+from bipartite_spark.stats.totals import Totals, add
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 _VALUES_IN_A_BATCH = 1_600_000
-_ROWS_IN_CACHE = 1024
 
 
 def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
@@ -21,52 +21,6 @@ def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
     per_unit = 60 + len(layout.adjusters) + len(layout.periods) + 2 * len(layout.metrics)
     links_per_unit = max(1.0, layout.links / layout.rows / 10)
     return max(50, int(_VALUES_IN_A_BATCH / max(per_unit, *(step.sent * links_per_unit for step in passes))))
-
-
-class KeyedSums:
-    """Rows added up by key."""
-
-    def __init__(self, columns: int) -> None:
-        self._keys = np.empty(0, dtype=np.int64)
-        self._slots = np.empty(0, dtype=np.int64)
-        self._rows = np.zeros((0, columns))
-
-    @property
-    def bytes(self) -> int:
-        return len(self._keys) * (self._rows.shape[1] + 2) * 8
-
-    def _find(self, keys: Array) -> tuple[Array, Array]:
-        places = np.searchsorted(self._keys, keys)
-        known = places < len(self._keys)
-        known[known] = self._keys[places[known]] == keys[known]
-        return places, known
-
-    def add(self, part: Keyed) -> None:
-        """Add rows whose keys are distinct and sorted."""
-        places, known = self._find(part.keys)
-        used, fresh = len(self._keys), np.flatnonzero(~known)
-        if used + len(fresh) > len(self._rows):
-            self._rows.resize((used + len(fresh) + used // 8, self._rows.shape[1]), refcheck=False)
-        slots = np.empty(len(places), dtype=np.int64)
-        slots[known] = self._slots[places[known]]
-        slots[fresh] = used + np.arange(len(fresh))
-        for start in range(0, len(slots), _ROWS_IN_CACHE):
-            self._rows[slots[start : start + _ROWS_IN_CACHE]] += part.rows[start : start + _ROWS_IN_CACHE]
-        self._keys = np.insert(self._keys, places[fresh], part.keys[fresh])
-        self._slots = np.insert(self._slots, places[fresh], slots[fresh])
-
-    @property
-    def keys(self) -> Array:
-        return self._keys
-
-    def at(self, keys: Array) -> Array:
-        """The sums under these keys, with zeros where nothing was sent."""
-        places, known = self._find(keys)
-        if known.all():
-            return self._rows[self._slots[places]]
-        rows = np.zeros((len(keys), self._rows.shape[1]))
-        rows[known] = self._rows[self._slots[places[known]]]
-        return rows
 
 
 class UnitScan:
@@ -78,7 +32,8 @@ class UnitScan:
         self.forget_sums()
 
     def forget_sums(self) -> None:
-        self.sums = [KeyedSums(step.sent) for step in self.passes]
+        indexes = {step.segment: KeyIndex() for step in self.passes}
+        self.sums = [KeyedSums(step.sent, indexes[step.segment]) for step in self.passes]
 
     def feed(self, units: Units) -> None:
         parts: dict[Segment | None, Units] = {}

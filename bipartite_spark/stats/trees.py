@@ -60,14 +60,14 @@ class Trees(BaseModel):
     def predict(self, units: Units) -> Array:
         identity = zlib.crc32(repr((self.booster, self.centre, self.scale)).encode())
         if units.boosted_by != identity or len(units.boosted) != len(units):
-            standard = _predict(self.booster, self._features(units)).astype(float)
+            standard = _predict(self.booster, self._features(units), units.layout.rows).astype(float)
             units.boosted, units.boosted_by = self.centre[-1] + self.scale[-1] * standard, identity
         return units.boosted
 
 
-def _predict(text: str, features: Array) -> Array:
+def _predict(text: str, features: Array, all_rows: int) -> Array:
     """Trees are constant between their split points, so many rows of few features are looked up in a table."""
-    if len(features) < _MANY_ROWS or (lookup := _lookup(text)) is None:
+    if all_rows < _MANY_ROWS or (lookup := _lookup(text)) is None:
         return _load(text).inplace_predict(features)
     splits, table = lookup
     return table[tuple(np.searchsorted(own, column, "right") for own, column in zip(splits, features.T, strict=True))]
