@@ -207,3 +207,31 @@ def test_ids_without_a_match_are_listed_together_or_counted_as_asked(spark, worl
     spend = np.where(np.arange(2000) < 3, 0, world.spend)
     expected = findings(dataset(world, probability=0.5 * (np.arange(200) > 0), metrics={"spend": spend}), ["erl"])
     np.testing.assert_allclose(result.estimates[NUMBERS], expected.estimates[NUMBERS])
+
+
+def test_an_unreadable_metric_is_not_counted_again_as_an_empty_one(spark, world):
+    visits, arms, buyers = logs(world.graph, world.treated, {"spend": world.spend.astype(str)})
+    buyers.loc[:2, "spend"] = ["N/A", "N/A", None]
+    with pytest.raises(bp.InputError) as refusal:
+        bp.run(conf(visits, arms, buyers), spark)
+    assert [(fault.count, fault.example) for fault in refusal.value.faults] == [(2, "N/A"), (1, "2")]
+
+
+def test_a_whole_run_past_the_limit_scans_each_source_once_and_collects_no_table(spark, world, tmp_path, monkeypatch):
+    scanned = spark.sparkContext.accumulator(0)
+
+    def counting(batches):
+        for batch in batches:
+            scanned.add(batch.num_rows)
+            yield batch
+
+    frames = logs(world.graph, world.treated, {"spend": world.spend})
+    sources = [rows.mapInArrow(counting, rows.schema) for rows in map(spark.createDataFrame, frames)]
+    collected, kind = [], type(sources[0])
+    collect = kind.collect
+    monkeypatch.setattr(kind, "collect", lambda rows: collected.append(collect(rows)) or collected[-1])
+    for method in ("toPandas", "toArrow", "toLocalIterator"):
+        monkeypatch.setattr(kind, method, None)
+    bp.run(conf(*sources, output=str(tmp_path), estimators=["erl", "naive"], collect_limit=100), spark)
+    assert scanned.value == sum(map(len, frames))
+    assert max(map(len, collected)) <= 100

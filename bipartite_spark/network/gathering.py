@@ -26,14 +26,16 @@ class Gathering:
 
     keys: Sequence[str]
     terms: Callable[[Mapping[str, Any]], dict[str, Any]]
-    """From a row's numbers to what is added up. It is plain arithmetic, which serves Spark's columns and arrays alike."""
+    """From a row's numbers to what is added up. Plain arithmetic serves Spark's columns and arrays alike."""
     lists: Mapping[str, tuple[str, str]]
     """For each list, the column of its values, and the column that is above 0 in the rows that it takes."""
 
     def of(self, rows: DataFrame, few: bool) -> DataFrame:
         """One row for each key. For `few` rows, starting Python would cost more than it saves."""
         terms = self.terms({name: F.col(name) for name in rows.columns})
-        lists = {name: F.array_compact(F.array(F.when(F.col(by) > 0, F.col(of)))) for name, (of, by) in self.lists.items()}
+        lists = {
+            name: F.array_compact(F.array(F.when(F.col(by) > 0, F.col(of)))) for name, (of, by) in self.lists.items()
+        }
         columns = {name: term.cast("double") for name, term in terms.items()} | lists
         pieces = rows.select(*self.keys, *(column.alias(name) for name, column in columns.items()))
         if not few:

@@ -31,7 +31,11 @@ def build_units(inputs: Inputs, settings: Settings, keep: Keep, gate: Gate) -> U
     rows = keep("units", unit_rows(inputs, settings, gate))
     left_out = {}
     if settings.outcomes and settings.outcomes.missing == "drop":
-        dropped = _joined(inputs, settings, Gate(counting=True)).where(_lacks_a_value(settings))
+        keys = unit_keys(settings)
+        known = inputs.outcomes.select(*keys)
+        if settings.has_graph and not settings.population:
+            known = known.union(inputs.edges.select(*keys)).distinct()
+        dropped = known.join(rows.select(*keys), keys, "left_anti")
         left_out["have no value of some metric, and are dropped from every metric"] = dropped
     if settings.population and settings.has_graph:
         strangers = inputs.edges.select("outcome_unit").distinct().join(inputs.outcomes, "outcome_unit", "left_anti")

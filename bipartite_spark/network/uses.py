@@ -79,10 +79,14 @@ class Reader:
 
     def number(self, column: str, setting: str, rows: Column | None = None, *, if_empty: str | None) -> Column:
         """A finite number. `if_empty` is the remedy for an empty cell, or None where one is allowed."""
-        return self._filled(self.table.number, column, setting, rows, if_empty)
+        found = self._filled(self.table.number, column, setting, rows, if_empty)
+        if if_empty is not None:
+            return found.value
+        # An unreadable cell is a fault already, and must not be counted again later as an empty one.
+        return F.coalesce(found.value, *(F.when(rule.broken, 0.0) for rule in found.rules))
 
     def text(self, column: str, setting: str, rows: Column | None = None, *, if_empty: str | None) -> Column:
-        return self._filled(self.table.text, column, setting, rows, if_empty)
+        return self._filled(self.table.text, column, setting, rows, if_empty).value
 
     def period(self, column: str | None) -> Column:
         """The period of the rows in the window, spelled alike whether it was stored as text, a number or a time."""
@@ -139,11 +143,11 @@ class Reader:
 
     def _filled(
         self, read: Callable[[str, str], Field], column: str, setting: str, rows: Column | None, if_empty: str | None
-    ) -> Column:
+    ) -> Field:
         found = self._named_field(self._read(read, column, setting))
         rules = found.rules if if_empty is None else self._never_empty(found, setting, column, if_empty)
         self._add(rules, self.wanted if rows is None else rows)
-        return found.value
+        return found
 
     def _never_empty(self, found: Field, setting: str, column: str | None, remedy: str) -> list[Rule]:
         """The field's rules, and one against an empty cell. An unreadable one is null too, but counts once."""

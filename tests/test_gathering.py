@@ -1,0 +1,94 @@
+"""The `units` stage's sums and lists, whether Spark or NumPy gathers them, against pandas."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+import bipartite_spark as bp
+from bipartite_spark.network import gathering
+from bipartite_spark.network.gathering import Gathering
+
+WEIGHTS = Gathering(
+    ["buyer", "week"], lambda row: {"squares": row["weight"] * row["weight"]}, {"sellers": ("seller", "weight")}
+)
+
+
+@pytest.fixture(scope="module")
+def visits():
+    """One buyer has a third of the rows, a fifth of the weights are 0, and a week may be null."""
+    random = np.random.default_rng(0)
+    buyer = np.where(random.random(900) < 1 / 3, 0, random.integers(0, 150, 900))
+    weight = random.random(900) * (random.random(900) < 0.8)
+    week = random.choice(np.array(["1", "2", None]), 900)
+    return pd.DataFrame({"buyer": buyer.astype(str), "week": week, "seller": np.arange(900), "weight": weight})
+
+
+def assert_gathered(found, visits):
+    found = found.fillna({"week": "none"}).set_index(["buyer", "week"])
+    groups = dict(list(visits.fillna({"week": "none"}).groupby(["buyer", "week"])))
+    assert sorted(found.index) == sorted(groups)
+    for key, rows in groups.items():
+        assert found.squares[key] == pytest.approx((rows.weight**2).sum())
+        assert sorted(found.sellers[key]) == list(rows.seller[rows.weight > 0])
+
+
+@pytest.mark.parametrize(("few", "partitions"), [(True, 3), (False, 1), (False, 5)])
+def test_rows_may_be_spread_in_any_way(spark, visits, few, partitions):
+    assert_gathered(WEIGHTS.of(spark.createDataFrame(visits).repartition(partitions), few).toPandas(), visits)
+
+
+def test_a_task_holds_a_bounded_number_of_rows(visits, monkeypatch):
+    monkeypatch.setattr(gathering, "_VALUES_AT_ONCE", 800)
+    batches = pa.Table.from_pandas(visits).to_batches(100)
+    pieces = [batch.to_pandas() for batch in WEIGHTS._pieces(iter(batches))]
+    assert len(pieces) == 5
+    for at, piece in enumerate(pieces):
+        assert_gathered(piece, visits[200 * at : 200 * (at + 1)])
+
+
+@pytest.mark.parametrize("collect_limit", [200_000, 0])
+def test_two_graphs_with_clusters_and_sellers_outside_the_test(spark, collect_limit):
+    random = np.random.default_rng(1)
+    before, during = (
+        pd.DataFrame({"buyer": random.integers(0, 60, 300), "seller": random.integers(0, 44, 300), "weight": weights})
+        for weights in random.random((2, 300))
+    )
+    arms = pd.DataFrame({"seller": range(40), "group": np.arange(40) // 2, "treated": np.arange(40) // 2 % 2})
+    assignment = {"diversion_unit": "seller", "treatment": "treated", "cluster": "group", "unlisted": "outside"}
+    settings = {
+        "name": "two graphs",
+        "edges": {"source": before, "outcome_unit": "buyer", "diversion_unit": "seller", "weight": "weight"},
+        "realized_edges": {"source": during},
+        "assignment": {"source": arms, "probability": 0.5, **assignment},
+        "outcomes": {
+            "source": pd.DataFrame({"buyer": range(60), "spend": 1.0}),
+            "outcome_unit": "buyer",
+            "metrics": ["spend"],
+        },
+        "collect_limit": collect_limit,
+    }
+    units = bp.build_units(bp.build_edges(settings, spark)).units.toPandas()
+    units = units.set_index(units.outcome_unit.astype(int)).sort_index()
+
+    planned, realized = (
+        rows.merge(arms).pivot_table("weight", "buyer", "group", "sum", 0.0).reindex(range(60), fill_value=0.0)
+        for rows in (before, during)
+    )
+    expected = {
+        "strength": planned.sum(axis=1),
+        "squared_strength": (planned**2).sum(axis=1),
+        "degree": before.drop_duplicates(["buyer", "seller"])
+        .merge(arms)
+        .buyer.value_counts()
+        .reindex(range(60), fill_value=0),
+        "exposure": realized @ (realized.columns % 2),
+        "realized_strength": realized.sum(axis=1),
+        "covered_strength": realized[planned > 0].sum(axis=1),
+    }
+    np.testing.assert_allclose(units[list(expected)].astype(float), pd.DataFrame(expected).astype(float))
+    for kind, weights in {"link": planned, "realized": realized}.items():
+        listed = units.explode([f"{kind}_keys", f"{kind}_weights"]).dropna(subset=f"{kind}_keys")
+        by_cluster = listed.groupby(f"{kind}_keys")[f"{kind}_weights"].sum()
+        np.testing.assert_allclose(sorted(by_cluster), sorted(weights.sum()))
+        assert len(listed) == (weights > 0).sum().sum()
