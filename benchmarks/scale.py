@@ -2,7 +2,7 @@
 
 python benchmarks/scale.py paper [--baseline SCRIPT] | large | growth | metrics | replicates | skew | wide | small
 
-Several cases may be named at once, and then share the runs that they have in common.
+Several cases may be named at once. Each run prints its stages, and the steps of Spark that took longest.
 """
 
 from __future__ import annotations
@@ -16,8 +16,9 @@ from pathlib import Path
 
 import yaml
 from deltalake import DeltaTable
-from processes import Measured, measure, spark_stages
+from processes import Measured, measure
 from scale_logs import EFFECT, Logs
+from spark_steps import spark_steps
 
 BIPARTITE = [sys.executable, "-m", "bipartite_spark"]
 PAPER = Logs(1_240_000, 741_000, 103_000, weighted=False, metrics=1)
@@ -28,7 +29,6 @@ LARGE = Logs(30_000_000, 6_000_000, 300_000)
 class Bench:
     def __init__(self, folder: Path, baseline: Path | None) -> None:
         self.folder, self.baseline, self.output, self.log = folder, baseline, folder / "output", folder / "log.txt"
-        self._runs: dict[str, float] = {}
 
     def time(self, name: str, command: list[object], exit_code: int = 0) -> Measured:
         shutil.rmtree(self.output, ignore_errors=True)
@@ -39,9 +39,6 @@ class Bench:
 
     def run(self, logs: Logs, **changed: object) -> float:
         """Seconds for `bipartite run`, with default settings but for those given."""
-        name = f"{logs} {changed or ''}".strip()
-        if name in self._runs:
-            return self._runs[name]
         folder, events = logs.write(self.folder), Path(tempfile.mkdtemp(dir=self.folder))
         spark = {"driver.memory": "6g", "eventLog.enabled": "true", "eventLog.dir": str(events)}
         spark |= {"eventLog.compress": "false", "eventLog.rolling.enabled": "false"}
@@ -59,26 +56,24 @@ class Bench:
             "spark": {f"spark.{key}": value for key, value in spark.items()},
         }
         (folder / "conf.yaml").write_text(yaml.safe_dump(settings | changed))
-        self._runs[name] = self.time(name, [*BIPARTITE, "run", folder / "conf.yaml"]).seconds
+        seconds = self.time(f"{logs} {changed or ''}".strip(), [*BIPARTITE, "run", folder / "conf.yaml"]).seconds
         self._describe(logs, events)
         shutil.rmtree(events)
-        return self._runs[name]
+        return seconds
 
     def _describe(self, logs: Logs, events: Path) -> None:
-        runs, estimates = (DeltaTable(self.output / name).to_pandas() for name in ("runs", "estimates"))
-        print(
-            "  stages:",
-            ", ".join(f"{row.stage} {row.seconds:.0f} s" for row in runs.sort_values("finished").itertuples()),
+        runs, estimates = (
+            DeltaTable(self.output / name).to_pyarrow_dataset().to_table().to_pandas() for name in ("runs", "estimates")
         )
-        stages = spark_stages(events)
-        slow = ", ".join(f"{seconds:.0f} s/{written >> 20} MB" for seconds, written in stages if seconds > 2)
-        print(
-            f"  shuffled: {sum(written for _, written in stages) / logs.edges:.0f} bytes per edge; slow steps: {slow}"
-        )
+        stages = (f"{row.stage} {row.seconds:.0f} s" for row in runs.sort_values("finished").itertuples())
+        print("  stages:", ", ".join(stages))
+        steps = spark_steps(events)
+        print(*(f"  {step}" for step in steps if step.task_seconds > 4), sep="\n")
+        print(f"  shuffled: {sum(step.shuffled for step in steps) / logs.edges:.0f} bytes per edge")
         stored = sum(file.stat().st_size for file in self.output.rglob("*.parquet"))
         row = estimates.query("estimator == 'erl' and effect == 'marginal'").iloc[0]
         print(f"  stored: {stored / logs.edges:.0f} bytes per edge")
-        print(f"  erl: {row.estimate:.4f} ± {row.std_error:.4f}, for a truth of {EFFECT}")
+        print(f"  erl: {row.estimate:.4f} ± {row.std_error:.4f}, for a truth of {EFFECT}", flush=True)
 
     def paper(self) -> None:
         ours = self.run(PAPER)
@@ -88,8 +83,9 @@ class Bench:
 
     def large(self) -> None:
         script = Path(__file__).with_name("bare_job.py")
-        bare = self.time("bare job", [sys.executable, script, LARGE.write(self.folder), self.output]).seconds
-        ratio("30 million edges, against the bare job", self.run(LARGE), bare, 3)
+        command = [sys.executable, script, LARGE.write(self.folder), self.output]
+        default, bare = self.run(LARGE), self.time("bare job", command).seconds
+        ratio("30 million edges, against the bare job", default, bare, 3)
         ratio("the same with erl alone", self.run(LARGE, estimators=["erl"]), bare, 2.2)
 
     def growth(self) -> None:
