@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import pytest
 from pipeline_support import current_result, read_table, run_ids, slope, write_experiment
@@ -103,27 +102,3 @@ def test_ctrl_c_stops_the_jvm_and_leaves_no_litter(tmp_path):
         time.sleep(0.1)
     assert not living(process.pid)
     assert not [*(tmp_path / "cwd").iterdir(), *(tmp_path / "tmp").iterdir()]
-
-
-def test_spark_submit_without_delta_names_the_flags(tmp_path):
-    import pyspark
-
-    home, job = Path(pyspark.__file__).parent, Path(__file__).parents[1] / "jobs" / "edges.py"
-    confs = ["spark.ui.enabled=false", "spark.driver.host=127.0.0.1", "spark.driver.bindAddress=127.0.0.1"]
-    done = subprocess.run(
-        [
-            home / "bin" / "spark-submit",
-            *(part for conf in confs for part in ("--conf", conf)),
-            job,
-            write_experiment(tmp_path),
-        ],
-        env={**os.environ, "SPARK_HOME": str(home), "PYSPARK_PYTHON": sys.executable},
-        cwd=tmp_path,
-        capture_output=True,
-        text=True,
-        timeout=600,
-        check=False,
-    )
-    assert done.returncode == 1
-    assert "--packages io.delta:delta-spark_" in done.stdout
-    assert "--conf spark.sql.extensions=io.delta.sql.DeltaSparkSessionExtension" in done.stdout

@@ -1,20 +1,16 @@
 """docs/settings.md against the classes that read the settings."""
 
 import re
+from pathlib import Path
 from typing import Literal, get_args, get_origin
 
-import pytest
 import yaml
-from platform_support import ROOT
 
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Rows, Section, Source
 
-pytestmark = pytest.mark.slow
-
-ROWS = re.findall(
-    r"^\| `(\S+)` \|(.*?)\|(.*)\|$", (ROOT / "docs/settings.md").read_text(encoding="utf-8"), re.MULTILINE
-)
+PAGE = Path(__file__).parents[1] / "docs/settings.md"
+ROWS = re.findall(r"^\| `(\S+)` \|(.*?)\|(.*)\|$", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
 
 
 def parts(kind, path=""):
