@@ -32,9 +32,8 @@ def measure(command: Sequence[object], log: Path, exit_code: int = 0) -> Measure
             driver = max(driver, _peak_mb(process))
             for child in process.children(recursive=True):
                 with suppress(psutil.Error):
-                    if child.name() == "java":
-                        started_java = True
-                    else:
+                    started_java |= child.name() == "java"
+                    if child.name().startswith("python"):
                         worker = max(worker, _peak_mb(child))
             time.sleep(0.02 if time.perf_counter() - start < 2 else 0.25)
         seconds = time.perf_counter() - start
