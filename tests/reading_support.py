@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.network.gate import Gate, tripped
 from bipartite_spark.network.reading import read_inputs
 from bipartite_spark.settings.loading import load_settings
+from bipartite_spark.sources.gate import Gate, tripped
 from bipartite_spark.tables import schema
 
 

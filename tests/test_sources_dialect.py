@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bipartite_spark.storage.dialect import UnreadableText, detect
-from bipartite_spark.storage.files import Head
-from bipartite_spark.storage.spelling import spellings
-from bipartite_spark.storage.text_options import TextOptions
+from bipartite_spark.sources.dialect import UnreadableText, detect
+from bipartite_spark.sources.files import Head
+from bipartite_spark.sources.spelling import spellings
+from bipartite_spark.sources.text_options import TextOptions
 
 BODY = "s1,1\ns2,0\ns3,1\n"
 

@@ -9,10 +9,10 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.amazon_facts import amazon_facts, count_everything
 from bipartite_spark.network.amazon_files import METADATA, REVIEWS, read_products, read_reviews
 from bipartite_spark.network.frames import as_table
-from bipartite_spark.network.gate import Gate
 from bipartite_spark.network.inputs import Inputs, Keep
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.model import AMAZON_CONFOUNDER, AMAZON_METRICS, Settings
+from bipartite_spark.sources.gate import Gate
 
 _LISTED_CATEGORIES = 20
 

@@ -11,12 +11,13 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.amazon_metadata import parse_product
-from bipartite_spark.network.gate import Gate, Rule
 from bipartite_spark.settings.inputs import Source
-from bipartite_spark.storage.delimited import line_rules
-from bipartite_spark.storage.files import describe
-from bipartite_spark.storage.json_lines import LINE, read_lines
-from bipartite_spark.storage.sources import Table, locate, read_source
+from bipartite_spark.sources.columns import Table
+from bipartite_spark.sources.delimited import line_rules
+from bipartite_spark.sources.files import describe
+from bipartite_spark.sources.formats import locate, read_source
+from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.sources.json_lines import LINE, read_lines
 
 REVIEWS, METADATA = "amazon.reviews", "amazon.metadata"
 
@@ -107,8 +108,8 @@ def _open_reviews(spark: SparkSession, source: Source) -> Table:
 
 def _metadata_lines(spark: SparkSession, source: Source, gate: Gate) -> tuple[DataFrame, str]:
     if source.path and locate(spark, source, METADATA)[2] == "json":
-        store, files, _, stated = locate(spark, _with_defaults(source, encoding="utf-8"), METADATA)
-        lines = read_lines(store, files, stated)[0]
+        origin, files, _, stated = locate(spark, _with_defaults(source, encoding="utf-8"), METADATA)
+        lines = read_lines(origin, files, stated)[0]
         return gate.check(lines, line_rules(LINE, METADATA, stated)), describe(files)
     table = read_source(spark, source, METADATA)
     record = F.to_json(F.struct(*(F.expr(cell.sql).alias(cell.name) for cell in table.cells)))

@@ -8,9 +8,9 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network import arms
 from bipartite_spark.network.frames import Conflict, as_map, as_table, distinct_values, one_row_each
-from bipartite_spark.network.gate import Gate, Rule
 from bipartite_spark.network.uses import Reader, Use, place
 from bipartite_spark.settings.inputs import Assignment
+from bipartite_spark.sources.gate import Gate, Rule
 from bipartite_spark.tables import TREATED
 
 _FILL = "Give each diversion unit a value, or leave such rows out with `where`."

@@ -15,9 +15,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.network.frames import union
-from bipartite_spark.network.gate import Gate
 from bipartite_spark.network.inputs import Keep
 from bipartite_spark.network.uses import KEYS, Use
+from bipartite_spark.sources.gate import Gate
 
 _LISTS = {"texts": "string", "values": "double", "amounts": "double"}
 

@@ -10,11 +10,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.network.frames import entry
-from bipartite_spark.network.gate import Gate, Rule
 from bipartite_spark.network.gathering import Gathering
 from bipartite_spark.network.inputs import Facts, Inputs
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import EXACT
+from bipartite_spark.sources.gate import Gate, Rule
 
 
 def _changes_by_period(settings: Settings) -> bool:

@@ -9,8 +9,8 @@ from functools import reduce
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.gate import Gate, Rule
 from bipartite_spark.settings.limits import LIMITS, enforce
+from bipartite_spark.sources.gate import Gate, Rule
 from bipartite_spark.tables import COLUMNS
 
 

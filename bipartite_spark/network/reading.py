@@ -14,7 +14,6 @@ from bipartite_spark.network.attributes import Attribute, read_attributes
 from bipartite_spark.network.census import take_census
 from bipartite_spark.network.edges import edge_table, edges_use
 from bipartite_spark.network.events import scan
-from bipartite_spark.network.gate import Gate
 from bipartite_spark.network.inputs import Check, Facts, Inputs, Keep
 from bipartite_spark.network.metrics import with_totals
 from bipartite_spark.network.outcomes import is_reread, outcome_spans, outcome_table, outcomes_use, population_use
@@ -22,8 +21,10 @@ from bipartite_spark.network.uses import Reader, Use, failing_sql_as_fault, plac
 from bipartite_spark.network.windows import same_source, sections, timing_checks
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Population, Source
+from bipartite_spark.sources.columns import Table
+from bipartite_spark.sources.formats import read_source
+from bipartite_spark.sources.gate import Gate
 from bipartite_spark.storage.frames import no_rows
-from bipartite_spark.storage.sources import Table, read_source
 
 _TABLES = ("edges", "diversion_units", "outcomes")
 

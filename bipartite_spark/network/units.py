@@ -12,11 +12,11 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.network.exposure import edge_sums, unit_keys
 from bipartite_spark.network.frames import named
-from bipartite_spark.network.gate import Gate, Rule
 from bipartite_spark.network.inputs import Facts, Inputs, Keep
 from bipartite_spark.network.strata import with_quantiles
 from bipartite_spark.network.survey import survey
 from bipartite_spark.settings import Settings
+from bipartite_spark.sources.gate import Gate, Rule
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.tables import COLUMNS, MISSING_SEGMENT
 

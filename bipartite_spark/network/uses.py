@@ -15,11 +15,11 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.gate import Rule
 from bipartite_spark.network.windows import clip, sections, within
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Rows, Window
-from bipartite_spark.storage.sources import Field, Table
+from bipartite_spark.sources.columns import Field, Table
+from bipartite_spark.sources.gate import Rule
 
 KEYS = ("outcome_unit", "diversion_unit", "period")
 

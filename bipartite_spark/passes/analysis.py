@@ -8,19 +8,17 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
 
-from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.inputs import Facts
 from bipartite_spark.network.units import UnitTable
-from bipartite_spark.passes.batches import read_units, select_diversion_units, unit_columns
+from bipartite_spark.passes.batches import select_diversion_units
 from bipartite_spark.passes.dataset import SparkDataset
 from bipartite_spark.settings import Settings
 from bipartite_spark.stats import analysis
 from bipartite_spark.stats.findings import Findings, Rows, frame, label
 from bipartite_spark.stats.gps_results import Gps
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.scores import ExposureModel, Scores
+from bipartite_spark.stats.scores import ExposureModel
 from bipartite_spark.tables import COLUMNS
 
 
@@ -43,7 +41,7 @@ class Analysis:
         return frame("gps", rows)
 
     def estimate(self, gps: pd.DataFrame) -> Findings:
-        return self._findings(analysis.estimate_effects(self._data, self._options, _models(gps, self._units)))
+        return self._findings(analysis.estimate_effects(self._data, self._options, stored_models(gps, self._units)))
 
     def describe(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The checks and summaries of the graph."""
@@ -76,7 +74,8 @@ class Analysis:
         return packed.mapInArrow(unpack, f"{schema}, replicate int, estimate double")
 
 
-def _models(gps: pd.DataFrame, units: UnitTable) -> Gps:
+def stored_models(gps: pd.DataFrame, units: UnitTable) -> Gps:
+    """The models in the rows of `gps`."""
     stored = [(row.segment if isinstance(row.segment, str) else None, row) for row in gps.itertuples()]
     models = {
         segment: {
@@ -87,33 +86,3 @@ def _models(gps: pd.DataFrame, units: UnitTable) -> Gps:
         for segment in (None, *units.layout.segments)
     }
     return models if stored else {}
-
-
-def scores(units: UnitTable, gps: pd.DataFrame) -> DataFrame:
-    """The units with `predicted_exposure`, `gps` and `weight`, and the same from the trees with `_boosted`.
-
-    The weight is that of `ipw` or `ipw_boost`, or else of the weighted estimator that was run. It is null if none was.
-    """
-    models, layout = _models(gps, units).get(None), units.layout
-    if not models:
-        raise InputError(Fault("estimators", "no exposure model was fitted", "Add a GPS estimator, such as ipw."))
-    suffixes = {kind: "" if kind == "linear" else "_boosted" for kind in models}
-    names = [f"{name}{suffix}" for suffix in suffixes.values() for name in ("predicted_exposure", "gps", "weight")]
-
-    def score(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for batch in (batch for batch in batches if batch.num_rows):
-            columns, own = [batch.column("unit")], read_units(batch, layout)
-            for model in models.values():
-                scored, nothing = Scores(own, model), pa.nulls(len(own), pa.float64())
-                if model.no_answer:
-                    columns += [nothing] * 3
-                    continue
-                weighting = next((kind for kind in ("stabilised", "balanced", "capped") if kind in model.weights), None)
-                weights = pa.array(scored.weights(weighting)) if weighting else nothing
-                columns += [pa.array(scored.predicted), pa.array(scored.density(own.dose)), weights]
-            yield pa.RecordBatch.from_arrays(columns, names=["unit", *names])
-
-    identity = F.to_json(F.struct("outcome_unit", "period")).alias("unit")
-    selected = units.rows.select(identity, *unit_columns(layout, frozenset()))
-    scored = selected.mapInArrow(score, ", ".join(["unit string", *(f"{name} double" for name in names)]))
-    return units.rows.select("*", identity).join(scored, "unit", "inner").drop("unit")

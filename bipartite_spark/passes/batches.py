@@ -13,9 +13,9 @@ from bipartite_spark.network.exposure import diversion_key, takes_part
 from bipartite_spark.network.frames import entry
 from bipartite_spark.network.inputs import Facts
 from bipartite_spark.settings import Settings
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.links import Links
-from bipartite_spark.stats.totals import Array
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 EVERYTHING = frozenset({"outcomes", "design", "links", "probabilities"})

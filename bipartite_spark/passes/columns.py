@@ -9,8 +9,9 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 
 from bipartite_spark.passes import parcels
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.quantiles import ColumnScan
-from bipartite_spark.stats.totals import Array, Totals, add_all
+from bipartite_spark.stats.totals import Totals, add_all
 
 
 def column_scan(rows: DataFrame, columns: Sequence[Column], in_memory: bool) -> ColumnScan:

@@ -10,11 +10,12 @@ import pyarrow as pa
 from bipartite_spark.passes.batches import read_diversion_units, unit_batches
 from bipartite_spark.passes.parcels import Parcel
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.keyed_sums import KeyedSums
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.plans import Keyed, Pass
 from bipartite_spark.stats.scanning import UnitScan, batch_rows, scan_diversion_units
-from bipartite_spark.stats.totals import Array, Totals, add
+from bipartite_spark.stats.totals import Totals, add
 from bipartite_spark.stats.units import DiversionUnits
 
 _MOST_HELD_BYTES = 400 << 20

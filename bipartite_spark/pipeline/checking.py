@@ -9,12 +9,12 @@ import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.network.gate import Gate, tripped
 from bipartite_spark.network.inputs import Inputs
 from bipartite_spark.network.reading import read_inputs
 from bipartite_spark.network.units import build_units, unit_rows
 from bipartite_spark.passes.analysis import Analysis
 from bipartite_spark.settings import Settings
+from bipartite_spark.sources.gate import Gate, tripped
 from bipartite_spark.storage.run import can_checkpoint
 
 

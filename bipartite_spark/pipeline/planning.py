@@ -8,7 +8,6 @@ from dataclasses import replace
 from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.gate import Gate
 from bipartite_spark.network.inputs import Inputs, Keep
 from bipartite_spark.network.reading import read_inputs
 from bipartite_spark.network.units import UnitTable, build_units
@@ -23,6 +22,7 @@ from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import Plan, Schedule
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.messages import nearest
+from bipartite_spark.sources.gate import Gate
 from bipartite_spark.stats.options import Options
 from bipartite_spark.storage import predicates
 from bipartite_spark.storage.frames import own_columns

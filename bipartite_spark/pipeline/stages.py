@@ -11,7 +11,6 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from bipartite_spark.errors import BipartiteError
-from bipartite_spark.network.gate import Gate
 from bipartite_spark.network.inputs import Facts, Inputs
 from bipartite_spark.network.reading import read_inputs
 from bipartite_spark.network.units import build_units
@@ -20,6 +19,7 @@ from bipartite_spark.pipeline.checking import all_faults_together
 from bipartite_spark.result import unit_table
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import fingerprint
+from bipartite_spark.sources.gate import Gate
 from bipartite_spark.storage.run import Run, now
 
 

@@ -11,10 +11,10 @@ from typing import get_args
 import numpy as np
 
 from bipartite_spark.planning.clustering import cluster
-from bipartite_spark.planning.graph import Graph, rounded, seeded
+from bipartite_spark.planning.graph import Graph, coarsened, seeded
 from bipartite_spark.settings.analysis import DesignName, Plan
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.hashing import uniform
-from bipartite_spark.stats.totals import Array
 
 DESIGNS: tuple[str, ...] = get_args(DesignName)
 """From the simplest on."""
@@ -45,7 +45,7 @@ class Design:
         """Blocks of units of like size. Those left over, the smallest, join the last block."""
         denominator = Fraction(probability).limit_denominator(20).denominator
         width = denominator * ceil(_SMALLEST_BLOCK / denominator)
-        rank = np.argsort(np.lexsort((keys, -rounded(sizes))))
+        rank = np.argsort(np.lexsort((keys, -coarsened(sizes))))
         return cls(probability, np.arange(len(keys)), keys, np.minimum(rank // width, max(len(keys) // width - 1, 0)))
 
     @classmethod

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.hashing import scramble
-from bipartite_spark.stats.totals import Array
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class Graph:
         keys = np.unique(diversion_keys if keys is None else np.concatenate([np.unique(diversion_keys), keys]))
         units, rows = np.unique(outcome_keys, return_inverse=True)
         columns = np.searchsorted(keys, diversion_keys)
-        shares = csr_matrix((rounded(weights), (rows, columns)), shape=(len(units), len(keys)))
+        shares = csr_matrix((coarsened(weights), (rows, columns)), shape=(len(units), len(keys)))
         sizes = totals(shares, axis=0)
         shares.data /= np.repeat(totals(shares, axis=1), np.diff(shares.indptr))
         return cls(keys, shares, sizes)
 
 
-def rounded(values: Array) -> Array:
+def coarsened(values: Array) -> Array:
     """To 24 bits. Sums differ in their last bits from one partitioning to another, and that must not break a tie."""
     mantissas, exponents = np.frexp(values)
     return np.ldexp(mantissas.astype(np.float32).astype(float), exponents)

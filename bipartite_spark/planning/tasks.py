@@ -26,10 +26,10 @@ from bipartite_spark.planning.power import History, default_draws
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import Plan
 from bipartite_spark.settings.limits import enforce
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.links import Links
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.totals import Array
 from bipartite_spark.stats.units import Units
 from bipartite_spark.tables import CONTROL, TREATED, schema
 

@@ -26,8 +26,8 @@ from bipartite_spark.report.style import (
     new_grid,
 )
 from bipartite_spark.settings.analysis import THE_EIGHT
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.findings import Findings
-from bipartite_spark.stats.totals import Array
 
 FORM_STYLES = {"corrected": (BLUE, "o"), "published": (ORANGE, "s")}
 SHOWN_BUYERS = 50

@@ -12,7 +12,7 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.simulate import graphs, worlds
 from bipartite_spark.simulate.demo import Demo
 from bipartite_spark.simulate.reviews import write_reviews
-from bipartite_spark.stats.totals import Array
+from bipartite_spark.stats.arrays import Array
 
 _BUYERS, _SELLERS = 20_000, 2_000
 _SPEND_PER_TREATED_VISIT = 1.0

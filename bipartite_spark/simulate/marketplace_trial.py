@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from bipartite_spark.simulate.marketplace import COUNTRIES, Marketplace, Orders, Treatment
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.from_arrays import experiment
 from bipartite_spark.stats.scanning import InMemory
-from bipartite_spark.stats.totals import Array
 from bipartite_spark.tables import CONTROL, TREATED
 
 START = date(2025, 3, 3)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from bipartite_spark.stats.contrasts import direct_results
-from bipartite_spark.stats.distributions import exposure_histogram, period_effects
+from bipartite_spark.stats.direct import direct_results
 from bipartite_spark.stats.erl import erl_results
 from bipartite_spark.stats.findings import Rows
 from bipartite_spark.stats.gps import fit_gps
 from bipartite_spark.stats.gps_results import Gps, gps_results, refuse_past_limits
 from bipartite_spark.stats.graph_checks import describe_graph
+from bipartite_spark.stats.histogram import exposure_histogram
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.periods import period_effects
 from bipartite_spark.stats.plans import Dataset, carry_out, later, together
 from bipartite_spark.stats.screening import screen
 from bipartite_spark.stats.verdicts import settle

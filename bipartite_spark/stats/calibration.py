@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from bipartite_spark.stats.arrays import Array, side_by_side
 from bipartite_spark.stats.layout import Segment
 from bipartite_spark.stats.plans import Pass, Plan, carry_out, one
 from bipartite_spark.stats.scores import ExposureModel, Scores, Weighting, Weights
-from bipartite_spark.stats.totals import Array, Totals, side_by_side
+from bipartite_spark.stats.totals import Totals
 from bipartite_spark.stats.units import Units
 
 _CAP_QUANTILE = 0.99

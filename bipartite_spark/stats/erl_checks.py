@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.erl_effects import System
 from bipartite_spark.stats.erl_sums import PAIR, READS, Columns, adjusted_totals, reach, reciprocal
 from bipartite_spark.stats.fieller import statistic
@@ -12,7 +13,7 @@ from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
 from bipartite_spark.stats.randomisation import MOST_UNITS, REDRAWS, p_values
 from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.totals import Array, Moments, Totals
+from bipartite_spark.stats.totals import Moments, Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 _FEWEST_EFFECTIVE_UNITS = 30

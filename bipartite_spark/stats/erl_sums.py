@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bipartite_spark.stats.arrays import Array, sum_by
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.plans import ONWARD, Keyed, Pass
 from bipartite_spark.stats.regression import TOLERANCE, Regression
-from bipartite_spark.stats.totals import Array, Moments, Totals, sum_by
+from bipartite_spark.stats.totals import Moments, Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 READS = frozenset({"outcomes", "design"})

@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array, rounded
 from bipartite_spark.stats.links import Links
-from bipartite_spark.stats.totals import Array, rounded
 
 Profile = tuple[tuple[float, float], ...]
 """A unit's (weight, probability) pairs, sorted. Units with one profile have one score distribution."""

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.findings import Row, unanswered
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.totals import Array
 
 _UNBOUNDED = "The data cannot bound this effect: too few diversion units carry the exposure."
 _NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative effect has no meaning."

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.sparse import csr_matrix, spmatrix
 
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array, sum_by
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.links import Links
 from bipartite_spark.stats.scanning import InMemory
-from bipartite_spark.stats.totals import Array, sum_by
 from bipartite_spark.stats.units import DiversionUnits, Units
 from bipartite_spark.tables import TREATED
 

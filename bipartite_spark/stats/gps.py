@@ -9,6 +9,7 @@ import numpy as np
 
 from bipartite_spark.settings.analysis import EXACT
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array, rounded, side_by_side
 from bipartite_spark.stats.bases import spline_inputs
 from bipartite_spark.stats.calibration import fit_weights
 from bipartite_spark.stats.estimators import RECIPES
@@ -17,7 +18,7 @@ from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Pass, Plan, one, together
 from bipartite_spark.stats.regression import Regression
 from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
-from bipartite_spark.stats.totals import Array, Moments, Totals, rounded, side_by_side
+from bipartite_spark.stats.totals import Moments, Totals
 from bipartite_spark.stats.trees import Trees
 from bipartite_spark.stats.units import Units
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.contrasts import assignment_checks, assignment_sums
+from bipartite_spark.stats.arrays import Array, rounded
+from bipartite_spark.stats.assignment_checks import assignment_checks, assignment_sums
 from bipartite_spark.stats.findings import Rows
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
-from bipartite_spark.stats.totals import Array, Extremes, Totals, rounded
+from bipartite_spark.stats.totals import Extremes, Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 _MOST_SHARE = 0.05

@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array, sum_by
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.linear import CURVE, LinearEstimates, Scored
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
 from bipartite_spark.stats.shocks import ShockModel
-from bipartite_spark.stats.totals import Array, Totals, sum_by
+from bipartite_spark.stats.totals import Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 _MOST_LEVERAGE = 0.99

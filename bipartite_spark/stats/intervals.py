@@ -9,11 +9,12 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from bipartite_spark.settings.analysis import FROM_REPLICATES
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.linear import LinearEstimates, Target
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.shocks import Noise
-from bipartite_spark.stats.totals import Array, Totals
+from bipartite_spark.stats.totals import Totals
 
 _MOST_UNSEEN = 0.1
 _RESTS_ON_FEW = (

@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.layout import Segment
 from bipartite_spark.stats.scores import ExposureModel, Scores
-from bipartite_spark.stats.totals import Array
 from bipartite_spark.stats.units import Units
 
 CURVE = "curve"

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bipartite_spark.stats.arrays import Array, product
 from bipartite_spark.stats.bases import Basis, Term
 from bipartite_spark.stats.layout import Segment
 from bipartite_spark.stats.linear import CURVE, Influence, LinearEstimates, Scored, Target, factorise
 from bipartite_spark.stats.regression import Regression
 from bipartite_spark.stats.scores import ExposureModel, Scores, Weighting
-from bipartite_spark.stats.totals import Array, Moments, Totals, product
+from bipartite_spark.stats.totals import Moments, Totals
 
 
 @dataclass(frozen=True)

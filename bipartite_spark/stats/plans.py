@@ -11,8 +11,9 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.totals import Array, Totals
+from bipartite_spark.stats.totals import Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 Outcome = TypeVar("Outcome")

@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from bipartite_spark.stats.totals import Array, Totals, rounded
+from bipartite_spark.stats.arrays import Array, rounded
+from bipartite_spark.stats.totals import Totals
 
 ColumnScan = Callable[[Callable[[Array], Totals]], Totals]
 """Applies a function to each batch of a matrix of doubles, and adds up the results."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.erl_sums import BLOCK, CHANCE, CONTRAST, KEY, TOTALS, TREATED, VARIANCE, centre_in_blocks
-from bipartite_spark.stats.totals import Array
 
 MOST_UNITS = 20_000
 REDRAWS = 999

@@ -9,6 +9,7 @@ import numpy as np
 
 from bipartite_spark.settings.limits import LIMITS, enforce
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array, group_rows, rounded, sum_by
 from bipartite_spark.stats.gps import Models, refit_gps
 from bipartite_spark.stats.gps_estimates import flat_values, gps_points
 from bipartite_spark.stats.intervals import Estimate
@@ -17,7 +18,7 @@ from bipartite_spark.stats.links import Links
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Dataset, Pass, Plan, carry_out, one
 from bipartite_spark.stats.scanning import InMemory
-from bipartite_spark.stats.totals import Array, Distinct, Totals, group_rows, rounded, sum_by
+from bipartite_spark.stats.totals import Distinct, Totals
 from bipartite_spark.stats.units import Units
 
 _MOST_TASKS = 16

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.intervals import Estimate
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Dataset
-from bipartite_spark.stats.totals import Array
 
 _IN_A_TASK = 500
 

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
-from bipartite_spark.stats.totals import Array, side_by_side
+from bipartite_spark.stats.arrays import Array, side_by_side
 from bipartite_spark.stats.trees import Trees
 from bipartite_spark.stats.units import Units
 

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from bipartite_spark.stats import hashing
+from bipartite_spark.stats.arrays import Array, product
 from bipartite_spark.stats.bases import outcome_basis
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.linear import LinearEstimates, Scored
@@ -20,7 +21,7 @@ from bipartite_spark.stats.links import Links
 from bipartite_spark.stats.plans import ONWARD, Dataset, Keyed, Pass, Plan, one
 from bipartite_spark.stats.regression import Regression
 from bipartite_spark.stats.scores import ExposureModel, Scores
-from bipartite_spark.stats.totals import Array, Moments, Totals, product
+from bipartite_spark.stats.totals import Moments, Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
 
 _FEW_UNITS = 20_000

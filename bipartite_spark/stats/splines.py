@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.totals import Array
+from bipartite_spark.stats.arrays import Array
 
 SMOOTHING = 0.6
 _SPLINES = 20

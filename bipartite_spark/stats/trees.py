@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pydantic import BaseModel
 
-from bipartite_spark.stats.totals import Array, Moments, group_rows, side_by_side
+from bipartite_spark.stats.arrays import Array, group_rows, side_by_side
+from bipartite_spark.stats.totals import Moments
 from bipartite_spark.stats.units import Units
 
 if TYPE_CHECKING:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bipartite_spark.stats.arrays import Array, side_by_side
 from bipartite_spark.stats.estimators import RECIPES
 from bipartite_spark.stats.findings import Rows
 from bipartite_spark.stats.gps import Models
@@ -12,7 +13,7 @@ from bipartite_spark.stats.linear import Scored
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Pass, Plan, one
 from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.totals import Array, Moments, Totals, side_by_side
+from bipartite_spark.stats.totals import Moments, Totals
 from bipartite_spark.stats.units import Units
 
 _LEAST_OVERLAP = 0.1

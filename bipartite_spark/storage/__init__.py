@@ -1,1 +1,1 @@
-"""Sessions, sources and Delta tables: the only place that reads and writes."""
+"""Spark sessions, and the Delta tables of an output."""

@@ -10,7 +10,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from bipartite_spark.storage.text_options import TextOptions
+from bipartite_spark.sources.text_options import TextOptions
 
 BLANKS = " \t\r\n\x1a\xa0\u200b\ufeff"
 GROUPING = r" \x27\u2019\u00a0\u202f"

@@ -12,10 +12,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.gate import Rule
 from bipartite_spark.settings.messages import nearest
-from bipartite_spark.storage import cells
-from bipartite_spark.storage.spelling import BLANKS, Spelling
+from bipartite_spark.sources import cells
+from bipartite_spark.sources.gate import Rule
+from bipartite_spark.sources.spelling import BLANKS, Spelling
 
 _NAME_IN_SQL = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`((?:``|[^`])+)`|(\w+)\b(?!\s*\()""")
 _LISTED_COLUMNS = 40

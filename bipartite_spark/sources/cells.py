@@ -5,8 +5,8 @@ Each function takes and returns SQL text, since a wide file would need thousands
 
 from __future__ import annotations
 
-from bipartite_spark.storage import spelling as patterns
-from bipartite_spark.storage.spelling import BLANKS, GROUPING, MONTHS, Spelling
+from bipartite_spark.sources import spelling as patterns
+from bipartite_spark.sources.spelling import BLANKS, GROUPING, MONTHS, Spelling
 
 INTEGERS = ("tinyint", "smallint", "int", "bigint")
 FLOATS = {"float": 2**24, "double": 2**53}

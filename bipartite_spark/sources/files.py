@@ -52,7 +52,7 @@ class Head:
 
 
 @dataclass(frozen=True)
-class Store:
+class SourceFiles:
     """The files behind one source."""
 
     spark: SparkSession

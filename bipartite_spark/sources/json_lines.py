@@ -10,45 +10,45 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
-from bipartite_spark.network.gate import Rule
-from bipartite_spark.storage.cells import literal, trimmed
-from bipartite_spark.storage.columns import Cell, Table
-from bipartite_spark.storage.delimited import decoded, line_rules
-from bipartite_spark.storage.dialect import UnreadableText, decode
-from bipartite_spark.storage.files import File, Store, describe, literal_paths
-from bipartite_spark.storage.spelling import BLANKS, spellings
-from bipartite_spark.storage.text_options import SPARK_ENCODINGS, TextOptions
+from bipartite_spark.sources.cells import literal, trimmed
+from bipartite_spark.sources.columns import Cell, Table
+from bipartite_spark.sources.delimited import decoded, line_rules
+from bipartite_spark.sources.dialect import UnreadableText, decode
+from bipartite_spark.sources.files import File, SourceFiles, describe, literal_paths
+from bipartite_spark.sources.gate import Rule
+from bipartite_spark.sources.spelling import BLANKS, spellings
+from bipartite_spark.sources.text_options import SPARK_ENCODINGS, TextOptions
 
 LINE, _RECORD = "_bipartite_line", "_bipartite_record"
 _MOST_KEYS = 1000
 _ONE_A_LINE = "Write one object on each line, as pandas does with to_json(orient='records', lines=True)."
 
 
-def read_lines(store: Store, files: Sequence[File], stated: TextOptions) -> tuple[DataFrame, list[str], bool]:
+def read_lines(origin: SourceFiles, files: Sequence[File], stated: TextOptions) -> tuple[DataFrame, list[str], bool]:
     """The lines that are not blank, with the columns of the folders; those of the head; and whether that is all."""
-    head = store.head(files[0])
+    head = origin.head(files[0])
     try:
         text, encoding = decode(head, stated.encoding)
     except UnreadableText as error:
-        raise store.refuse(f"{files[0].shown} {error.args[0]}", error.args[1]) from None
-    folders = list(store.partitions(files))
+        raise origin.refuse(f"{files[0].shown} {error.args[0]}", error.args[1]) from None
+    folders = list(origin.partitions(files))
     schema = StructType([StructField(name, StringType()) for name in (LINE, *folders)])
     # Only the CSV reader decodes. JSON holds no raw control character, so each line is one field.
     options = {"sep": "\x01", "quote": "", "encoding": SPARK_ENCODINGS[encoding]}
-    reader = store.reader(files).options(**options, multiLine=encoding.startswith(("utf-16", "utf-32")))
+    reader = origin.reader(files).options(**options, multiLine=encoding.startswith(("utf-16", "utf-32")))
     lines = reader.csv(literal_paths(files), schema=schema)
     lines = lines.withColumn(LINE, F.expr(trimmed(decoded(LINE, encoding)))).where(f"{LINE} is not null")
     first = [line.strip(BLANKS) for line in text.replace("\r", "\n").split("\n") if line.strip(BLANKS)]
     return lines, first, head.complete and len(files) == 1
 
 
-def read_json(store: Store, files: Sequence[File], stated: TextOptions) -> Table:
-    lines, first, complete = read_lines(store, files, stated)
+def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions) -> Table:
+    lines, first, complete = read_lines(origin, files, stated)
     records = [record for record in map(_record, first) if record is not None]
     if not records or first[0].startswith("[") or first[0] == "{":
-        raise store.refuse(f"{files[0].shown} is not JSON Lines", _ONE_A_LINE)
+        raise origin.refuse(f"{files[0].shown} is not JSON Lines", _ONE_A_LINE)
     keys = list(dict.fromkeys(key for record in records for key in record))[:_MOST_KEYS]
-    folders = store.partitions(files)
+    folders = origin.partitions(files)
     hidden = {name: f"_bipartite_folder_{position}" for position, name in enumerate(folders)}
     # No filter is moved below a generator. One that was would parse the line again for each key that it names.
     parsed = f"explode_outer(array(from_json({LINE}, 'map<string,string>'))) as {_RECORD}"
@@ -69,10 +69,10 @@ def read_json(store: Store, files: Sequence[File], stated: TextOptions) -> Table
     several = f"contains({LINE}, '}}{{') and from_json(concat('[', {LINE}, ']'), 'array<string>') is null"
     broken = F.expr(f"{_RECORD} is null or not endswith({LINE}, '}}') or ({several})")
     malformed = Rule(
-        store.where, "has lines that are not one JSON object", _ONE_A_LINE, broken, F.substring(LINE, 1, 200)
+        origin.where, "has lines that are not one JSON object", _ONE_A_LINE, broken, F.substring(LINE, 1, 200)
     )
     values = {key: [_text(record[key]) for record in records if record.get(key) is not None] for key in keys}
-    rules = [malformed, *line_rules(LINE, store.where, stated)]
+    rules = [malformed, *line_rules(LINE, origin.where, stated)]
     table = Table.of(stored, columns(values | folders), describe(files), rules)
     table.search = None if complete and len(keys) < _MOST_KEYS else search
     return table

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 from bipartite_spark.settings.limits import LIMITS
 from bipartite_spark.settings.yaml_text import wide_encoding
-from bipartite_spark.storage.files import Head
-from bipartite_spark.storage.spelling import BLANKS
-from bipartite_spark.storage.text_options import TextOptions
+from bipartite_spark.sources.files import Head
+from bipartite_spark.sources.spelling import BLANKS
+from bipartite_spark.sources.text_options import TextOptions
 
 WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
 """Where Windows-1252 differs from Latin-1."""

@@ -10,14 +10,14 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql.types import StringType, StructField, StructType
 
-from bipartite_spark.network.gate import Rule
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.storage.cells import literal, trimmed
-from bipartite_spark.storage.columns import Cell, Table, stored_name
-from bipartite_spark.storage.dialect import WINDOWS_1252, Dialect, Row, UnreadableText, detect
-from bipartite_spark.storage.files import LONG_LINE_REMEDY, File, Store, describe, literal_paths
-from bipartite_spark.storage.spelling import BLANKS, spellings
-from bipartite_spark.storage.text_options import SPARK_ENCODINGS, TextOptions
+from bipartite_spark.sources.cells import literal, trimmed
+from bipartite_spark.sources.columns import Cell, Table, stored_name
+from bipartite_spark.sources.dialect import WINDOWS_1252, Dialect, Row, UnreadableText, detect
+from bipartite_spark.sources.files import LONG_LINE_REMEDY, File, SourceFiles, describe, literal_paths
+from bipartite_spark.sources.gate import Rule
+from bipartite_spark.sources.spelling import BLANKS, spellings
+from bipartite_spark.sources.text_options import SPARK_ENCODINGS, TextOptions
 
 HEADS_READ = 12
 _MALFORMED, _OTHER_HEADER, _LINE = "_bipartite_malformed", "_bipartite_other_header", "_bipartite_line"
@@ -26,16 +26,16 @@ _Key = tuple[str, int]
 """A column across files: its name in lower case, and which of the columns of that name it is."""
 
 
-def read_delimited(store: Store, files: Sequence[File], stated: TextOptions) -> Table:
-    groups, samples = _group_by_dialect(store, files, stated)
+def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptions) -> Table:
+    groups, samples = _group_by_dialect(origin, files, stated)
     first = next(iter(groups))
     names = dict(zip(_keys(first.names), first.names, strict=True))
     names = {key: name for key, name in names.items() if name}
     for dialect, group in groups.items():
         if differing := {key for key in _keys(dialect.names) if key[0]} ^ set(names):
             problem = f"{group[0].shown} and {groups[first][0].shown} do not both have the column `{min(differing)[0]}`"
-            raise store.refuse(problem, "Give every file the same header, or choose the files with a glob.")
-    partitions = {key: values for key, values in store.partitions(files).items() if (key.lower(), 0) not in names}
+            raise origin.refuse(problem, "Give every file the same header, or choose the files with a glob.")
+    partitions = {key: values for key, values in origin.partitions(files).items() if (key.lower(), 0) not in names}
     found = spellings(
         [*(samples[key] for key in names), *partitions.values()], stated, {dialect.delimiter for dialect in groups}
     )
@@ -43,22 +43,22 @@ def read_delimited(store: Store, files: Sequence[File], stated: TextOptions) -> 
         Cell(name, stored_name(position), "string", found[position])
         for position, name in enumerate([*names.values(), *partitions])
     ]
-    parts = [_read(store, group, dialect, stated, list(names), list(partitions)) for dialect, group in groups.items()]
+    parts = [_read(origin, group, dialect, stated, list(names), list(partitions)) for dialect, group in groups.items()]
     malformed = Rule(
-        store.where,
+        origin.where,
         f"has rows without the header's {len(first.names)} fields",
         "Quote each field that holds the delimiter. If fields hold line breaks, set options: {multiLine: true}.",
         F.col(_MALFORMED).isNotNull(),
         F.col(_MALFORMED),
     )
     reordered = Rule(
-        store.where,
+        origin.where,
         "has a header with its columns in another order, below the first or in a later file",
         "Give all the rows the same order of columns.",
         F.col(_OTHER_HEADER),
         F.col(_LINE),
     )
-    rules = [malformed, reordered, *line_rules(_LINE, store.where, stated)]
+    rules = [malformed, reordered, *line_rules(_LINE, origin.where, stated)]
     return Table.of(reduce(lambda left, right: left.union(right), parts), columns, describe(files), rules)
 
 
@@ -92,7 +92,7 @@ def _keys(names: Row) -> list[_Key]:
 
 
 def _group_by_dialect(
-    store: Store, files: Sequence[File], stated: TextOptions
+    origin: SourceFiles, files: Sequence[File], stated: TextOptions
 ) -> tuple[dict[Dialect, list[File]], dict[_Key, list[str]]]:
     """The files of each dialect, and the values that their heads hold in each column."""
     groups: dict[Dialect, list[File]] = defaultdict(list)
@@ -101,15 +101,15 @@ def _group_by_dialect(
     for position, file in enumerate(files):
         if position >= HEADS_READ and groups:
             # A remote head costs a Spark job, so these are left to the rule on headers.
-            known = by_first_line.get(store.head(file, 1).data) if file.is_local else next(iter(groups))
+            known = by_first_line.get(origin.head(file, 1).data) if file.is_local else next(iter(groups))
             if known:
                 groups[known].append(file)
                 continue
-        head = store.head(file)
+        head = origin.head(file)
         try:
             detected = detect(head, stated)
         except UnreadableText as error:
-            raise store.refuse(f"{file.shown} {error.args[0]}", error.args[1]) from None
+            raise origin.refuse(f"{file.shown} {error.args[0]}", error.args[1]) from None
         if detected:
             dialect, rows = detected
             groups[dialect].append(file)
@@ -119,18 +119,23 @@ def _group_by_dialect(
             for key, values in zip(_keys(dialect.names), zip(*whole_rows, strict=True), strict=False):
                 samples[key] += values[: None if position == 0 else 2000]
     if not groups:
-        raise store.refuse(f"{files[0].shown} holds only blank lines")
+        raise origin.refuse(f"{files[0].shown} holds only blank lines")
     return groups, samples
 
 
 def _read(
-    store: Store, files: list[File], dialect: Dialect, stated: TextOptions, keys: list[_Key], partitions: list[str]
+    origin: SourceFiles,
+    files: list[File],
+    dialect: Dialect,
+    stated: TextOptions,
+    keys: list[_Key],
+    partitions: list[str],
 ) -> DataFrame:
     """The files' rows, with the columns in the order of `keys`."""
     fields = [f"_bipartite_field_{position}" for position in range(len(dialect.names))]
     folders = [f"_bipartite_folder_{position}" for position in range(len(partitions))]
     schema = StructType([StructField(name, StringType()) for name in (*fields, _MALFORMED, *partitions)])
-    rows = store.reader(files).csv(
+    rows = origin.reader(files).csv(
         literal_paths(files),
         schema=schema,
         sep=dialect.delimiter.replace("\\", "\\\\"),

@@ -1,0 +1,1 @@
+"""Reading users' files, tables and DataFrames, with rules against the cells that cannot be read."""

@@ -1,0 +1,45 @@
+"""Small operations on tall matrices."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_matrix
+
+Array = NDArray[Any]
+
+
+def side_by_side(*columns: Array) -> Array:
+    """Vectors and matrices as one matrix, stored column by column, which is the faster way for a tall one."""
+    rows = [np.atleast_2d(part.T) for part in columns]
+    return np.concatenate(rows, out=np.empty((sum(map(len, rows)), len(columns[0])))).T
+
+
+def product(tall: Array, small: Array) -> Array:
+    """The matrix product, stored column by column."""
+    return (small.T @ tall.T).T if tall.shape[1] != 1 else (small.T * tall.T).T
+
+
+def rounded(values: Array, digits: int = 12) -> Array:
+    """Round to significant digits, so that sums taken in another order fall in the same group."""
+    magnitude = np.floor(np.log10(np.abs(values), out=np.zeros(np.shape(values)), where=values != 0))
+    scale = 10.0 ** np.clip(digits - 1 - magnitude, -300, 300)
+    return np.round(values * scale) / scale
+
+
+def group_rows(rows: Array) -> tuple[Array, Array]:
+    """For equal rows: the first row of each group, in sorted order, and each row's group."""
+    order = np.lexsort(rows.T[::-1])
+    ordered = rows[order]
+    starts = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
+    group = np.empty(len(rows), dtype=np.int64)
+    group[order] = np.cumsum(starts) - 1
+    return order[starts], group
+
+
+def sum_by(group: Array, values: Array, groups: int) -> Array:
+    """Add up the rows of a matrix within groups."""
+    rows = len(group)
+    return csc_matrix((np.ones(rows), group, np.arange(rows + 1)), shape=(groups, rows)) @ values

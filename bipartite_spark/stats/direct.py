@@ -1,0 +1,55 @@
+"""`direct`: the usual A/B test between diversion units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.contrasts import Contrast
+from bipartite_spark.stats.fieller import Slope
+from bipartite_spark.stats.findings import Row, Rows, unanswered
+from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.plans import Pass, Plan, one
+from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.totals import Totals
+from bipartite_spark.stats.units import DiversionUnits
+
+
+def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
+    """It counts what treated units took from their rivals as a gain."""
+    arms, metrics, rows = range(len(layout.arms)), len(layout.metrics), Rows()
+
+    def summarise(diversion: DiversionUnits, _: Array) -> Totals:
+        values = np.hstack([diversion.metrics, diversion.earlier])
+        return {
+            arm: Contrast.of(np.column_stack([values, diversion.arm == arm]), diversion.contrast(arm)) for arm in arms
+        }
+
+    totals = yield from one(Pass(lambda _: {}, summarise))
+    for arm in arms:
+        contrast = totals[arm]
+        treated = len(contrast.plain.mean) - 1
+        for column, metric in enumerate(layout.metrics):
+            fit = Regression.solve(contrast.plain, [metrics + column] * layout.has_earlier, [column, treated])
+            sums, variance = contrast.adjusted(fit)
+            if fit.explained_entirely.any() or sums[1] <= 0:
+                effects = dict.fromkeys(
+                    ("launch", "relative"), unanswered("The diversion units leave nothing to compare.")
+                )
+            else:
+                slope, means = Slope.of(sums, [variance], options), contrast.plain.mean
+                effects = _direct_effects(slope, means[column], means[treated], layout)
+            keys = {"metric": metric, "arm": layout.arm_label(arm), "estimator": "direct", "interval": "design"}
+            rows.estimates += [
+                keys | {"effect": name, "units": layout.diversion_units} | row for name, row in effects.items()
+            ]
+    return rows
+
+
+def _direct_effects(slope: Slope, mean: float, treated_share: float, layout: Layout) -> dict[str, Row]:
+    """The launch effect is spread over the outcome units, so that it can be read beside the headline."""
+    return {
+        "launch": slope.row(lambda value: value * layout.diversion_units / layout.rows),
+        "relative": slope.relative_row(float, lambda value: mean - value * treated_share),
+    }

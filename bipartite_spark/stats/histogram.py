@@ -1,0 +1,44 @@
+"""The histogram of exposure, for the report."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bipartite_spark.stats.arrays import rounded
+from bipartite_spark.stats.findings import Rows
+from bipartite_spark.stats.plans import Pass, Plan, one
+from bipartite_spark.stats.totals import Extremes, Moments, Totals
+from bipartite_spark.stats.units import Units
+
+_BINS = 40
+
+
+def exposure_histogram() -> Plan[Rows]:
+    """Up to four standard deviations from the mean. The outer bins take all that is beyond."""
+
+    def summarise(units: Units) -> Totals:
+        fractions = np.count_nonzero(rounded(units.dose) % 1)
+        return {
+            "moments": Moments.of(units.dose[:, None], units.count),
+            "ends": Extremes.of(units.dose),
+            "fractions": fractions,
+        }
+
+    totals = yield from one(Pass(summarise))
+    mean, spread = totals["moments"].mean[0], totals["moments"].spread[0]
+    low, high = max(totals["ends"].low, mean - 4 * spread), min(totals["ends"].high, mean + 4 * spread)
+    if totals["fractions"] and high > low:
+        edges = rounded(np.linspace(low, high, _BINS + 1), 8)
+    else:
+        width = max(np.ceil((high - low) / _BINS), 1)
+        edges = np.arange(np.floor(low) - 0.5, high + width, width)
+
+    def count(units: Units) -> Totals:
+        return {0: np.bincount(np.searchsorted(edges[1:-1], rounded(units.dose), "right"), None, len(edges) - 1)}
+
+    counts, rows = (yield from one(Pass(count)))[0], Rows()
+    rows.summarise("exposure", {"mean": mean, "sd": spread, "min": totals["ends"].low, "max": totals["ends"].high})
+    rows.summarise(
+        "exposure_histogram", dict(zip(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True), counts, strict=True))
+    )
+    return rows
