@@ -147,6 +147,14 @@ def test_errors_hold_no_secret_and_no_java_stack(kind, outcome, tmp_path, capsys
     assert "Task.scala" not in message
 
 
+def test_a_clean_up_that_fails_after_ctrl_c_is_no_error(outcome, tmp_path, capsys):
+    error = Py4JError("Answer from Java side is empty")
+    error.__context__ = KeyboardInterrupt()
+    outcome(error)
+    assert exit_code("run", write_experiment(tmp_path)) == 1
+    assert capsys.readouterr().err.splitlines()[-1] == "Interrupted."
+
+
 def test_json_is_strict(capsys):
     print_json(
         pd.DataFrame({"as_of": [date(2026, 3, 1)], "low": [-np.inf], "p": [np.nan], "units": [3], "top": [True]})

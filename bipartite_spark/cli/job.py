@@ -111,6 +111,8 @@ def job(prints_json: bool = False) -> Iterator[Job]:
     except (click.ClickException, click.exceptions.Exit):
         raise
     except Exception as error:
+        if _follows_interrupt(error):
+            raise click.Abort from None
         failure = click.ClickException(work.redact(_describe(error)))
         failure.exit_code = 2 if isinstance(error, InputError) else 1  # type: ignore[misc]
         raise failure from None
@@ -143,6 +145,11 @@ def _importing_meanwhile() -> Iterator[None]:
         yield
     finally:
         thread.join()
+
+
+def _follows_interrupt(error: BaseException | None) -> bool:
+    """After Ctrl-C the JVM is gone, and pyspark's own clean-up fails on that."""
+    return error is not None and (isinstance(error, KeyboardInterrupt) or _follows_interrupt(error.__context__))
 
 
 def _describe(error: Exception) -> str:
