@@ -235,3 +235,13 @@ def test_a_whole_run_past_the_limit_scans_each_source_once_and_collects_no_table
     bp.run(conf(*sources, output=str(tmp_path), estimators=["erl", "naive"], collect_limit=100), spark)
     assert scanned.value == sum(map(len, frames))
     assert max(map(len, collected)) <= 100
+
+
+def test_replicates_are_stored_to_the_last_digit_and_those_without_an_answer_are_left_out(work, in_memory):
+    values = np.array([0.1 + 0.2, np.nan, -1e-300, np.inf, 1e22])
+    findings = replace(in_memory, replicates=[{"metric": "a b", "estimator": "tsls", "estimate": values}])
+    rows = work._analysis.replicate_rows(findings).collect()
+    assert [(row.metric, row.segment, row.replicate, row.estimate) for row in rows] == [
+        ("a b", None, at, values[at]) for at in (0, 2, 4)
+    ]
+    assert work._analysis.replicate_rows(replace(in_memory, replicates=[])).isEmpty()

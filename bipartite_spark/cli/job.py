@@ -135,7 +135,7 @@ def _importing_meanwhile() -> Iterator[None]:
 
     def load() -> None:
         with suppress(Exception):  # It is raised again where the module is needed.
-            for module in ("bipartite_spark.stats.analysis", "bipartite_spark.report", "xgboost"):
+            for module in ("bipartite_spark.stats.analysis", "bipartite_spark.report.style", "xgboost"):
                 import_module(module)
 
     import_module("pyspark.sql")

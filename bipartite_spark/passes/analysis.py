@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
-import numpy as np
 import pandas as pd
-import pyarrow as pa
 from pyspark.sql import DataFrame
 
 from bipartite_spark.network.inputs import Facts
@@ -19,6 +15,7 @@ from bipartite_spark.stats.findings import Findings, Rows, frame, label
 from bipartite_spark.stats.gps_results import Gps
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.scores import ExposureModel
+from bipartite_spark.storage.frames import no_rows
 from bipartite_spark.tables import COLUMNS
 
 
@@ -54,24 +51,16 @@ class Analysis:
         return Findings.of(rows)
 
     def replicate_rows(self, findings: Findings) -> DataFrame:
-        """The rows of `replicates`. Each estimate's travel as one block of doubles, which a task unpacks."""
+        """The rows of `replicates`. Each estimate's travel as one text, which Spark unpacks without starting Python."""
+        spark = self._units.rows.sparkSession
+        if not findings.replicates:
+            return no_rows(spark, "replicates")
         keys = [name for name, kind in COLUMNS["replicates"].items() if kind == "string"]
-        blocks = [
-            (*(row.get(key) for key in keys), bytearray(row["estimate"].tobytes())) for row in findings.replicates
-        ]
-        schema = ", ".join(f"{key} string" for key in keys)
-        packed = self._units.rows.sparkSession.createDataFrame(blocks, f"{schema}, block binary")
-
-        def unpack(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for batch in batches:
-                for row in range(batch.num_rows):
-                    values = np.frombuffer(batch.column("block")[row].as_py())
-                    found = np.flatnonzero(np.isfinite(values))
-                    columns = [batch.column(key).take(np.full(len(found), row)) for key in keys]
-                    numbers = [pa.array(found, pa.int32()), pa.array(values[found])]
-                    yield pa.RecordBatch.from_arrays([*columns, *numbers], names=list(COLUMNS["replicates"]))
-
-        return packed.mapInArrow(unpack, f"{schema}, replicate int, estimate double")
+        blocks = [(*map(row.get, keys), " ".join(map(repr, row["estimate"].tolist()))) for row in findings.replicates]
+        packed = spark.createDataFrame(pd.DataFrame(blocks), ", ".join(f"{name} string" for name in (*keys, "block")))
+        rows = packed.selectExpr(*keys, "posexplode(split(block, ' ')) as (replicate, text)")
+        finite = rows.where("text not in ('nan', 'inf', '-inf')")
+        return finite.selectExpr(*keys, "replicate", "double(text) as estimate")
 
 
 def stored_models(gps: pd.DataFrame, units: UnitTable) -> Gps:

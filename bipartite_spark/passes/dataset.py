@@ -22,6 +22,9 @@ _LINKS_FOR_A_ROW = 25
 
 _BYTES_AT_AN_ADDRESS = 128 << 20
 _LINKS_IN_A_TASK = 1_000_000
+_TASKS_FOR_THE_DRIVER = 4
+"""These take less time than starting a Python worker does."""
+
 _ROWS_FOR_THE_DRIVER_ALONE = 50_000_000
 """With more rows there are so many tasks that their totals are added up on the way."""
 
@@ -46,6 +49,8 @@ class SparkDataset:
         return [totals[position] for position in range(len(passes))]
 
     def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
+        if self._is_small and count <= _TASKS_FOR_THE_DRIVER:
+            return self._in_memory.tasks(work, count)
         numbers = self._units.sparkSession.range(0, count, 1, count)
         empty = numbers.select(F.col("id").alias("address"), F.lit(None).cast("binary").alias("payload"))
         return parcels.collect(parcels.by_address(empty, lambda task, _: [(task, work(task))]))

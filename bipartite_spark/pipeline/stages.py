@@ -99,9 +99,9 @@ def _estimates(work: PartialRun, run: Run) -> None:
     started = now()
     findings = work._analysis.estimate(work.gps)
     small = {table: getattr(findings, table) for table in ("dose_response", "checks", "summaries")}
+    run.put("replicates", work._analysis.replicate_rows(findings))
     for table, rows in small.items():
         run.save(table, rows)
-    run.put("replicates", work._analysis.replicate_rows(findings))
     run.commit(findings.estimates)
     counts = {table: len(rows) for table, rows in {**small, "estimates": findings.estimates}.items()}
     run.finish("estimates", work.settings, started, counts, {}, {})

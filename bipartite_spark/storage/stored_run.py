@@ -76,7 +76,7 @@ class StoredRun(Run):
         return self._rows[table]
 
     def put(self, table: str, rows: DataFrame) -> None:
-        self._write(table, rows)
+        self._writes.start(table, lambda: self._write(table, rows))
 
     def save(self, table: str, rows: pd.DataFrame) -> None:
         super().save(table, rows)

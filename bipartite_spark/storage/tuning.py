@@ -52,7 +52,11 @@ _ALWAYS = {
     # Spark runs one Python worker for each core already.
     **{f"spark.executorEnv.{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
 }
-_SMALL = {_JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -Xms512m"}
+_SMALL = {
+    _JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -Xms512m",
+    # Deriving filters takes the planner longer than they could save.
+    "spark.sql.constraintPropagation.enabled": "false",
+}
 _LARGE = {
     # Spark's planner is warm but not hot. At the usual thresholds, optimising it would keep a core busy for a minute.
     _JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseParallelGC -Xms1g -XX:Tier4InvocationThreshold=150000 "
