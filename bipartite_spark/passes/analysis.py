@@ -57,7 +57,8 @@ class Analysis:
             return no_rows(spark, "replicates")
         keys = [name for name, kind in COLUMNS["replicates"].items() if kind == "string"]
         blocks = [(*map(row.get, keys), " ".join(map(repr, row["estimate"].tolist()))) for row in findings.replicates]
-        packed = spark.createDataFrame(pd.DataFrame(blocks), ", ".join(f"{name} string" for name in (*keys, "block")))
+        texts = pd.DataFrame(blocks, columns=[*keys, "block"])
+        packed = spark.createDataFrame(texts, ", ".join(f"{name} string" for name in texts))
         rows = packed.selectExpr(*keys, "posexplode(split(block, ' ')) as (replicate, text)")
         finite = rows.where("text not in ('nan', 'inf', '-inf')")
         return finite.selectExpr(*keys, "replicate", "double(text) as estimate")
