@@ -11,7 +11,7 @@ import pytest
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.settings.redaction import fingerprint, redact, stored_settings
+from bipartite_spark.settings.redaction import redact, same_analysis, stored_settings
 
 BASE = {
     "name": "badge",
@@ -188,17 +188,17 @@ def test_secrets_are_masked_wherever_they_are_shown():
     assert all(kept in stored for kept in ("-Xss4m", '"8"', "@bucket/visits.csv", "abfss://box@shop"))
     assert redact("8: hidden-1 hidden-2 hidden/3 hidden+4 hidden-5", settings) == "8: *** *** *** *** ***"
     assert "hidden" not in str(faults(BASE, ["spark.password=[hidden", "edges=s3a://name:hidden@bucket"]))
-    assert fingerprint(load_settings(BASE, [text.replace("hidden", "other") for text in overrides])) == fingerprint(
-        settings
-    )
+    assert same_analysis(stored, load_settings(BASE, [text.replace("hidden", "other") for text in overrides]))
 
 
-def test_the_fingerprint_follows_the_analysis_alone():
-    def printed(*overrides):
-        return fingerprint(load_settings(BASE, ["output=out", *overrides]))
+def test_settings_that_change_no_result_leave_the_analysis_the_same():
+    stored = json.dumps(stored_settings(load_settings(BASE, ["output=out"])))
 
-    assert printed("spark.a=b", "collect_limit=0", "keep=2", "plan.lift=0.1", "inference.seed=0") == printed()
-    assert len({printed(), printed("inference.seed=1"), printed("edges.where=a > 0"), printed("as_of=2026-01-01")}) == 4
+    def is_same(*overrides):
+        return same_analysis(stored, load_settings(BASE, ["output=out", *overrides]))
+
+    assert is_same("spark.a=b", "collect_limit=0", "keep=2", "plan.lift=0.1", "inference.seed=0")
+    assert not any(map(is_same, ["inference.seed=1", "edges.where=a > 0", "as_of=2026-01-01"]))
 
 
 def test_loading_imports_nothing_heavy():

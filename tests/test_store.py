@@ -12,7 +12,6 @@ from pyspark.sql import functions as F
 
 from bipartite_spark import BipartiteError, InputError
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.settings.redaction import fingerprint
 from bipartite_spark.storage import opening
 from bipartite_spark.storage.delta import PathTable
 from bipartite_spark.storage.frames import to_spark
@@ -21,12 +20,12 @@ from bipartite_spark.storage.stored_run import Superseded
 from bipartite_spark.tables import COLUMNS, FORMAT_VERSION
 
 ODD_NAME = "../it's \"a\" \\n `x` <script> ${HOME} 100% é' OR '1'='1"
+OUTCOMES = {"source": "unused.csv", "outcome_unit": "id", "metrics": ["spend"], "exposure": "exposure"}
 
 
 def settings_for(output, name="test", **more):
-    outcomes = {"source": "unused.csv", "outcome_unit": "id", "metrics": ["spend"], "exposure": "exposure"}
     output = output if isinstance(output, dict) else str(output)
-    return load_settings({"name": name, "output": output, "outcomes": outcomes, **more})
+    return load_settings({"name": name, "output": output, "outcomes": OUTCOMES, **more})
 
 
 def rows_of(table, **values):
@@ -36,7 +35,7 @@ def rows_of(table, **values):
 def first_stage(run, settings, value):
     with run.working():
         run.keep("outcomes", to_spark(run.spark, "outcomes", rows_of("outcomes", exposure=[value])))
-        run.finish("edges", settings, run.started, {}, {"fingerprint": fingerprint(settings)}, {})
+        run.finish("edges", settings, run.started, {}, {}, {})
     return run
 
 
@@ -145,6 +144,18 @@ def test_a_later_stage_needs_its_run_the_same_settings_and_the_stage_before(spar
             opening.resume(spark, *arguments)
     with pytest.raises(InputError, match="run id"):
         opening.begin(spark, settings, "x" * 300)
+
+
+def test_a_later_stage_refuses_metrics_in_another_order(spark, tmp_path):
+    metrics = [("spend", {"sum": "amount"}), ("orders", {"count": True})]
+    first, reordered = (
+        settings_for(tmp_path, outcomes={**OUTCOMES, "metrics": dict(order)}) for order in (metrics, metrics[::-1])
+    )
+    run = first_stage(opening.begin(spark, first, "nightly"), first, 1.0)
+
+    assert opening.resume(spark, first, "units", "edges", "nightly").key == run.key
+    with pytest.raises(InputError, match="settings differ"):
+        opening.resume(spark, reordered, "units", "edges", "nightly")
 
 
 def test_keep_drops_the_large_tables_of_old_dates_and_never_their_estimates(spark, tmp_path):

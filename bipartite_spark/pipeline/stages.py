@@ -18,7 +18,6 @@ from bipartite_spark.passes.analysis import Analysis
 from bipartite_spark.pipeline.checking import all_faults_together
 from bipartite_spark.result import unit_table
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.redaction import fingerprint
 from bipartite_spark.sources.gate import Gate
 from bipartite_spark.storage.run import Run, now
 
@@ -76,7 +75,7 @@ def _edges(work: PartialRun, run: Run) -> None:
     with all_faults_together(work.settings, run.spark):
         inputs = read_inputs(work.settings, run.spark, run.keep, Gate())
     counts = {table: getattr(inputs, table).count() for table in ("edges", "diversion_units", "outcomes")}
-    details = {"fingerprint": fingerprint(work.settings), "facts": asdict(inputs.facts)}
+    details = {"facts": asdict(inputs.facts)}
     run.finish("edges", work.settings, run.started, counts, details, inputs.facts.input_versions)
 
 

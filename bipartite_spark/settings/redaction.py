@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import re
 from collections.abc import Iterator
@@ -24,10 +23,15 @@ def stored_settings(settings: Settings) -> dict[str, Any]:
     return _plain(settings)
 
 
-def fingerprint(settings: Settings) -> str:
-    """A text that is the same for the same analysis, however it is run and whichever credentials it uses."""
-    analysis = {key: value for key, value in stored_settings(settings).items() if key not in _NOT_THE_ANALYSIS}
-    return hashlib.sha256(json.dumps(analysis, sort_keys=True).encode()).hexdigest()
+def same_analysis(stored: str, settings: Settings) -> bool:
+    """Whether stored JSON describes this analysis, however it is run and whichever credentials it uses."""
+
+    def analysis(text: str) -> tuple[dict[str, Any], list[str]]:
+        values = {key: value for key, value in json.loads(text).items() if key not in _NOT_THE_ANALYSIS}
+        # A later stage finds each metric by its position.
+        return values, list(values["outcomes"]["metrics"]) if values["outcomes"] else []
+
+    return analysis(stored) == analysis(json.dumps(stored_settings(settings)))
 
 
 def redact(text: str, settings: Settings) -> str:

@@ -12,7 +12,7 @@ from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.redaction import fingerprint
+from bipartite_spark.settings.redaction import same_analysis
 from bipartite_spark.storage import predicates
 from bipartite_spark.storage.run import Run, can_checkpoint, now
 from bipartite_spark.storage.store import RunKey, Store, new_run_id
@@ -82,7 +82,7 @@ def current(store: Store, name: str, as_of: date | Literal["latest"] | None) -> 
 
 
 def _chosen(starts: list[dict[str, Any]], settings: Settings, stage: str, label: str | None) -> dict[str, Any]:
-    same = [row for row in starts if json.loads(row["details"])["fingerprint"] == fingerprint(settings)]
+    same = [row for row in starts if same_analysis(row["settings"], settings)]
     named = same if label is None else [row for row in starts if label in (row["label"], row["run_id"])]
     if not named:
         which = "with these settings" if label is None else f"with the id {label!r}"
