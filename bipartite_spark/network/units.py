@@ -45,14 +45,6 @@ def build_units(inputs: Inputs, settings: Settings, keep: Keep, gate: Gate) -> U
     return UnitTable(rows if finished is rows else keep("units", finished), layout)
 
 
-def _joined(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
-    outcomes = inputs.outcomes.withColumn("measured", F.lit(True))
-    if not settings.has_graph:
-        return outcomes
-    how = "left" if settings.population else "full"
-    return outcomes.drop("exposure").join(edge_sums(inputs, settings, gate), unit_keys(settings), how)
-
-
 def _lacks_a_value(settings: Settings) -> Column:
     if settings.aggregates:
         return F.lit(False)
@@ -83,7 +75,10 @@ def _rules(facts: Facts, settings: Settings) -> list[Rule]:
 
 def unit_rows(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
     """The plan of the table, before strata and caps."""
-    facts, rows = inputs.facts, _joined(inputs, settings, gate)
+    facts, rows = inputs.facts, inputs.outcomes.withColumn("measured", F.lit(True))
+    if settings.has_graph:
+        how = "left" if settings.population else "full"
+        rows = rows.drop("exposure").join(edge_sums(inputs, settings, gate), unit_keys(settings), how)
     if settings.outcomes and settings.outcomes.missing == "drop":
         rows = rows.where(~_lacks_a_value(settings))
     rows = gate.check(rows, _rules(facts, settings))

@@ -22,6 +22,7 @@ _COMPRESSION = 5
 
 _JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
 _QUICK_START = "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
+"""Spark loads tens of thousands of classes, and the JVM would verify each one first."""
 
 _ALWAYS = {
     "spark.app.name": "bipartite",
@@ -45,6 +46,7 @@ _ALWAYS = {
     "spark.hadoop.parquet.dictionary.page.size": "4096",
     # The first `lower` would spend two seconds on tables of Unicode.
     "spark.sql.icu.caseMappings.enabled": "false",
+    # Each unit's links arrive sorted, and can be merged as they stream by.
     "spark.sql.execution.replaceHashWithSortAgg": "true",
     # glibc would hand each batch's arrays back to the system, and fetch them again page by page.
     "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
