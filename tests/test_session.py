@@ -103,6 +103,15 @@ def test_only_inputs_known_to_be_small_give_up_the_optimising_compiler(tmp_path)
     assert int(large["spark.sql.shuffle.partitions"]) >= 500 * 8
 
 
+@pytest.mark.parametrize("input_bytes", [1000, None])
+@pytest.mark.parametrize("heap", ["480m", "800M", "1g"])
+def test_java_accepts_the_tuning_with_any_heap_that_the_user_asks_for(input_bytes, heap):
+    options = tuning.local_conf(input_bytes, heap)["spark.driver.defaultJavaOptions"].split()
+    command = [local_spark._java(), *options, f"-Xmx{heap}", "-version"]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
 def test_connect_gets_the_package_once():
     class Client:
         archives = ()

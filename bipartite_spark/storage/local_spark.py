@@ -41,7 +41,7 @@ class LocalSpark:
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
         values = {
-            **local_conf(input_bytes),
+            **local_conf(input_bytes, conf.get("spark.driver.memory")),
             **DELTA_CONF,
             "spark.local.dir": str(self._scratch),
             "spark.sql.warehouse.dir": str(self._scratch / "warehouse"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -55,13 +56,13 @@ _ALWAYS = {
     **{f"spark.executorEnv.{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
 }
 _SMALL = {
-    _JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseSerialGC -XX:TieredStopAtLevel=1 -Xms512m",
+    _JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseSerialGC -XX:TieredStopAtLevel=1",
     # Deriving filters takes the planner longer than they could save.
     "spark.sql.constraintPropagation.enabled": "false",
 }
 _LARGE = {
     # Spark's planner is warm but not hot. At the usual thresholds, optimising it would keep a core busy for a minute.
-    _JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseParallelGC -Xms1g -XX:Tier4InvocationThreshold=150000 "
+    _JAVA_OPTIONS: f"{_QUICK_START} -XX:+UseParallelGC -XX:Tier4InvocationThreshold=150000 "
     "-XX:Tier4MinInvocationThreshold=20000 -XX:Tier4CompileThreshold=400000 -XX:Tier4BackEdgeThreshold=400000",
     # Smaller partitions keep the tables of an aggregate in the processor's cache.
     "spark.sql.adaptive.advisoryPartitionSizeInBytes": "16m",
@@ -75,7 +76,7 @@ def is_small(input_bytes: int | None) -> bool:
     return input_bytes is not None and input_bytes <= SMALL_INPUT
 
 
-def local_conf(input_bytes: int | None) -> dict[str, str]:
+def local_conf(input_bytes: int | None, asked_heap: str | None = None) -> dict[str, str]:
     """The settings of a local session. An input of unknown size counts as large."""
     cores = _cores()
     if is_small(input_bytes):
@@ -84,11 +85,15 @@ def local_conf(input_bytes: int | None) -> dict[str, str]:
         partitions = cores * max(4 if input_bytes else 16, -(-(input_bytes or 0) // (cores * _BYTES_PER_PARTITION)))
     # The rest is for Python: the driver, and a worker for each core.
     heap = min(max(_memory() * 2 // 5, 1 << 30), 2 << 30 if is_small(input_bytes) else _LARGEST_HEAP)
+    tuned, first_megabytes = (_SMALL, 512) if is_small(input_bytes) else (_LARGE, 1024)
+    if megabytes := re.fullmatch(r"(\d+)(mb?)?", asked_heap or "", re.IGNORECASE):
+        first_megabytes = min(first_megabytes, int(megabytes[1]))  # Java refuses to start above the heap's limit.
     return {
         **_ALWAYS,
-        **(_SMALL if is_small(input_bytes) else _LARGE),
+        **tuned,
+        _JAVA_OPTIONS: f"{tuned[_JAVA_OPTIONS]} -Xms{first_megabytes}m",
         "spark.master": f"local[{cores},2]",  # A task gets a second try, as it would on a cluster.
-        "spark.driver.memory": f"{heap >> 20}m",
+        "spark.driver.memory": asked_heap or f"{heap >> 20}m",
         "spark.sql.shuffle.partitions": str(partitions),
     }
 
