@@ -69,7 +69,7 @@ class StoredRun(Run):
         if self._small:
             kept = super().keep(table, rows)
             if table != SCRATCH:
-                self._writes.start(table, lambda: self._write(table, kept))
+                self.put(table, kept)
             return kept
         self._write(table, rows)
         self._rows[table] = self._read(table)

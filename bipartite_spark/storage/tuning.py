@@ -77,7 +77,7 @@ def is_small(input_bytes: int | None) -> bool:
 
 
 def local_conf(input_bytes: int | None, asked_heap: str | None = None) -> dict[str, str]:
-    """The settings of a local session. An input of unknown size counts as large."""
+    """The defaults of a local session, fit to start within `asked_heap`. An input of unknown size counts as large."""
     cores = _cores()
     if is_small(input_bytes):
         partitions = min(cores, 4)
@@ -93,7 +93,7 @@ def local_conf(input_bytes: int | None, asked_heap: str | None = None) -> dict[s
         **tuned,
         _JAVA_OPTIONS: f"{tuned[_JAVA_OPTIONS]} -Xms{first_megabytes}m",
         "spark.master": f"local[{cores},2]",  # A task gets a second try, as it would on a cluster.
-        "spark.driver.memory": asked_heap or f"{heap >> 20}m",
+        "spark.driver.memory": f"{heap >> 20}m",
         "spark.sql.shuffle.partitions": str(partitions),
     }
 
