@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 from datetime import date, datetime, timezone
+from itertools import combinations
 from pathlib import Path
 
 import pandas as pd
@@ -192,13 +193,15 @@ def test_secrets_are_masked_wherever_they_are_shown():
 
 
 def test_settings_that_change_no_result_leave_the_analysis_the_same():
-    stored = json.dumps(stored_settings(load_settings(BASE, ["output=out"])))
+    def loaded(*overrides):
+        return load_settings(BASE, ["output=out", *overrides])
 
-    def is_same(*overrides):
-        return same_analysis(stored, load_settings(BASE, ["output=out", *overrides]))
+    def is_same(first, second):
+        return same_analysis(json.dumps(stored_settings(first)), second)
 
-    assert is_same("spark.a=b", "collect_limit=0", "keep=2", "plan.lift=0.1", "inference.seed=0")
-    assert not any(map(is_same, ["inference.seed=1", "edges.where=a > 0", "as_of=2026-01-01"]))
+    assert is_same(loaded(), loaded("spark.a=b", "collect_limit=0", "keep=2", "plan.lift=0.1", "inference.seed=0"))
+    different = [loaded(), loaded("inference.seed=1"), loaded("edges.where=a > 0"), loaded("as_of=2026-01-01")]
+    assert not any(is_same(*pair) for pair in combinations(different, 2))
 
 
 def test_loading_imports_nothing_heavy():
