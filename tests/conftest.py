@@ -6,10 +6,10 @@ import pytest
 
 @pytest.fixture(scope="session")
 def spark():
-    """One local session with Delta for the whole suite, tuned for small inputs."""
-    from bipartite_spark.storage.session import start_session
+    """One session for the whole suite: the embedded engine or, with BIPARTITE_TEST_ENGINE=spark, Apache Spark."""
+    from bipartite_spark.storage.session import start_embedded, start_session
 
-    return start_session(input_bytes=0)
+    return start_session(input_bytes=0) if os.environ.get("BIPARTITE_TEST_ENGINE") == "spark" else start_embedded()
 
 
 @pytest.fixture(scope="session")

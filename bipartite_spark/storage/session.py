@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from bipartite_spark.settings import Settings
+    from bipartite_spark.storage.embedded import EmbeddedEngine
     from bipartite_spark.storage.local_spark import LocalSpark
 
 _SUBMITTED, _DATABRICKS = "PYSPARK_GATEWAY_PORT", "DATABRICKS_RUNTIME_VERSION"
@@ -28,6 +29,7 @@ _NO_DELTA = re.compile(
 
 _log = logging.getLogger(__name__)
 _local: LocalSpark | None = None
+_embedded: EmbeddedEngine | None = None
 
 
 def start_session(conf: Mapping[str, str] | None = None, input_bytes: int | None = None) -> SparkSession:
@@ -44,6 +46,21 @@ def start_session(conf: Mapping[str, str] | None = None, input_bytes: int | None
     return _local.session
 
 
+def start_embedded() -> SparkSession:
+    """A session on the embedded engine, which lasts as long as the process."""
+    global _embedded
+    from bipartite_spark.storage.embedded import EmbeddedEngine
+
+    if _embedded is None:
+        _embedded = EmbeddedEngine()
+    return _embedded.session
+
+
+def is_embedded(spark: SparkSession) -> bool:
+    """Whether the session is that of the embedded engine."""
+    return _embedded is not None and _embedded.session is spark
+
+
 def get_session(
     spark: SparkSession | None = None, conf: Mapping[str, str] | None = None, input_bytes: int | None = None
 ) -> SparkSession:
@@ -54,7 +71,7 @@ def get_session(
     if conf and not (_local and is_local(spark) and _local.conf == conf):
         _log.warning("The `spark` settings were not applied: they are for a session that bipartite starts itself.")
     # On Databricks the workers get the libraries that the job or notebook installed.
-    if ".connect." in type(spark).__module__ and _DATABRICKS not in os.environ:
+    if ".connect." in type(spark).__module__ and _DATABRICKS not in os.environ and not is_embedded(spark):
         ship_package(spark)
     return spark
 
