@@ -44,15 +44,9 @@ class Gate:
             return rows
         if self.counting:
             self._seen.append((rows, rules))
-            # As with a tripwire, later filters see only these rows, and not a header that an earlier filter drops.
-            return rows.where(F.monotonically_increasing_id() >= 0)
+            return _fenced(rows)
         broken = reduce(or_, (rule.broken for rule in rules))
-        # Naming a non-deterministic function stops the optimiser from moving a later filter or join before this one.
-        # Doing so in a column too stops it from copying the expressions of the other columns into every rule.
-        parts = F.col(_FENCE).cast("string"), F.monotonically_increasing_id().cast("string")
-        message = F.concat(F.lit(_TRIPWIRE), F.substring(F.concat(*parts), 1, 0))
-        fenced = rows.withColumn(_FENCE, F.monotonically_increasing_id())
-        return fenced.where(F.when(broken, F.raise_error(message).cast("boolean")).otherwise(True)).drop(_FENCE)
+        return _fenced(_fenced(rows).where(F.when(broken, F.raise_error(_TRIPWIRE).cast("string")).isNull()))
 
     def faults(self) -> list[Fault]:
         """Count the rows that break each rule seen so far."""
@@ -66,6 +60,14 @@ class Gate:
                 if count:
                     found.append(Fault(rule.where, rule.problem, rule.remedy, count, example))
         return list(dict.fromkeys(found))
+
+
+def _fenced(rows: DataFrame) -> DataFrame:
+    """The same rows, behind a step that neither engine's optimiser moves a filter or a join across.
+
+    So a rule sees every row that reaches it and no other, and a column that many rules name is computed once.
+    """
+    return rows.withColumn(_FENCE, F.monotonically_increasing_id()).where(F.col(_FENCE) >= 0).drop(_FENCE)
 
 
 def tripped(error: BaseException) -> bool:
