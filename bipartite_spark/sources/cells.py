@@ -157,7 +157,7 @@ def _iso(cell: str, spelling: Spelling) -> str:
 
 def _zoned(iso: str) -> str:
     """The time on a 24-hour clock, with seconds and a zone, which is the one form that a cast reads safely."""
-    pattern = r"^(\S+) ([0-9]+)(:[0-9]{2})(:[0-9]{2}(?:\.[0-9]+)?)?[ \u202f]*([AaPp][Mm](?![a-z]))? *([-+A-Za-z].*)?$"
+    pattern = r"^(\S+) ([0-9]+)(:[0-9]{2})(:[0-9]{2}(?:\.[0-9]+)?)?[ \u202f]*([AaPp][Mm]\b)? *([-+A-Za-z].*)?$"
     date, hour, minute, second, half, zone = (f"regexp_extract({iso}, r'{pattern}', {group})" for group in range(1, 7))
     hour = f"try_cast({hour} as int)"
     hour = f"case when {half} = '' then {hour} when {hour} <= 12 then {hour} % 12 + if(lower({half}) = 'pm', 12, 0) end"

@@ -18,8 +18,8 @@ CURRENCIES = "$€£¥₹"
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 
 NUMBER = {
-    decimal: rf"[-+\u2212]?(?=[{decimal}]?[0-9])([0-9]*|[1-9][0-9]{{0,2}}(([{group}{GROUPING}][0-9]{{3}})+|"
-    rf"([{group}][0-9]{{2}})+[{group}][0-9]{{3}}))([{decimal}][0-9]*)?([eE][-+]?[0-9]+)?"
+    decimal: rf"[-+\u2212]?(([0-9]+|[1-9][0-9]{{0,2}}(([{group}{GROUPING}][0-9]{{3}})+|"
+    rf"([{group}][0-9]{{2}})+[{group}][0-9]{{3}}))([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][-+]?[0-9]+)?"
     for decimal, group in (".,", ",.")
 }
 """A number with each decimal mark. Thousands may be grouped."""
