@@ -48,6 +48,11 @@ class SparkDataset:
         totals = add_all(value["totals"] for value in parcels.collect(sent))
         return [totals[position] for position in range(len(passes))]
 
+    def ids(self, keys: Sequence[int]) -> list[str]:
+        units = self._units.select(F.xxhash64("outcome_unit").alias("key"), "outcome_unit")
+        found = {row["key"]: row["outcome_unit"] for row in units.where(F.col("key").isin(list(keys))).collect()}
+        return [found[key] for key in keys]
+
     def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
         if self._is_small and count <= _TASKS_FOR_THE_DRIVER:
             return self._in_memory.tasks(work, count)

@@ -10,6 +10,7 @@ from bipartite_spark.stats.gps_results import Gps, gps_results, refuse_past_limi
 from bipartite_spark.stats.graph_checks import describe_graph
 from bipartite_spark.stats.histogram import exposure_histogram
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.outsized_units import outsized_units
 from bipartite_spark.stats.periods import period_effects
 from bipartite_spark.stats.plans import Dataset, carry_out, later, together
 from bipartite_spark.stats.screening import screen
@@ -28,7 +29,7 @@ def estimate_effects(data: Dataset, options: Options, gps: Gps) -> Rows:
     segments = [None, *layout.segments]
     plans = []
     if options.checks:
-        plans += [later(describe_graph(layout)), exposure_histogram()]
+        plans += [later(describe_graph(layout)), exposure_histogram(), outsized_units(layout, data.ids)]
         plans += [period_effects(layout)] if layout.periods else []
         plans += [weight_checks(layout, options, gps[None])] if options.gps_estimators else []
     if "erl" in options.estimators:
@@ -51,4 +52,5 @@ def analyse(data: Dataset, options: Options) -> Rows:
 def describe(data: Dataset) -> Rows:
     """The graph and the checks that need no outcome model."""
     rows = Rows(checks=[dict(check) for check in data.layout.checks])
-    return rows.extend(carry_out(describe_graph(data.layout), data.scan))
+    plans = [describe_graph(data.layout), outsized_units(data.layout, data.ids)]
+    return rows.extend(*carry_out(together(plans), data.scan))

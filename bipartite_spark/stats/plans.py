@@ -54,6 +54,9 @@ class Dataset(Protocol):
     def scan(self, passes: Sequence[Pass]) -> list[Totals]:
         """Carry out the passes in one scan of the units."""
 
+    def ids(self, keys: Sequence[int]) -> list[str]:
+        """The ids of the outcome units with these keys, for a message."""
+
     def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
         """Run `work(0)` to `work(count − 1)` as separate tasks."""
 

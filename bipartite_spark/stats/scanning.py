@@ -87,6 +87,10 @@ class InMemory:
             more = add(more, step.on_groups(np.concatenate([part.rows for part in onward])))
         return add(totals, more)
 
+    def ids(self, keys: Sequence[int]) -> list[str]:
+        """Arrays hold no ids, so a unit goes by the number of its first row."""
+        return [str(np.argmax(self.units.key == key)) for key in keys]
+
     def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
         return [work(task) for task in range(count)]
 
