@@ -4,6 +4,7 @@ import pytest
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.loading import load_settings
+from bipartite_spark.settings.yaml_text import parse_yaml
 
 TEXT = """\
 name: 2026-01-01  # café
@@ -86,6 +87,27 @@ def test_however_it_is_saved_a_file_means_the_same(tmp_path, content):
 def test_a_bad_file_is_refused_with_its_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         load(tmp_path, content)
+
+
+def test_a_comment_in_another_code_page_does_no_harm(tmp_path):
+    plain = TEXT.replace("é", "e").replace("€", "")
+    assert load(tmp_path, f"# 売上のテスト設定です\n{plain}".encode("cp932")) == load(tmp_path, plain)
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        (
+            "{null: ~, a: 'null', b: !!str null, c: , d: <<}",
+            {"null": None, "a": "null", "b": "null", "c": None, "d": "<<"},
+        ),
+        ("[&a 1, *a, &a 2, *a]", ["1", "1", "2", "2"]),
+        ("{<<: [{a: 1}, {a: 2, b: 2}], <<: {b: 3, c: 3}, c: 4}", {"a": "1", "b": "2", "c": "4"}),
+    ],
+    ids=["nulls", "an anchor used again", "merges"],
+)
+def test_the_corners_of_yaml(text, value):
+    assert parse_yaml(text, "--set") == value
 
 
 def test_a_missing_file_is_named(tmp_path):
