@@ -56,6 +56,17 @@ def test_the_rules(primary, bound, guardrail, failed, value, reason):
     assert reason in row["message"]
 
 
+@pytest.mark.parametrize(
+    ("ceiling", "ends", "warns"), [(5, (0.1, 0.2), True), ("500%", (0.1, 0.2), False), (5, (0.01, 0.02), False)]
+)
+def test_a_ceiling_that_may_lack_its_percent_sign_warns_where_that_matters(ceiling, ends, warns):
+    rows = Rows([estimate("gmv", "launch", (1, 2)), estimate("returns", "relative", ends)])
+    decide(rows, Decision(primary="gmv", guardrails={"returns": {"at_most": ceiling}}), None, [])
+    *warnings, decision = rows.checks
+    assert "below its ceiling of +500.0%" in decision["message"]
+    assert ["Write 5% or 0.05" in row["message"] for row in warnings] == ([True] if warns else [])
+
+
 def test_each_arm_gets_its_own_decision():
     lifts = [Treatment(conversion=0.5), Treatment(conversion=-0.4)]
     data = Trial.draw(MARKET, lifts, np.random.default_rng(0)).dataset()

@@ -9,6 +9,7 @@ from bipartite_spark.planning.comparison import appraise, plan_rows
 from bipartite_spark.planning.designs import Design, design_of
 from bipartite_spark.planning.graph import Graph
 from bipartite_spark.planning.power import History, sensitivities
+from bipartite_spark.planning.result import PlanResult
 from bipartite_spark.settings.analysis import Plan
 from bipartite_spark.simulate.communities import planted_communities
 from bipartite_spark.stats.erl import erl_results
@@ -91,3 +92,11 @@ def test_what_cannot_be_detected_has_a_reason():
     assert rows.detectable_effect.isna().all()
     assert rows.note.notna().all()
     assert not rows.recommended.any()
+
+
+@pytest.mark.parametrize(("lift", "is_questioned"), [(3, True), ("300%", False), ("3%", False)])
+def test_a_lift_that_may_lack_its_percent_sign_is_questioned(lift, is_questioned):
+    history = History(csr_matrix(identity(100)), {"y": np.random.default_rng(0).normal(10, 2, 100)})
+    plan = Plan(lift=lift, designs=("bernoulli",))
+    result = PlanResult("test", plan, "y", compare(history, plan, 20)[1], None, (), True)
+    assert ("is read as a lift of 300%. Write 3% or 0.03" in str(result)) == is_questioned

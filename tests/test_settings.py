@@ -1,5 +1,6 @@
 import copy
 import json
+import re
 import subprocess
 import sys
 from datetime import date, datetime, timezone
@@ -68,7 +69,7 @@ def faults(conf, overrides=(), purpose="run"):
         ([*PERIODS, REALIZED, "realized_edges.period=null"], "realized_edges.period"),
         ([*PERIODS, "inference.interval=parametric"], "inference.interval"),
         (["assignment.probability=1"], "assignment.probability"),
-        (["assignment.probability=50%"], "assignment.probability"),
+        (["assignment.probability=0,5"], "assignment.probability"),
         (["assignment.probability={a: 0.5}"], "assignment.probability"),
         (["assignment.probability={a: 0.6, b: 0.6}", "assignment.control=a"], "assignment.probability"),
         ([OBSERVED, "assignment.control=a"], "assignment.control"),
@@ -139,6 +140,48 @@ def test_all_faults_come_together_and_name_the_nearest():
     assert set(found) == {"edges.wieght", "inferense", "form", "keep", "outcomes.window"}
     for where, meant in {"edges.wieght": "weight", "inferense": "inference", "form": "published"}.items():
         assert f"Did you mean `{meant}`?" in found[where]
+
+
+@pytest.mark.parametrize(
+    ("key", "meant"),
+    [
+        *[(key, None) for key in ("source", "count_distinct", "mean", "duration", "amount", "filter")],
+        *[("smu", "sum"), ("Sum", "sum"), ("winsorise", "winsorize"), ("were", "where"), ("counts", "count")],
+    ],
+)
+def test_only_a_misspelt_key_gets_a_suggestion(key, meant):
+    [fault] = faults(BASE, [EVENTS, f"outcomes.metrics.gmv.{key}=x"]).values()
+    assert re.findall(r"Did you mean `(\w+)`", fault) == ([meant] if meant else [])
+    assert "The keys here are sum, count," in fault
+
+
+@pytest.mark.parametrize(
+    ("key", "number", "fraction"),
+    [
+        ("decision.guardrails.gmv.at_least", "-3", -0.03),
+        ("decision.guardrails.gmv.at_most", "-1", -0.01),
+        ("inference.level", "95", 0.95),
+        ("assignment.probability", "7", 0.07),
+        ("assignment.probability.b", "12.5", 0.125),
+        ("outcomes.metrics.gmv.winsorize", "99.9", 0.999),
+        ("plan.power", "80", 0.8),
+        ("plan.probability", "10", 0.1),
+        ("plan.max_cluster_share", "2", 0.02),
+    ],
+)
+def test_a_share_may_be_a_percentage_but_only_with_its_sign(key, number, fraction):
+    arms = ["assignment.probability={}", "assignment.control=a"] if key.endswith(".b") else []
+    given = [EVENTS, "decision.primary=gmv", *arms]
+    plain, percentage = (load_settings(BASE, [*given, f"{key}={text}"]) for text in (fraction, f"{number}%"))
+    assert json.dumps(stored_settings(percentage)) == json.dumps(stored_settings(plain))
+    assert f"Write {number}% or {fraction} if that is meant" in faults(BASE, [*given, f"{key}={number}"])[key]
+
+
+@pytest.mark.parametrize(("text", "bound"), [("−2.5 %", -0.025), ("-150%", -1.5), ("-0.99", -0.99), ("2", 2.0)])
+def test_a_guardrail_keeps_its_value_when_settings_are_loaded_again(text, bound):
+    settings = load_settings(BASE, ["decision.primary=spend", f"decision.guardrails.spend.at_least={text}"])
+    again = load_settings(settings, ["decision.guardrails.spend.at_most="])
+    assert again.decision.guardrails["spend"].at_least == bound
 
 
 def test_a_plan_needs_no_assignment_and_a_run_does():

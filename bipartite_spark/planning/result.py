@@ -13,6 +13,7 @@ from bipartite_spark.report import style
 from bipartite_spark.report.formatting import count, number, percent, plain
 from bipartite_spark.report.page import Block, Callout, Chart, Note, Section, Table, render_fragment, render_page
 from bipartite_spark.settings.analysis import Plan
+from bipartite_spark.settings.values import both_spellings, may_be_percentage
 
 _MOST_CURVES = 12
 _ONE_GRAPH = (
@@ -73,6 +74,8 @@ class PlanResult:
     def _remarks(self) -> list[str]:
         noted = self.plans.dropna(subset="note").groupby(["metric", "note"], sort=False).design.agg(", ".join)
         notes = [f"{plain(metric)} ({designs}): {note}" for (metric, note), designs in noted.items()]
+        if (lift := self.asked.lift) and may_be_percentage(lift):
+            notes.append(f"`plan.lift` is read as a lift of {lift:.0%}. {both_spellings(lift)}")
         return [*notes, *self.warnings, *([] if self.includes_drift else [_ONE_GRAPH])]
 
     def _detectable(self) -> Table:

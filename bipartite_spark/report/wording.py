@@ -38,6 +38,7 @@ CHECKS = {
     "empty_window": "Part of a window has no rows",
     "late_entry": "Units entered the test while it was being measured",
     "dropped_units": "Units without a value were dropped",
+    "guardrail_scale": "A guardrail may lack its percent sign",
     "undeclared_clusters": "Units seem to have been treated in groups",
     "curvature": "The response bends",
     "overlap": "The weights rest on few units",

@@ -8,7 +8,19 @@ from typing import Annotated, Literal, get_args
 from pydantic import AfterValidator, Discriminator, Field, model_validator
 
 from bipartite_spark.settings.inputs import Section
-from bipartite_spark.settings.values import BRANCH, Day, Number, Several, Share, Text, Whole, branch
+from bipartite_spark.settings.values import (
+    BRANCH,
+    Day,
+    Fraction,
+    Several,
+    Share,
+    Text,
+    Whole,
+    between,
+    both_spellings,
+    branch,
+    may_be_percentage,
+)
 
 GpsEstimator = Literal["naive", "tsls", "model", "gam", "ipw", "ipw_boost", "dd_tsls", "dd_gam"]
 ExactEstimator = Literal["exact_model", "exact_ipw", "exact_dd"]
@@ -46,17 +58,37 @@ class Inference(Section):
     looks: Looks | None = None
 
 
+def _possible_change(bound: float) -> float:
+    if bound < 0 and may_be_percentage(bound):
+        raise ValueError(f"is a fall of {-bound:.0%}, to zero or below. {both_spellings(bound)[:-1]}")
+    return bound
+
+
+def _above_zero(lift: float) -> float:
+    if lift <= 0:
+        raise ValueError("must be above 0")
+    return lift
+
+
+Bound = Annotated[Fraction, AfterValidator(_possible_change)]
+
+
 class Guardrail(Section):
     """A bound on a metric's relative effect. Exactly one is set."""
 
-    at_least: Number | None = None
-    at_most: Number | None = None
+    at_least: Bound | None = None
+    at_most: Bound | None = None
 
     @model_validator(mode="after")
     def _one_bound(self) -> Guardrail:
         if (self.at_least is None) == (self.at_most is None):
             raise ValueError("needs exactly one of `at_least` and `at_most`")
         return self
+
+    @property
+    def bound(self) -> float:
+        """The one that is set."""
+        return next(bound for bound in (self.at_least, self.at_most) if bound is not None)
 
 
 class Decision(Section):
@@ -65,10 +97,10 @@ class Decision(Section):
 
 
 class Plan(Section):
-    lift: Number | None = Field(default=None, gt=0)
+    lift: Annotated[Fraction, AfterValidator(_above_zero)] | None = None
     power: Share = 0.8
     probability: Share = 0.5
     designs: Several[DesignName] = Field(default=("bernoulli", "block", "cluster"), min_length=1)
     design: DesignName | None = None
     draws: Whole | None = Field(default=None, ge=20, le=100_000)
-    max_cluster_share: Number = Field(default=0.02, gt=0, le=1)
+    max_cluster_share: Annotated[Fraction, between(0, 1, with_high=True)] = 0.02

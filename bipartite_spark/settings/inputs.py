@@ -11,13 +11,14 @@ from pydantic import BaseModel, ConfigDict, Discriminator, Field, model_validato
 
 from bipartite_spark.settings.values import (
     BRANCH,
+    Fraction,
     Location,
-    Number,
     Options,
     Several,
     Share,
     Text,
     Window,
+    between,
     branch,
 )
 
@@ -107,10 +108,13 @@ class Edges(Rows):
     period: Text | None = None
 
 
+Chance = Annotated[Fraction, between(0, 1, with_low=True, with_high=True)]
+
+
 def _probability_kind(value: Any) -> str:
     if isinstance(value, Mapping):
         return BRANCH + "arms"
-    # "50%" and "0,5" are mistyped numbers rather than columns.
+    # "50%" is a number, and "0,5" a mistyped one. Neither is a column.
     is_column = isinstance(value, str) and not re.fullmatch(r"[\d\s.,%/+-]+([eE][+-]?\d+)?", value)
     return BRANCH + ("column" if is_column else "fixed")
 
@@ -121,7 +125,7 @@ class Assignment(Rows):
     probability: Annotated[
         Annotated[Share, branch("fixed")]
         | Annotated[Text, branch("column")]
-        | Annotated[dict[Text, Annotated[Number, Field(ge=0, le=1)]], Field(min_length=1), branch("arms")],
+        | Annotated[dict[Text, Chance], Field(min_length=1), branch("arms")],
         Discriminator(_probability_kind),
     ]
     control: Text | None = None
@@ -140,7 +144,7 @@ class Metric(Section):
     any: Text | None = None
     ratio: tuple[Text, Text] | None = None
     where: Text | None = None
-    winsorize: Number | None = Field(None, gt=0.5, lt=1)
+    winsorize: Annotated[Fraction, between(0.5, 1)] | None = None
 
     @model_validator(mode="after")
     def _one_aggregate(self) -> Metric:

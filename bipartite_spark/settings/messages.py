@@ -28,10 +28,24 @@ _PROBLEMS = {
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
-    """A sentence that suggests the closest known word, or nothing."""
+    """A sentence that suggests the closest of the user's own names, such as columns, or nothing."""
     by_lower_case = {name.lower(): name for name in known}
     close = get_close_matches(word[:200].lower(), by_lower_case, n=1, cutoff=0.5)
     return f"Did you mean `{by_lower_case[close[0]]}`? " if close else ""
+
+
+def misspelling(word: str, known: Iterable[str]) -> str:
+    """A sentence that suggests the key or choice that this word misspells, or nothing."""
+    meant = _misspelt(word, known)
+    return f"Did you mean `{meant}`? " if meant else ""
+
+
+def _misspelt(word: str, known: Iterable[str]) -> str | None:
+    """The known word that differs only in case, in the order of its letters, or in a letter or two."""
+    word = word[:200].lower()
+    alike = {name.lower(): name for name in known if abs(len(name) - len(word)) <= 2}
+    close = get_close_matches(word, alike, n=1, cutoff=0.75) or [name for name in alike if sorted(name) == sorted(word)]
+    return alike[close[0]] if close else None
 
 
 def explain(error: ValidationError, root: type[Section], given: Mapping[str, Any]) -> tuple[list[Fault], set[Any]]:
@@ -41,8 +55,9 @@ def explain(error: ValidationError, root: type[Section], given: Mapping[str, Any
         path = [str(part) for part in detail["loc"] if not str(part).startswith(BRANCH) and part != "[key]"]
         unsound.add(detail["loc"][0])
         if detail["type"] == "extra_forbidden" and len(path) == 1:
-            meant = get_close_matches(path[0].lower(), root.model_fields, n=1, cutoff=0.5)
-            unsound.update(key for key in meant if key not in given)
+            meant = _misspelt(path[0], root.model_fields)
+            if meant and meant not in given:
+                unsound.add(meant)
         faults.append(_fault(detail, path, root))
     unsound.update(key for key in given if not isinstance(key, str))
     return faults, unsound
@@ -52,7 +67,7 @@ def _fault(detail: Mapping[str, Any], path: list[str], root: type[Section]) -> F
     where, kind, value = ".".join(path), detail["type"], detail["input"]
     if kind == "extra_forbidden":
         keys = _keys_at(path[:-1], root)
-        return Fault(where, "is not a setting", f"{nearest(path[-1], keys)}The keys here are {', '.join(keys)}.")
+        return Fault(where, "is not a setting", f"{misspelling(path[-1], keys)}The keys here are {', '.join(keys)}.")
     if kind == "missing":
         hint = "Give the chance of treatment, or `unknown` for observational data."
         return Fault(where, "is required", hint if where == "assignment.probability" else "")
@@ -60,7 +75,7 @@ def _fault(detail: Mapping[str, Any], path: list[str], root: type[Section]) -> F
     problem, _, remedy = problem.partition(". ")
     remedy += "." * bool(remedy)
     if kind == "literal_error" and isinstance(value, str):
-        remedy = nearest(value, re.findall("'([^']+)'", problem))
+        remedy = misspelling(value, re.findall("'([^']+)'", problem))
     if isinstance(value, str | int | float) and value != "" and not {"spark", "options"} & set(path):
         problem += f" (found {mask(str(value)[:1000])[:200]!r})"
     return Fault(where, problem, remedy)

@@ -5,19 +5,21 @@ from __future__ import annotations
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from datetime import date, datetime, time, timezone
+from decimal import Decimal
 from numbers import Real
 from typing import Annotated, Any, TypeVar
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import AfterValidator, BeforeValidator, Field, Tag, TypeAdapter, ValidationError
+from pydantic import AfterValidator, BeforeValidator, Tag, TypeAdapter, ValidationError, WrapValidator
 
 BRANCH = "\0"
 """Starts the name of a union's branch, which is no part of a setting's path."""
 
 _URI = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+:/")
 _MOMENT = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ]+(\d\d:[\d:.]+))? *(Z|[+-][\d:]+)? *([A-Za-z][\w/+-]+)?")
+_PERCENTAGE = re.compile(r"\s*([-+−]?(?:\d+\.?\d*|\.\d+))\s*%\s*")
 _DATETIME = TypeAdapter(datetime)
 
 Item = TypeVar("Item")
@@ -56,6 +58,44 @@ def _no_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("must be a number")
     return value
+
+
+class Percentage(float):
+    """A fraction that was written with a percent sign, which leaves no doubt about its scale."""
+
+
+def may_be_percentage(fraction: float) -> bool:
+    """Whether it is 100% or more and has no percent sign, so that its writer may have left the sign out."""
+    return abs(fraction) >= 1 and not isinstance(fraction, Percentage)
+
+
+def both_spellings(number: float) -> str:
+    """A sentence that says how to write a number that may be a percentage, whichever was meant."""
+    return f"Write {number:g}% or {number / 100:g} if that is meant, and else {100 * number:g}%."
+
+
+def _fraction(value: Any, as_number: Callable[[Any], float]) -> float:
+    if isinstance(value, str) and (match := _PERCENTAGE.fullmatch(value)):
+        value = Percentage(Decimal(match[1].replace("−", "-")) / 100)
+    number = as_number(value)
+    return value if isinstance(value, Percentage) else number
+
+
+def between(low: float, high: float, *, with_low: bool = False, with_high: bool = False) -> AfterValidator:
+    """The range of a share. Its fault shows how to write a number that looks like a percentage."""
+
+    def is_inside(share: float) -> bool:
+        return low < share < high or (with_low and share == low) or (with_high and share == high)
+
+    def checked(share: float) -> float:
+        if is_inside(share):
+            return share
+        is_percentage = may_be_percentage(share) and is_inside(share / 100)
+        hint = f". Write {share:g}% or {share / 100:g} if that is meant" if is_percentage else ""
+        ends = f"{'at least' if with_low else 'above'} {low:g} and {'at most' if with_high else 'below'} {high:g}"
+        raise ValueError(f"must be {ends}{hint}")
+
+    return AfterValidator(checked)
 
 
 def _moment(value: Any) -> datetime:
@@ -129,7 +169,9 @@ Text = Annotated[str, BeforeValidator(_text), AfterValidator(_filled)]
 Location = Annotated[Text, AfterValidator(lambda path: absolute(path))]
 Whole = Annotated[int, BeforeValidator(_no_boolean)]
 Number = Annotated[float, BeforeValidator(_no_boolean)]
-Share = Annotated[Number, Field(gt=0, lt=1)]
+Fraction = Annotated[Number, WrapValidator(_fraction)]
+"""Written as 0.03 or as 3%."""
+Share = Annotated[Fraction, between(0, 1)]
 Day = Annotated[date, BeforeValidator(_day)]
 Moment = Annotated[datetime, BeforeValidator(_moment)]
 Several = Annotated[tuple[Item, ...], BeforeValidator(_listed), AfterValidator(_distinct)]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from bipartite_spark.settings.analysis import Decision, Guardrail
+from bipartite_spark.settings.analysis import Decision
+from bipartite_spark.settings.values import both_spellings, may_be_percentage
 from bipartite_spark.stats.findings import Row, Rows
 
 _VERDICTS = {1: "Ship", -1: "Don't ship", 0: "Inconclusive"}
@@ -16,7 +17,15 @@ def decide(rows: Rows, decision: Decision, arm: str | None, failed: list[str]) -
         if row["headline"] and row.get("segment") is None and row.get("arm") == arm
     }
     findings = [_primary(decision.primary, headline[decision.primary, "launch"])]
-    findings += [_guardrail(name, bound, headline[name, "relative"]) for name, bound in decision.guardrails.items()]
+    for name, guardrail in decision.guardrails.items():
+        row, is_floor, bound = headline[name, "relative"], guardrail.at_least is not None, guardrail.bound
+        findings.append(_guardrail(name, bound, is_floor, row))
+        if may_be_percentage(bound) and _guardrail(name, bound / 100, is_floor, row)[0] != findings[-1][0]:
+            message = (
+                f"The guardrail of {name} is read as {bound:+.0%}, and {bound / 100:+.1%} would be judged otherwise. "
+                f"{both_spellings(bound)}"
+            )
+            rows.check("guardrail_scale", "warn", message, value=bound, metric=name, arm=arm)
     value = min(side for side, _ in findings)
     reasons = [reason for side, reason in findings if side == value]
     if failed:
@@ -35,11 +44,9 @@ def _primary(metric: str, row: Row) -> tuple[int, str]:
     return 0, f"the interval of {metric} includes zero"
 
 
-def _guardrail(metric: str, guardrail: Guardrail, row: Row) -> tuple[int, str]:
+def _guardrail(metric: str, bound: float, is_floor: bool, row: Row) -> tuple[int, str]:
     if row["status"] != "ok":
         return 0, f"the guardrail {metric} has no interval"
-    is_floor = guardrail.at_least is not None
-    bound = guardrail.at_least if is_floor else guardrail.at_most
     limit = f"its {'floor' if is_floor else 'ceiling'} of {bound:+.1%}"
     above, below = row["ci_low"] >= bound, row["ci_high"] <= bound
     if above if is_floor else below:
