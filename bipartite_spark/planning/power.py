@@ -6,7 +6,7 @@ once, whether that effect would have been found: it is if t lifts the interval's
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -71,6 +71,7 @@ def sensitivities(history: History, design: Design, options: Options, draws: int
     names = [*history.metrics, *(history.ratios or {})]
     ends = {name: np.tile([-np.inf, np.inf], (draws, 1)) for name in names}
     notes: dict[str, str] = {}
+    options = replace(options, inference=options.inference.model_copy(update={"replicates": 0}))
     for draw in range(draws):
         data = experiment(
             graph,

@@ -13,6 +13,7 @@ from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.outsized_units import outsized_units
 from bipartite_spark.stats.periods import period_effects
 from bipartite_spark.stats.plans import Dataset, carry_out, later, together
+from bipartite_spark.stats.replicates import design_replicates
 from bipartite_spark.stats.screening import screen
 from bipartite_spark.stats.verdicts import settle
 from bipartite_spark.stats.weight_checks import weight_checks
@@ -42,6 +43,7 @@ def estimate_effects(data: Dataset, options: Options, gps: Gps) -> Rows:
     rows = Rows(checks=[dict(check) for check in layout.checks])
     rows.extend(*parts, *(own.rows for own in screens), results.rows(data, gps, options))
     settle(rows, screens, layout, options)
+    rows.replicates += design_replicates(data, rows.estimates, options)
     return rows
 
 

@@ -22,6 +22,13 @@ def product(tall: Array, small: Array) -> Array:
     return (small.T @ tall.T).T if tall.shape[1] != 1 else (small.T * tall.T).T
 
 
+def matrix_power(covariance: Array, power: float) -> Array:
+    """A power of the nearest positive definite matrix. Its variances must be on a scale of about 1."""
+    values, vectors = np.linalg.eigh(covariance)
+    # The floor keeps rounding error out of a root or an inverse.
+    return (vectors * np.maximum(values, 1e-12) ** power) @ vectors.T
+
+
 def rounded(values: Array, digits: int = 12) -> Array:
     """Round to significant digits, so that sums taken in another order fall in the same group."""
     magnitude = np.floor(np.log10(np.abs(values), out=np.zeros(np.shape(values)), where=values != 0))

@@ -12,6 +12,7 @@ from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Pass, Plan, one
 from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.totals import Totals
 from bipartite_spark.stats.units import DiversionUnits
 
@@ -22,14 +23,22 @@ def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
 
     def summarise(diversion: DiversionUnits, _: Array) -> Totals:
         values = np.hstack([diversion.metrics, diversion.earlier])
-        return {
-            arm: Contrast.of(np.column_stack([values, diversion.arm == arm]), diversion.contrast(arm)) for arm in arms
-        }
+        totals: Totals = {}
+        for arm in arms:
+            columns, contrast = np.column_stack([values, diversion.arm == arm]), diversion.contrast(arm)
+            totals[arm] = Contrast.of(columns, contrast)
+            if options.inference.replicates:
+                terms = np.column_stack([columns, np.ones(len(columns))]) * contrast[:, None]
+                totals["buckets", arm] = bucket_sums(short_keys(diversion.key), terms)
+        return totals
 
     totals = yield from one(Pass(lambda _: {}, summarise))
     for arm in arms:
         contrast = totals[arm]
-        treated = len(contrast.plain.mean) - 1
+        means, treated = contrast.plain.mean, len(contrast.plain.mean) - 1
+        # The last column has the contrasts alone, with which the others are centred.
+        buckets = totals.get(("buckets", arm))
+        centred = None if buckets is None else buckets[:, :-1] - buckets[:, -1:] * means
         for column, metric in enumerate(layout.metrics):
             fit = Regression.solve(contrast.plain, [metrics + column] * layout.has_earlier, [column, treated])
             sums, variance = contrast.adjusted(fit)
@@ -38,7 +47,7 @@ def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
                     ("launch", "relative"), unanswered("The diversion units leave nothing to compare.")
                 )
             else:
-                slope, means = Slope.of(sums, [variance], options), contrast.plain.mean
+                slope = Slope.of(sums, [variance], options, None if centred is None else centred @ fit.residual_map)
                 effects = _direct_effects(slope, means[column], means[treated], layout)
             keys = {"metric": metric, "arm": layout.arm_label(arm), "estimator": "direct", "interval": "design"}
             rows.estimates += [

@@ -82,9 +82,10 @@ def _analyse(
         if options.checks and segment is None and metric not in layout.ratios and not explained[:, parts].any()
     }
     checked = list(zip(arms, fits, strict=True)) if tested else []
+    replicated = options.inference.replicates > 0
     sums, curvatures, randomisations = yield from together(
         [
-            together([one(adjusted_totals(arm, fits[arm.arm], segment)) for arm in arms]),
+            together([one(adjusted_totals(arm, fits[arm.arm], segment, replicated=replicated)) for arm in arms]),
             together([erl_checks.curvature_sums(arm, fit) for arm, fit in checked]),
             together([erl_checks.randomisation(arm, fit, tested, options) for arm, fit in checked]),
         ]

@@ -64,7 +64,8 @@ class System:
 
     def slope(self, outcome: Array, arm: int, options: Options) -> Slope:
         pair, sums = np.array([self.alone(outcome, arm), self.exposure(arm)]), self.sums[arm]
-        return Slope.of(pair @ sums["sum"], [pair @ sums[kind] @ pair.T for kind in ("observed", "expected")], options)
+        variances = [pair @ sums[kind] @ pair.T for kind in ("observed", "expected")]
+        return Slope.of(pair @ sums["sum"], variances, options, sums["buckets"] @ pair.T if "buckets" in sums else None)
 
     def launch_strength(self, arm: int, growth_error: float = 0.0) -> float:
         """The mean strength if everything had this arm. NaN if the graph would grow without end."""

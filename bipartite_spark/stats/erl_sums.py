@@ -16,6 +16,7 @@ from bipartite_spark.stats.arrays import Array, sum_by
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.plans import ONWARD, Keyed, Pass
 from bipartite_spark.stats.regression import TOLERANCE, Regression
+from bipartite_spark.stats.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.totals import Moments, Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
 
@@ -91,10 +92,12 @@ def adjusted_totals(
     fit: Regression,
     segment: Segment | None,
     on_rows: Callable[[Array], Totals] | None = None,
+    replicated: bool = False,
 ) -> Pass:
     """The pass that finds each diversion unit's A_j for the fit's targets.
 
     It adds up their `design_sums`. Given `on_rows`, it hands that function the rows of all diversion units at once.
+    `replicated` asks for the terms that replicates are drawn from.
     """
     size, targets = len(fit.inputs) + 1, len(fit.targets)
     upper, arm, blocked = np.triu_indices(size), columns.arm, columns.layout.has_blocks
@@ -116,14 +119,14 @@ def adjusted_totals(
         own[:, upper[0], upper[1]] = own[:, upper[1], upper[0]] = triangle
         # The second term takes the diversion unit's own outcome units out of the regression.
         totals = residuals + np.einsum("jk,jkt->jt", _solve_without(own, basis), crossed.reshape(-1, size, targets))
-        # Keys keep the 52 bits that a double holds.
-        keys = [diversion.key >> 12, diversion.block >> 12, diversion.arm == arm, diversion.probabilities[:, arm]]
-        rows = np.column_stack([*keys, diversion.contrast(arm), diversion.contrast_variance(arm), totals])
+        keys = [short_keys(diversion.key), short_keys(diversion.block)]
+        drawn = [diversion.arm == arm, diversion.probabilities[:, arm]]
+        rows = np.column_stack([*keys, *drawn, diversion.contrast(arm), diversion.contrast_variance(arm), totals])
         if on_rows or blocked:
             return {ONWARD: Keyed(np.zeros_like(diversion.key) if on_rows else diversion.block, rows)}
-        return design_sums(rows, blocked)
+        return design_sums(rows, blocked, replicated)
 
-    on_groups = on_rows or ((lambda rows: design_sums(rows, blocked)) if blocked else None)
+    on_groups = on_rows or ((lambda rows: design_sums(rows, blocked, replicated)) if blocked else None)
     return Pass(on_units, on_diversion_units, on_groups, segment, READS | {"links"}, sum(widths))
 
 
@@ -131,24 +134,28 @@ KEY, BLOCK, TREATED, CHANCE, CONTRAST, VARIANCE, TOTALS = range(7)
 """The columns of a diversion unit's row. Its A_j start at TOTALS."""
 
 
-def design_sums(rows: Array, blocked: bool) -> Totals:
-    """Σg, and the matrices whose quadratic forms are Σg², V1 and V2."""
+def design_sums(rows: Array, blocked: bool, replicated: bool = False) -> Totals:
+    """Σg, the matrices whose quadratic forms are Σg², V1 and V2, and if `replicated` the terms of V1 by bucket."""
     totals, contrast = rows[:, TOTALS:], rows[:, CONTRAST, None]
     terms = totals * contrast
-    centred, leftover = totals, totals[:0]
+    centred, leftover, block_keys = totals, totals[:0], np.empty(0)
     if blocked:
-        block = np.unique(rows[:, BLOCK], return_inverse=True)[1]
+        block_keys, block = np.unique(rows[:, BLOCK], return_inverse=True)
         centred, means = centre_in_blocks(totals, block)
         # A block's mean cancels only as far as its arms have their exact shares. They don't in a block of three, where
         # the log lacks some of its units, or where a coin was tossed for each.
         leftover = means * sum_by(block, contrast, len(means))
     observed, unbalanced = centred * contrast, leftover.T @ leftover
-    return {
+    sums = {
         "sum": terms.sum(axis=0),
         "squares": (terms**2).sum(axis=0),
         "observed": observed.T @ observed + unbalanced,
         "expected": (centred * rows[:, VARIANCE, None]).T @ centred + unbalanced,
     }
+    if replicated:
+        # A block may have the same id as a diversion unit, and must not get the same multiplier.
+        sums["buckets"] = bucket_sums(rows[:, KEY], observed) + bucket_sums(-1 - block_keys, leftover)
+    return sums
 
 
 def centre_in_blocks(totals: Array, block: Array) -> tuple[Array, Array]:

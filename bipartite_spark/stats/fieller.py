@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.findings import Row, unanswered
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.replicates import TERMS
 
 _UNBOUNDED = "The data cannot bound this effect: too few diversion units carry the exposure."
 _NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative effect has no meaning."
@@ -24,10 +25,18 @@ class Slope:
     error: float
     ends: tuple[float, float] | None
     p_value: float
+    terms: Array | None = None
+    """What each bucket of diversion units adds to the slope's error, for replicates."""
 
     @classmethod
-    def of(cls, sums: Array, variances: Sequence[Array], options: Options) -> Slope:
-        """`sums` is (Σgy, Σge). Each variance is their 2 × 2 matrix, and the largest one counts."""
+    def of(cls, sums: Array, variances: Sequence[Array], options: Options, buckets: Array | None = None) -> Slope:
+        """Solve for the slope, and invert its test.
+
+        Args:
+            sums: (Σgy, Σge).
+            variances: Estimates of their 2 × 2 covariance matrix. The largest one counts.
+            buckets: (gy, ge) by bucket of diversion units, if replicates are wanted.
+        """
         value, critical = sums[0] / sums[1], ndtri(options.tail) ** 2
         # In terms of d = t − value, the test is d²(Σge)² ≤ q²(at − 2d·cross + d²·slope).
         forms = [
@@ -42,16 +51,20 @@ class Slope:
         ends = (value + min(roots), value + max(roots)) if len(roots) == 2 * len(forms) else None
         p_value = 2 * ndtr(-abs(statistic(sums[0], [v[0, 0] for v in variances])))
         error = np.sqrt(max(at for at, _, _ in forms)) / abs(sums[1])
-        return cls(value, error, ends, min(p_value / options.error_share, 1.0))
+        terms = None if buckets is None else buckets @ [1, -value] / sums[1]
+        return cls(value, error, ends, min(p_value / options.error_share, 1.0), terms)
 
     def row(self, effect: Callable[[float], float] = lambda slope: slope) -> Row:
         """The columns of an estimate, for an effect that is a monotone function of the slope."""
         step = 1e-4 * self.error
-        error = abs(effect(self.value + step) - effect(self.value - step)) / 2e-4
-        row = {"estimate": effect(self.value), "std_error": error, "p_value": self.p_value}
+        change = effect(self.value + step) - effect(self.value - step)
+        error = abs(change) / 2e-4
+        row: Row = {"estimate": effect(self.value), "std_error": error, "p_value": self.p_value}
         low, high = (effect(end) for end in self.ends or (np.nan, np.nan))
         if not np.isfinite([low, high, error]).all():
             return row | {"std_error": error if np.isfinite(error) else None, "status": "unbounded", "note": _UNBOUNDED}
+        if self.terms is not None:
+            row[TERMS] = np.sign(change) * self.terms
         return row | {"ci_low": min(low, high), "ci_high": max(low, high), "status": "ok"}
 
     def relative_row(self, launch: Callable[[float], float], baseline: Callable[[float], float]) -> Row:

@@ -9,14 +9,16 @@ import numpy as np
 
 from bipartite_spark.settings.analysis import EXACT
 from bipartite_spark.settings.limits import enforce
+from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.assignment_terms import DesignScores, assignment_terms, fit_design_scores, with_assignment
 from bipartite_spark.stats.exact import exact_points
 from bipartite_spark.stats.findings import Row, Rows, label, unanswered
 from bipartite_spark.stats.gps import CONSTANT, Models
 from bipartite_spark.stats.gps_estimates import Points, effects, gps_points
-from bipartite_spark.stats.influence import influence_sums, is_replicated
-from bipartite_spark.stats.intervals import Estimate, bare, with_spread
+from bipartite_spark.stats.influence import influence_sums
+from bipartite_spark.stats.intervals import Estimate, bare, finish_terms, with_spread
 from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.linear import CURVE, LinearEstimates
+from bipartite_spark.stats.linear import CURVE
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Dataset, Plan, together
 from bipartite_spark.stats.refit import refit_replicates, refuse_too_many_cells
@@ -34,6 +36,9 @@ class _Fitted:
     segment: Segment | None
     points: Points
     sums: list[Totals]
+    """For each fit, and then for any scores."""
+    scores: DesignScores | None
+    assignment_terms: Array | None
 
 
 @dataclass(frozen=True)
@@ -56,7 +61,10 @@ class GpsResults:
                 for effect in (["marginal"] if refusal.estimator in EXACT else effects(layout))
             ]
         if options.inference.interval != "refit":
-            draw_replicates(data, [e for e in estimates if is_replicated(e.target.effect, options)], options)
+            wanted = [estimate for estimate in estimates if estimate.terms]
+            drawn = draw_replicates(data, [each.value for each in wanted], [each.terms for each in wanted], options)
+            for estimate, replicates in zip(wanted, drawn, strict=True):
+                estimate.replicates = replicates
         for estimate in estimates:
             _add_row(rows, estimate, layout, options)
         if layout.has_graph and self.segments and options.inference.interval == "network":
@@ -72,12 +80,28 @@ class GpsResults:
             refit_replicates(data, estimates, gps[fitted.segment], options)
             yield from estimates
             return
-        noises = published_noise(data, fits) if _is_algorithm_one(options) else [self._noise_of(fit) for fit in fits]
-        for fit, sums, noise in zip(fits, fitted.sums, noises, strict=True):
-            yield from with_spread(fit, sums, noise, data.layout, options)
+        if _is_algorithm_one(options):
+            noises = published_noise(data, fits, self.noise)
+        else:
+            noises = [self.noise.of_metrics(fit.metrics) for fit in fits]
+        estimates = [
+            estimate
+            for fit, sums, noise in zip(fits, fitted.sums[: len(fits)], noises, strict=True)
+            for estimate in with_spread(fit, sums, noise, data.layout, options)
+        ]
+        finish_terms(estimates, self.noise, options)
+        self._tie_to_assignment(estimates, fitted, data.layout, options)
+        yield from estimates
 
-    def _noise_of(self, fit: LinearEstimates) -> Noise:
-        return Noise(self.noise.shock[fit.metrics], self.noise.own[fit.metrics], self.noise.freedom[fit.metrics])
+    def _tie_to_assignment(self, estimates: list[Estimate], fitted: _Fitted, layout: Layout, options: Options) -> None:
+        if fitted.scores is None or fitted.assignment_terms is None:
+            return
+        scores = list(with_spread(fitted.scores, fitted.sums[-1], self.noise, layout, options))
+        finish_terms(scores, self.noise, options)
+        for estimate in estimates:
+            if estimate.terms:
+                own = [score.terms for score in scores if score.metric == estimate.metric]
+                estimate.terms = with_assignment(estimate.terms, own, fitted.assignment_terms[estimate.metric])
 
 
 def _is_algorithm_one(options: Options) -> bool:
@@ -93,13 +117,39 @@ def refuse_past_limits(layout: Layout, options: Options) -> Plan[None]:
 
 def gps_results(layout: Layout, options: Options, gps: Gps) -> Plan[GpsResults]:
     fitting = [_points(layout, options, models, segment) for segment, models in gps.items()]
-    shocks, *points = yield from together([_shock_model(layout, options, gps), *fitting])
-    # A `refit` replicate needs no influence.
-    fits = [own.fits * (options.inference.interval != "refit") for own in points]
-    noise, *sums = yield from together(
-        [_noise(layout, shocks), *(influence_sums(own, shocks, layout, options) for own in fits)]
+    scoring = [_design_scores(layout, options, segment) for segment in gps]
+    shocks, points, scores = yield from together(
+        [_shock_model(layout, options, gps), together(fitting), together(scoring)]
     )
-    return GpsResults([_Fitted(*parts) for parts in zip(gps, points, sums, strict=True)], noise)
+    summing = [_with_sums(*parts, shocks, layout, options) for parts in zip(gps, points, scores, strict=True)]
+    noise, *segments = yield from together([_noise(layout, shocks), *summing])
+    return GpsResults(segments, noise)
+
+
+def _design_scores(layout: Layout, options: Options, segment: Segment | None) -> Plan[DesignScores | None]:
+    """The other intervals say what is random, and it is not the assignment."""
+    if layout.is_experiment and options.inference.interval == "network" and options.inference.replicates:
+        return (yield from fit_design_scores(layout, segment))
+    return None
+
+
+def _with_sums(
+    segment: Segment | None,
+    points: Points,
+    scores: DesignScores | None,
+    shocks: ShockModel | None,
+    layout: Layout,
+    options: Options,
+) -> Plan[_Fitted]:
+    # A `refit` replicate needs no influence.
+    if not points.fits or options.inference.interval == "refit":
+        return _Fitted(segment, points, [], None, None)
+    if scores is None:
+        return _Fitted(segment, points, (yield from influence_sums(points.fits, shocks, layout, options)), None, None)
+    sums, terms = yield from together(
+        [influence_sums([*points.fits, scores], shocks, layout, options), assignment_terms(scores)]
+    )
+    return _Fitted(segment, points, sums, scores, terms)
 
 
 def _points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> Plan[Points]:
@@ -110,7 +160,9 @@ def _points(layout: Layout, options: Options, models: Models, segment: Segment |
 
 def _shock_model(layout: Layout, options: Options, gps: Gps) -> Plan[ShockModel | None]:
     interval = options.inference.interval
-    needed = layout.has_graph if interval == "network" else interval == "parametric" and options.form == "corrected"
+    # Algorithm 1 finds its own variances, and needs only the correlations between metrics.
+    is_drawn_from = interval == "parametric" and (options.form == "corrected" or len(layout.metrics) > 1)
+    needed = is_drawn_from or (interval == "network" and layout.has_graph)
     if needed and gps and gps[None]["linear"].no_answer != CONSTANT:
         return (yield from fit_shock_model(layout, gps[None]["linear"]))
     return None
@@ -118,7 +170,7 @@ def _shock_model(layout: Layout, options: Options, gps: Gps) -> Plan[ShockModel 
 
 def _noise(layout: Layout, shocks: ShockModel | None) -> Plan[Noise]:
     none = np.zeros(len(layout.metrics))
-    return (yield from estimate_noise(shocks)) if shocks else Noise(none, none, none + np.inf)
+    return (yield from estimate_noise(shocks)) if shocks else Noise.uncorrelated(none, none)
 
 
 def _keys(estimator: str, segment: Segment | None, metric: int, layout: Layout, options: Options) -> Row:

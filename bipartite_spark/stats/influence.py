@@ -13,6 +13,7 @@ from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.linear import CURVE, LinearEstimates, Scored
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.shocks import ShockModel
 from bipartite_spark.stats.totals import Totals
 from bipartite_spark.stats.units import DiversionUnits, Units
@@ -28,6 +29,9 @@ def influence_sums(
     squares, fourths: Σψ² and Σψ⁴      buckets: ψ added up in hash buckets, for the targets that get replicates
     own: Σ((δ − τ̂)/N)²                 h²: Σh²      unseen: the part of Σh² on rows fitted exactly
     spillover: the Gram matrix of W'·loadings      counted: what shocks of variance 1 add to Σψ²
+
+    For replicates there are also shock_buckets, W'·loadings by bucket of diversion units. Under `parametric`, `buckets`
+    has (δ − τ̂)/N in place of ψ, and noise_buckets has the loadings by bucket of outcome units.
     """
     if not fits:
         return []
@@ -45,8 +49,12 @@ def influence_sums(
             totals[ONWARD] = Keyed(units.links.distinct, units.links.gather(np.hstack(loadings)))
         return totals
 
-    def on_diversion_units(_: DiversionUnits, sums: Array) -> Totals:
-        return {position: {"spillover": part.T @ part} for position, part in enumerate(np.hsplit(sums, ends[:-1]))}
+    def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
+        totals = {position: {"spillover": part.T @ part} for position, part in enumerate(np.hsplit(sums, ends[:-1]))}
+        if options.inference.replicates:
+            for position, part in enumerate(np.hsplit(bucket_sums(short_keys(diversion.key), sums), ends[:-1])):
+                totals[position]["shock_buckets"] = part
+        return totals
 
     reads = frozenset({"outcomes"}).union(*(fit.reads for fit in fits))
     step = Pass(on_units, segment=fits[0].segment, reads=reads)
@@ -80,13 +88,16 @@ def _sums(
         psi += own
         if options.inference.interval == "parametric":
             totals["own"][row] = (own**2).mean(axis=0) * len(units)
-        elif is_replicated(target.effect, options):
-            totals["buckets"][row] = sum_by(batch.buckets, psi, hashing.BUCKETS)
+        if is_replicated(target.effect, options):
+            resampled = np.broadcast_to(own, psi.shape) if options.inference.interval == "parametric" else psi
+            totals["buckets"][row] = sum_by(batch.buckets, resampled, hashing.BUCKETS)
         if unit_of_row is not None:
             psi = sum_by(unit_of_row, psi, len(units))
         totals["squares"][row] = [column @ column for column in psi.T]
         psi *= psi
         totals["fourths"][row] = [column @ column for column in psi.T]
+    if options.inference.interval == "parametric":
+        totals["noise_buckets"] = bucket_sums(units.key, influence.loadings, hashing.BUCKETS)
     totals["h²"] = np.einsum("ij,ij->i", weights, weights)
     fitted_exactly = weights[:, influence.leverage > _MOST_LEVERAGE]
     totals["unseen"] = np.einsum("ij,ij->i", fitted_exactly, fitted_exactly)

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from bipartite_spark.settings.analysis import FROM_REPLICATES
-from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.arrays import Array, matrix_power
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.linear import LinearEstimates, Target
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.replicates import NOISE, SHOCKS, ErrorTerms, scaled_to
 from bipartite_spark.stats.shocks import Noise
 from bipartite_spark.stats.totals import Totals
 
@@ -38,10 +40,10 @@ class Estimate:
     note: str | None
     variance: float = 0.0
     freedom: float = _NORMAL
-    buckets: Array | None = None
-    """A bootstrap replicate reweights these sums of influence."""
-    normal_variance: float = 0.0
-    """A replicate adds a normal draw with this variance."""
+    terms: ErrorTerms = field(default_factory=dict)
+    """What replicates are drawn from. Empty if the estimate gets none."""
+    counted: float = 0.0
+    """What shocks of variance 1 add to the squares of the `NOISE` terms, until `finish_terms` takes them out."""
     replicates: Array | None = None
     no_interval: str | None = None
     """Why the estimate's spread is not known."""
@@ -70,7 +72,7 @@ def bare(fit: LinearEstimates) -> Iterator[tuple[tuple[int, int], Estimate]]:
 def with_spread(
     fit: LinearEstimates, sums: Totals, noise: Noise, layout: Layout, options: Options
 ) -> Iterator[Estimate]:
-    """`noise` is for the fit's own metrics."""
+    """`noise` is for the fit's own metrics. The estimates' terms still need `finish_terms`."""
     interval = options.inference.interval
     spillover = np.zeros(len(fit.targets))
     if "spillover" in sums:
@@ -78,18 +80,16 @@ def with_spread(
     classical = fit.classical_variance() if options.form == "published" and not layout.periods else None
     for (row, column), estimate in bare(fit):
         independent = sums["squares"][row, column]
-        if row in sums["buckets"]:
-            estimate.buckets = sums["buckets"][row][:, column]
         pools_noise = interval == "parametric" or (interval == "analytic" and classical is not None)
         if not pools_noise and sums["unseen"][row] > _MOST_UNSEEN * sums["h²"][row]:
             estimate.no_interval = _RESTS_ON_FEW
         if interval == "parametric":
             # h'(Wγ + ε) is normal, so a draw of Algorithm 1 needs only its variance.
-            estimate.normal_variance = noise.shock[column] * spillover[row] + noise.own[column] * sums["h²"][row]
-            estimate.normal_variance += sums["own"][row, column] if options.form == "corrected" else 0.0
+            estimate.variance = noise.shock[column] * spillover[row] + noise.own[column] * sums["h²"][row]
+            estimate.variance += sums["own"][row, column] if options.form == "corrected" else 0.0
         elif interval == "network":
             shared = noise.shock[column] * max(0.0, spillover[row] - sums["counted"][row]) if layout.has_graph else 0.0
-            estimate.normal_variance, estimate.variance = shared, independent + shared
+            estimate.variance = independent + shared
             # Satterthwaite: each of the two terms is itself estimated, perhaps from a few heavy units.
             wobble = sums["fourths"][row, column] + shared**2 / noise.freedom[column]
             estimate.freedom = min(max(estimate.variance**2 / wobble, 1.0), _NORMAL) if wobble > 0 else _NORMAL
@@ -97,4 +97,60 @@ def with_spread(
             estimate.variance = classical[row, column]
         else:
             estimate.variance = independent * fit.rows / (fit.rows - fit.parameters)
+        if row in sums["buckets"]:
+            estimate.terms = _error_terms(fit, sums, noise, (row, column), options)
+            estimate.counted = sums["counted"][row] if interval == "network" and layout.has_graph else 0.0
         yield estimate
+
+
+def _error_terms(
+    fit: LinearEstimates, sums: Totals, noise: Noise, place: tuple[int, int], options: Options
+) -> ErrorTerms:
+    """The terms of h'ε and h'Wγ, for the target and metric at this place in `fit.values`."""
+    row, column = place
+    terms, direction = {NOISE: sums["buckets"][row][:, column]}, fit.directions[:, row]
+    if options.inference.interval == "parametric":
+        drawn = np.sqrt(noise.own[column]) * _correlated(sums["noise_buckets"] @ direction, noise.own_factors[column])
+        terms[NOISE] = drawn + terms[NOISE] if options.form == "corrected" else drawn
+    if "shock_buckets" in sums:
+        shocks = _correlated(sums["shock_buckets"] @ direction, noise.shock_factors[column])
+        terms[SHOCKS] = np.sqrt(noise.shock[column]) * shocks
+    return terms
+
+
+def finish_terms(estimates: Sequence[Estimate], noise: Noise, options: Options) -> None:
+    """Make the terms of one segment's estimates add up to their variances. `noise` is for all the metrics."""
+    # A bootstrap's standard error is the spread of its replicates, and not the other way round.
+    if options.inference.interval == "bootstrap":
+        return
+    by_target = defaultdict(list)
+    for estimate in estimates:
+        if estimate.counted and noise.is_noisy[estimate.metric] and estimate.terms[NOISE].any():
+            by_target[estimate.estimator, estimate.target].append(estimate)
+    for group in by_target.values():
+        _take_shocks_out_of_noise(group, noise.of_metrics([estimate.metric for estimate in group]))
+    for estimate in estimates:
+        estimate.terms = scaled_to(estimate.terms, estimate.variance)
+
+
+def _take_shocks_out_of_noise(estimates: Sequence[Estimate], noise: Noise) -> None:
+    """Residuals hold shocks too, which are drawn by diversion unit. So mix the metrics' ψ to leave the rest.
+
+    The estimates are those of one target, for several metrics.
+    """
+    psi = np.array([estimate.terms[NOISE] for estimate in estimates])
+    length = np.linalg.norm(psi, axis=1, keepdims=True)
+    shocks = np.sqrt(noise.shock * [each.counted for each in estimates])[:, None] * noise.shock_factors / length
+    whole = (psi / length) @ (psi / length).T
+    mixed = matrix_power(whole - shocks @ shocks.T, 0.5) @ matrix_power(whole, -0.5) @ (psi / length) * length
+    for estimate, own in zip(estimates, mixed, strict=True):
+        estimate.terms[NOISE] = own
+
+
+def _correlated(buckets: Array, factors: Array) -> Array:
+    """The terms of one metric, which mixes independent draws by its `factors`.
+
+    A bucket's k-th draw is the multiplier of the bucket k places on: a circular convolution. Sharing it does no more
+    harm than sharing a bucket, and the number of multipliers does not grow with the metrics.
+    """
+    return np.fft.irfft(np.fft.rfft(buckets) * np.fft.rfft(factors, len(buckets)))

@@ -1,40 +1,100 @@
-"""Replicates from sums of influence. They cost nothing per unit, and each task has a seed of its own."""
+"""Replicates of all estimates, drawn jointly by a multiplier bootstrap.
+
+An estimate's error is a sum of nearly independent terms, one for each diversion unit or outcome unit. The scans add
+those terms up in hash buckets of the units' ids. A replicate gives each bucket one random multiplier, the same for
+every segment, estimator, arm and metric. So replicates covary as the estimates do, and cost nothing per unit.
+"""
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Sequence
 
 import numpy as np
 
 from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.intervals import Estimate
+from bipartite_spark.stats.arrays import Array, sum_by
+from bipartite_spark.stats.findings import Row
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Dataset
+
+ErrorTerms = dict[str, Array]
+"""One estimate's terms by bucket, for each source of its error. The sum of all their squares is its variance."""
+
+NOISE, SHOCKS, ASSIGNMENT = SOURCES = ("noise", "shocks", "assignment")
+"""What is random: each outcome unit's own noise, each diversion unit's shock, and each diversion unit's arm."""
+
+TERMS = "terms"
+"""The entry in which a row of `erl` or `direct` holds its `ASSIGNMENT` terms until its replicates are drawn."""
+
+DIVERSION_BUCKETS = 1024
+"""Units that share a bucket blur a correlation by about 1/√1024, as much as drawing only 1,000 replicates does."""
 
 _IN_A_TASK = 500
 
 
-def draw_replicates(data: Dataset, estimates: Sequence[Estimate], options: Options) -> None:
-    """Set each estimate's replicates: τ̂ + Σ_b (k_b − 1) ψ_b with k ~ Poisson(1), plus its normal draw."""
-    if not estimates:
-        return
-    wanted, seed = options.inference.replicates, options.inference.seed
-    values = np.array([estimate.value for estimate in estimates])
-    spreads = np.sqrt([estimate.normal_variance for estimate in estimates])
-    metrics = [estimate.metric for estimate in estimates]
-    # Seeding by name keeps a metric's replicates the same whichever other metrics are listed.
-    streams = [zlib.crc32(name.encode()) for name in data.layout.metrics]
-    buckets = np.array([estimate.buckets for estimate in estimates if estimate.buckets is not None])
+def short_keys(keys: Array) -> Array:
+    """The 52 bits of each key that a double holds."""
+    return keys >> 12
+
+
+def bucket_sums(keys: Array, terms: Array, buckets: int = DIVERSION_BUCKETS) -> Array:
+    """Add up rows in hash buckets, each times a hashed sign, so that sums of products are kept on average.
+
+    Args:
+        keys: For each row, its unit's key. A diversion unit goes by its `short_keys`.
+        terms: A row for each key.
+    """
+    keys = keys.astype(np.int64)
+    return sum_by(hashing.bucket(keys, buckets), terms * hashing.signs(keys, 1), buckets)
+
+
+def scaled_to(terms: ErrorTerms, variance: float) -> ErrorTerms:
+    """The terms in the same proportions, with this sum of squares."""
+    squares = sum(part @ part for part in terms.values())
+    return {source: part * np.sqrt(variance / squares) for source, part in terms.items()} if squares > 0 else terms
+
+
+def draw_replicates(data: Dataset, values: Sequence[float], terms: Sequence[ErrorTerms], options: Options) -> Array:
+    """For each value, a row of replicates: the value plus its terms, each times its bucket's multiplier.
+
+    The multipliers depend on the seed alone, so the replicates of separate calls are joint too.
+    """
+    inference = options.inference
+    if not values:
+        return np.empty((0, inference.replicates))
+    stacked = {}
+    for source in SOURCES:
+        if having := [position for position, own in enumerate(terms) if source in own]:
+            stacked[source] = having, np.array([terms[position][source] for position in having])
+    centres = np.array(values)[:, None]
 
     def draw(task: int) -> Array:
-        count = min(_IN_A_TASK, wanted - task * _IN_A_TASK)
-        normal = np.array([np.random.default_rng([seed, task, 1, stream]).normal(size=count) for stream in streams])
-        drawn = values[:, None] + spreads[:, None] * normal[metrics]
-        if len(buckets):
-            drawn += buckets @ (np.random.default_rng([seed, task]).poisson(size=(count, hashing.BUCKETS)) - 1.0).T
+        count = min(_IN_A_TASK, inference.replicates - task * _IN_A_TASK)
+        drawn = np.tile(centres, count)
+        for source, (having, matrix) in stacked.items():
+            generator = np.random.default_rng([inference.seed, task, SOURCES.index(source)])
+            drawn[having] += matrix @ _multipliers(generator, (count, matrix.shape[1]), source, inference.interval).T
         return drawn
 
-    for estimate, drawn in zip(estimates, np.hstack(data.tasks(draw, -(-wanted // _IN_A_TASK))), strict=True):
-        estimate.replicates = drawn
+    return np.hstack(data.tasks(draw, -(-inference.replicates // _IN_A_TASK)))
+
+
+def _multipliers(generator: np.random.Generator, shape: tuple[int, int], source: str, interval: str) -> Array:
+    """With mean 0 and variance 1: signs, unless the interval is defined by another distribution."""
+    if source != ASSIGNMENT and interval == "bootstrap":
+        return generator.poisson(size=shape) - 1.0
+    if source != ASSIGNMENT and interval == "parametric":
+        return generator.normal(size=shape)
+    return np.where(generator.integers(2, size=shape, dtype=bool), 1.0, -1.0)
+
+
+def design_replicates(data: Dataset, estimates: Sequence[Row], options: Options) -> list[Row]:
+    """The rows of `replicates` for those estimates that hold `TERMS` and have an interval. The entry is taken out."""
+    taken = [(row, row.pop(TERMS)) for row in estimates if TERMS in row]
+    answered = [(row, terms) for row, terms in taken if row["status"] == "ok"]
+    terms = [scaled_to({ASSIGNMENT: own}, row["std_error"] ** 2) for row, own in answered]
+    drawn = draw_replicates(data, [row["estimate"] for row, _ in answered], terms, options)
+    keys = ("metric", "segment", "arm", "estimator", "effect")
+    return [
+        {key: row.get(key) for key in keys} | {"estimate": own} for (row, _), own in zip(answered, drawn, strict=True)
+    ]

@@ -7,13 +7,13 @@ random signs, whose shocks have variance 1 by construction; the ratio estimates 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
 from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array, product
+from bipartite_spark.stats.arrays import Array, matrix_power, product
 from bipartite_spark.stats.bases import outcome_basis
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.linear import LinearEstimates, Scored
@@ -36,6 +36,26 @@ class Noise:
     own: Array
     freedom: Array
     """The degrees of freedom of σ²_γ."""
+    shock_factors: Array
+    own_factors: Array
+    """For each metric, a row of length 1. The product of two rows is the correlation of their shocks, or own noise."""
+    is_noisy: Array
+    """False where the residual is only rounding error."""
+
+    @classmethod
+    def uncorrelated(cls, shock: Array, own: Array) -> Noise:
+        """With variances that are taken as known."""
+        return cls(shock, own, np.full(len(shock), np.inf), np.eye(len(shock)), np.eye(len(shock)), own > 0)
+
+    def of_metrics(self, metrics: list[int]) -> Noise:
+        return Noise(*(values[metrics] for values in vars(self).values()))
+
+
+def _factors(covariance: Array, scale: Array) -> Array:
+    """A root of the covariance, with rows of length 1. `scale` has each metric's variance, or 0 to leave it apart."""
+    spread = np.sqrt(np.where(scale > 0, scale, np.inf))
+    root = matrix_power(covariance / np.outer(spread, spread), 0.5)
+    return root / np.linalg.norm(root, axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -85,8 +105,12 @@ def estimate_noise(model: ShockModel) -> Plan[Noise]:
     residual_map = np.hstack([fit.residual_map for fit in (*model.of_metrics, of_probes)])
     squares = np.array([fit.residual_scatter[0, 0] for fit in model.of_metrics])
     spare = max(layout.rows - of_probes.parameters, 1)
+    scatter = residual_map[:, :metrics].T @ of_probes.moments.scatter @ residual_map[:, :metrics]
+    is_noisy = ~np.concatenate([fit.explained_entirely for fit in model.of_metrics])
+    scale = squares * is_noisy
+    correlated = _factors(scatter, scale)
     if not layout.has_graph:
-        return Noise(np.zeros(metrics), squares / spare, np.full(metrics, np.inf))
+        return replace(Noise.uncorrelated(np.zeros(metrics), squares / spare), own_factors=correlated)
 
     def on_units(units: Units) -> Totals:
         observed, links = model.columns(units), units.links
@@ -108,6 +132,7 @@ def estimate_noise(model: ShockModel) -> Plan[Noise]:
         projected = (projected**2).sum(axis=1)
         return {
             "whole": whole.sum(axis=0),
+            "crossed": (outcomes / size).T @ outcomes,
             "own": (own / size).sum(axis=0),
             "excess²": (((whole - own / size)[:, :metrics]) ** 2).sum(axis=0),
             "leverage": (projected / size[:, 0]).sum(),
@@ -121,13 +146,22 @@ def estimate_noise(model: ShockModel) -> Plan[Noise]:
     statistics = totals["whole"] - shrinkage * totals["own"]
     of_outcomes, of_unit_shocks = np.maximum(statistics[:-1], 0), statistics[-1]
     # Where no two outcome units share a diversion unit, shocks are their own noise and need no term.
-    shock = of_outcomes / of_unit_shocks if of_unit_shocks > 1e-8 * totals["own"][-1] else np.zeros(metrics)
+    per_statistic = 1 / of_unit_shocks if of_unit_shocks > 1e-8 * totals["own"][-1] else 0.0
+    shock = of_outcomes * per_statistic
     freedom = np.maximum(3 * of_outcomes**2 / np.maximum(totals["excess²"], np.finfo(float).tiny), 1)
-    return Noise(shock, np.maximum(squares - shock * totals["trace"], 0) / spare, freedom)
+    # The same statistic for two metrics. Its second part is taken to have the residuals' correlation, since its
+    # products would cross the graph for every pair of metrics.
+    own = np.sqrt(totals["own"][:-1, None]) * correlated
+    covariance = (totals["crossed"] - shrinkage * own @ own.T) * per_statistic
+    factors = _factors(covariance, scale / spare), _factors(scatter - covariance * totals["trace"], scale)
+    return Noise(shock, np.maximum(squares - shock * totals["trace"], 0) / spare, freedom, *factors, is_noisy)
 
 
-def published_noise(data: Dataset, fits: Sequence[LinearEstimates]) -> list[Noise]:
-    """Algorithm 1 as published: each fit's residuals are regressed on W, in one task. The fits share a segment."""
+def published_noise(data: Dataset, fits: Sequence[LinearEstimates], pooled: Noise) -> list[Noise]:
+    """Algorithm 1 as published: each fit's residuals are regressed on W, in one task. The fits share a segment.
+
+    The algorithm is for one metric. The correlations between metrics are those of `pooled`.
+    """
 
     def gather(units: Units) -> Totals:
         batch = Scored(units)
@@ -147,4 +181,7 @@ def published_noise(data: Dataset, fits: Sequence[LinearEstimates]) -> list[Nois
     reads = frozenset({"outcomes", "links"})
     variances = data.tasks_on_totals(Pass(gather, segment=fits[0].segment, reads=reads), regress, 1)[0]
     parts = np.hsplit(variances, np.cumsum([len(fit.metrics) for fit in fits])[:-1])
-    return [Noise(shock, own, np.full(len(shock), np.inf)) for shock, own in parts]
+    return [
+        replace(pooled.of_metrics(fit.metrics), shock=shock, own=own)
+        for fit, (shock, own) in zip(fits, parts, strict=True)
+    ]
