@@ -80,6 +80,9 @@ def refit_replicates(data: Dataset, estimates: Sequence[Estimate], models: Model
     trees = models["boosted"].trees if "boosted" in models else None
     grid, tasks = models["linear"].grid, min(_MOST_TASKS, -(-wanted // 100))
 
+    # Segments have cells that are alike, and must not give them the same draws.
+    stream = [None, *layout.segments].index(estimates[0].segment)
+
     def plan() -> Plan[list[float]]:
         refitted = yield from refit_gps(layout, options, trees)
         for model in refitted.values():
@@ -92,7 +95,7 @@ def refit_replicates(data: Dataset, estimates: Sequence[Estimate], models: Model
         if trees:
             trees.predict(cells.units)
         for replicate in np.array_split(np.arange(wanted), tasks)[task]:
-            units = cells.resample(np.random.default_rng([options.inference.seed, replicate]))
+            units = cells.resample(np.random.default_rng([options.inference.seed, replicate, stream]))
             drawn.append(carry_out(plan(), InMemory(units).scan) if len(units) else [np.nan] * len(keys))
         return np.array(drawn)
 
