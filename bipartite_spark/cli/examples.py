@@ -54,8 +54,10 @@ def study(kind: str, out: str | None, draws: int | None) -> None:
       bipartite study coverage --draws 200 --out my_study
     """
     with job() as work:
-        spark = work.spark(input_bytes=0)
         from bipartite_spark.settings.values import absolute
+
+        folder = absolute(out or f"out/study-{kind}")
+        spark = work.spark(folder)
         from bipartite_spark.simulate.studies import run_study
 
-        click.echo(run_study(kind, spark, absolute(out or f"out/study-{kind}"), draws, work.say))
+        click.echo(run_study(kind, spark, folder, draws, work.say))

@@ -10,8 +10,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from importlib import import_module
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
 import click
@@ -19,7 +18,6 @@ from rich.console import Console
 from rich.text import Text
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.storage import session
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -27,7 +25,7 @@ if TYPE_CHECKING:
     from bipartite_spark.settings import Settings
 
 _STEPS = {
-    "spark": "starting",
+    "engine": "starting",
     "edges": "reading the sources",
     "units": "finding each unit's exposure",
     "gps": "fitting the models of exposure",
@@ -67,15 +65,14 @@ class Job:
             raise InputError(Fault("output", "is required", "Name a folder for the tables and the report."))
         return self._settings
 
-    def spark(self, input_bytes: int | None = None) -> SparkSession:
-        """The session: sized for the sources in the settings or, with no settings, for `input_bytes`."""
-        session.require_pyspark()
-        with self.step("spark"), _importing_meanwhile():
-            if self._settings is None:
-                spark = session.get_session(input_bytes=input_bytes)
-            else:
-                spark = session.session_for(self._settings, only_use=True)
-        if session.is_local(spark):
+    def spark(self, output: str = "") -> SparkSession:
+        """The session that the settings ask for or, for a command without settings, one that can write `output`."""
+        from bipartite_spark.storage import session
+
+        with self.step("engine"):
+            settings = self._settings
+            spark = session.session_for_output(output) if settings is None else session.session_for(settings)
+        if session.is_own(spark):
             _quieten_libraries()
             if threading.current_thread() is threading.main_thread():
                 signal.signal(signal.SIGINT, _interrupt)
@@ -101,7 +98,9 @@ class Job:
 @contextmanager
 def job(prints_json: bool = False) -> Iterator[Job]:
     """Span a command, and turn what it raises into a short message without secrets and an exit code."""
-    work = Job(quiet=prints_json and session.is_submitted())
+    from bipartite_spark.storage.session import is_submitted
+
+    work = Job(quiet=prints_json and is_submitted())
     log, handler = logging.getLogger("bipartite_spark"), _Sayer(work)
     log.addHandler(handler)
     try:
@@ -129,24 +128,6 @@ class _Sayer(logging.Handler):
         self._work.say(f"Warning: {record.getMessage()}")
 
 
-@contextmanager
-def _importing_meanwhile() -> Iterator[None]:
-    """Import the numerical libraries while the JVM starts. None of them imports Spark, so the threads cannot clash."""
-
-    def load() -> None:
-        with suppress(Exception):  # It is raised again where the module is needed.
-            for module in ("bipartite_spark.stats.analysis", "bipartite_spark.report.style", "xgboost"):
-                import_module(module)
-
-    import_module("pyspark.sql")
-    thread = threading.Thread(target=load, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        thread.join()
-
-
 def _follows_interrupt(error: BaseException | None) -> bool:
     """After Ctrl-C the JVM is gone, and pyspark's own clean-up fails on that."""
     return error is not None and (isinstance(error, KeyboardInterrupt) or _follows_interrupt(error.__context__))
@@ -161,7 +142,7 @@ def _describe(error: Exception) -> str:
     lines = [line.strip(": \t") for line in str(error).splitlines() if line.strip() and not _STACK_LINE.match(line)]
     # The first line says what failed, and the last cause, of Java or of a Python worker, says why.
     causes = [line for line in lines[1:] if re.match(r"Caused by|[\w.]+(Error|Exception):", line)]
-    return "Spark failed: " + "\n".join(line[:1000] for line in [*lines[:1], *causes[-1:]])
+    return "The engine failed: " + "\n".join(line[:1000] for line in [*lines[:1], *causes[-1:]])
 
 
 def _quieten_libraries() -> None:
@@ -172,6 +153,8 @@ def _quieten_libraries() -> None:
 
 
 def _interrupt(*_: Any) -> None:
-    """Ctrl-C. The JVM goes first, so that no thread is left waiting for a job."""
-    session.stop_session()
+    """Ctrl-C. The engine goes first, so that no thread is left waiting for a job."""
+    from bipartite_spark.storage.session import stop_session
+
+    stop_session()
     raise KeyboardInterrupt

@@ -45,7 +45,7 @@ def assign(conf: str, overrides: tuple[str, ...]) -> None:
         import yaml
 
         from bipartite_spark.pipeline.planning import make_assignment
-        from bipartite_spark.storage.predicates import named
+        from bipartite_spark.storage.predicates import named, sql
 
         counts = ("first(design)", "count(*)", "sum(treatment)")
         design, units, treated = make_assignment(settings, spark, work.step).selectExpr(*counts).collect()[0]
@@ -53,7 +53,7 @@ def assign(conf: str, overrides: tuple[str, ...]) -> None:
         assert output is not None
         source = f"{output}/assignments" if isinstance(output, str) else {"table": f"{output.schema_name}.assignments"}
         columns = ["diversion_unit", "treatment", "probability", *([design] if design != "bernoulli" else [])]
-        block = {"source": source, "where": named(settings.name), **{column: column for column in columns}}
+        block = {"source": source, "where": sql(named(settings.name)), **{column: column for column in columns}}
         advice = yaml.safe_dump({"assignment": {**block, "unlisted": "outside"}}, sort_keys=False, allow_unicode=True)
         message = f"The design `{design}` treats {treated:,} of {units:,} diversion units. Analyse the test with:"
         work.out.print(f"\n{message}\n\n{work.redact(advice)}", soft_wrap=True)

@@ -92,5 +92,6 @@ def _add_up(rows: DataFrame, amounts: list[str]) -> DataFrame:
 
 
 def _restored(events: DataFrame, use: Use) -> DataFrame:
-    columns = [F.col(group)[index].alias(name) for group in _LISTS for index, name in enumerate(getattr(use, group))]
+    # Not an index, which fails on the shorter lists of another use if the engine looks before it filters.
+    columns = [F.get(group, index).alias(name) for group in _LISTS for index, name in enumerate(getattr(use, group))]
     return events.where(F.col("use") == use.name).select(*KEYS, *columns)

@@ -47,8 +47,7 @@ def edge_sums(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
     if settings.realized_edges:
         lists |= {"realized_keys": ("key", "realized"), "realized_weights": ("realized", "realized")}
     gathering = Gathering(unit_keys(settings), partial(_terms, max(len(inputs.facts.arms), 1)), lists)
-    few = inputs.edge_count is not None and inputs.edge_count <= settings.collect_limit
-    return gathering.of(_pairs(inputs, settings, gate), few)
+    return gathering.of(_pairs(inputs, settings, gate))
 
 
 def _terms(arms: int, pair: Mapping[str, Any]) -> dict[str, Any]:
@@ -86,7 +85,7 @@ def _pairs(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
     pairs = joined.select(*keys, *(F.coalesce(value, F.lit(0)).alias(name) for name, value in numbers.items()))
     if settings.realized_edges or (settings.assignment and settings.assignment.cluster):
         merged = [*(F.max(name).alias(name) for name in design), *(F.sum(name).alias(name) for name in added)]
-        pairs = pairs.repartition(*keys).groupBy(*keys, "key").agg(*merged)
+        pairs = pairs.groupBy(*keys, "key").agg(*merged)
     if settings.realized_edges:
         pairs = pairs.withColumn("covered_strength", F.when(F.col("weight") > 0, F.col("realized")).otherwise(0.0))
     return pairs

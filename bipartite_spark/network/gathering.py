@@ -1,7 +1,7 @@
 """Sums and lists over the rows of each unit.
 
-Spark builds lists a row at a time, at many times the cost of a sum. So each task first gathers its own rows in NumPy,
-and Spark only merges those pieces, of which most units have one. The result does not depend on how rows are spread.
+Both engines build lists a row at a time, at many times the cost of a sum. So they only bring each unit's rows
+together, which they can do within a bound on memory, and each task gathers them in NumPy as they stream by.
 """
 
 from __future__ import annotations
@@ -14,10 +14,12 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from scipy.sparse import csc_matrix
 
-_VALUES_AT_ONCE = 10_000_000
-_PIECES_IN_A_BATCH = 20_000
+from bipartite_spark.storage.shuffling import shuffled_by
+
+_VALUES_AT_ONCE = 2_000_000
+_UNITS_IN_A_BATCH = 20_000
+_HASH = "hash_of_keys"
 
 
 @dataclass(frozen=True)
@@ -26,35 +28,30 @@ class Gathering:
 
     keys: Sequence[str]
     terms: Callable[[Mapping[str, Any]], dict[str, Any]]
-    """From a row's numbers to what is added up. Plain arithmetic serves Spark's columns and arrays alike."""
+    """From rows' numbers to what is added up. It is given arrays, and once plain numbers, to learn the names."""
     lists: Mapping[str, tuple[str, str]]
     """For each list, the column of its values, and the column that is above 0 in the rows that it takes."""
 
-    def of(self, rows: DataFrame, few: bool) -> DataFrame:
-        """One row for each key. For `few` rows, starting Python would cost more than it saves."""
-        terms = self.terms({name: F.col(name) for name in rows.columns})
-        lists = {
-            name: F.array_compact(F.array(F.when(F.col(by) > 0, F.col(of)))) for name, (of, by) in self.lists.items()
-        }
-        columns = {name: term.cast("double") for name, term in terms.items()} | lists
-        pieces = rows.select(*self.keys, *(column.alias(name) for name, column in columns.items()))
-        if not few:
-            pieces = rows.mapInArrow(self._pieces, ", ".join(f"{name} {kind}" for name, kind in pieces.dtypes))
-        # The lists of one aggregate see the pieces in one order. Sorted pieces can be merged as they stream by.
-        merged = [F.sum(name).alias(name) for name in terms]
-        merged += [F.flatten(F.collect_list(name)).alias(name) for name in lists]
-        return pieces.repartition(*self.keys).sortWithinPartitions(*self.keys).groupBy(*self.keys).agg(*merged)
+    def of(self, rows: DataFrame) -> DataFrame:
+        """One row for each key."""
+        kinds = dict(rows.dtypes)
+        columns = {name: kinds[name] for name in self.keys}
+        columns |= dict.fromkeys(self.terms(dict.fromkeys(kinds, 0.0)), "double")
+        columns |= {name: f"array<{kinds[of]}>" for name, (of, _) in self.lists.items()}
+        # A number sorts much faster than text.
+        hashed = rows.withColumn(_HASH, F.xxhash64(*self.keys))
+        together = shuffled_by(hashed, _HASH).sortWithinPartitions(_HASH)
+        return together.mapInArrow(self._task, ", ".join(f"{name} {kind}" for name, kind in columns.items()))
 
-    def _pieces(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        for table in _in_tables(batches):
-            yield from self._gathered(table).to_batches(_PIECES_IN_A_BATCH)
+    def _task(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for table in _whole_units(batches):
+            yield from self._gathered(table).to_batches(_UNITS_IN_A_BATCH)
 
     def _gathered(self, table: pa.Table) -> pa.Table:
         group = _groups(table, self.keys)
         numbers = {name: table[name].to_numpy() for name in table.column_names if name not in self.keys}
-        # Turning a sparse matrix round is a counting sort.
-        members = csc_matrix((np.ones(len(group), bool), group, np.arange(len(group) + 1))).tocsr()
-        order, starts = members.indices, members.indptr
+        # The rows are in this order already, unless two keys have one hash.
+        order, starts = np.argsort(group, kind="stable"), np.append(0, np.cumsum(np.bincount(group)))
         columns = {name: table[name].take(order[starts[:-1]]) for name in self.keys}
         columns |= {name: np.bincount(group, term) for name, term in self.terms(numbers).items()}
         for name, (of, by) in self.lists.items():
@@ -67,15 +64,18 @@ class Gathering:
         return pa.table(columns)
 
 
-def _in_tables(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    waiting, values = [], 0
-    for batch in batches:
-        waiting.append(batch)
+def _whole_units(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Rows that are sorted by their hash, in tables that end only where the hash changes."""
+    waiting: list[pa.RecordBatch] = []
+    values = 0
+    for batch in (batch for batch in batches if batch.num_rows):
         values += batch.num_rows * batch.num_columns
-        if values >= _VALUES_AT_ONCE:
-            yield pa.Table.from_batches(waiting)
-            waiting, values = [], 0
-    if values:
+        hashes = batch.column(_HASH).to_numpy()
+        if values >= _VALUES_AT_ONCE and (end := int(np.searchsorted(hashes, hashes[-1]))):
+            yield pa.Table.from_batches([*waiting, batch.slice(0, end)])
+            waiting, values, batch = [], 0, batch.slice(end)
+        waiting.append(batch)
+    if waiting:
         yield pa.Table.from_batches(waiting)
 
 

@@ -43,5 +43,3 @@ class Inputs:
     diversion_units: DataFrame
     outcomes: DataFrame
     facts: Facts
-    edge_count: int | None = None
-    """The rows of `edges`, where they have been counted."""

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.exposure import diversion_key, takes_part
-from bipartite_spark.network.frames import as_map, entry
+from bipartite_spark.network.frames import entry
 from bipartite_spark.network.inputs import Inputs
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.limits import LIMITS, enforce
@@ -69,8 +69,10 @@ def _count(
     """By kind and column, then by value."""
 
     def totals(rows: DataFrame, /, **values: Column) -> DataFrame:
-        pairs = as_map(values.items())
-        return rows.agg(pairs.alias("pairs")).select(F.lit("totals"), F.lit(""), F.explode("pairs"))
+        sums = rows.agg(*(value.alias(f"total_{at}") for at, value in enumerate(values.values())))
+        # Not a map, which Sail cannot explode when only some of its values can be null.
+        pairs = [F.struct(F.lit(key).alias("key"), F.col(f"total_{at}").alias("n")) for at, key in enumerate(values)]
+        return sums.select(F.lit("totals").alias("kind"), F.lit("").alias("name"), F.inline(F.array(*pairs)))
 
     facts, linked, measured = inputs.facts, F.col("degree") > 0, F.col("measured")
     parts = [

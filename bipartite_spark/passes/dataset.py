@@ -16,6 +16,7 @@ from bipartite_spark.stats.plans import Outcome, Pass
 from bipartite_spark.stats.scanning import InMemory, batch_rows
 from bipartite_spark.stats.totals import Totals, add_all
 from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.storage.shuffling import shuffled_by
 
 _LINKS_FOR_A_ROW = 25
 """Against `collect_limit`, this many links weigh as much as a row."""
@@ -77,7 +78,7 @@ class SparkDataset:
         rows = self._units.select(*unit_columns(self.layout, frozenset().union(*(step.reads for step in passes))))
         # Only the passes that read outcomes add anything up within a unit.
         if self.layout.periods and any("outcomes" in step.reads for step in passes):
-            return rows.repartition("key").sortWithinPartitions("key")
+            return shuffled_by(rows, "key").sortWithinPartitions("key")
         return rows
 
     def _addresses(self, passes: Sequence[Pass]) -> int:

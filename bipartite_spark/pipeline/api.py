@@ -19,7 +19,7 @@ from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.model import CatalogOutput
 from bipartite_spark.settings.values import absolute
 from bipartite_spark.storage import opening
-from bipartite_spark.storage.session import get_session, needing_delta, session_for
+from bipartite_spark.storage.session import explaining_engine_errors, session_for, session_for_output
 from bipartite_spark.storage.store import Store
 
 Conf = str | os.PathLike[str] | Mapping[str, Any] | Settings
@@ -28,7 +28,8 @@ Conf = str | os.PathLike[str] | Mapping[str, Any] | Settings
 def run(conf: Conf, spark: SparkSession | None = None, *, run_id: str | None = None) -> Result:
     """Run a whole analysis, from a settings file, a dict or `Settings`. Any source may be a DataFrame.
 
-    Without `spark`, the active session is used, or a local one is started. Without `output`, nothing is stored.
+    Without `spark`, the active session is used, or the package starts one on the `engine` of the settings. Without
+    `output`, nothing is stored.
     """
     result = advance(_begin(conf, spark, run_id))
     assert result is not None
@@ -69,8 +70,8 @@ def load(
 ) -> Result:
     """The stored result of an analysis. `as_of` is its date, "latest", or None if it has no date."""
     place, day = _output(output), _day(as_of)
-    session = get_session(spark)
-    with needing_delta(session):
+    session = session_for_output(place, spark)
+    with explaining_engine_errors(session):
         return Result(opening.current(Store(session, place), name, day))
 
 

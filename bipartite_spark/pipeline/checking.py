@@ -16,6 +16,7 @@ from bipartite_spark.passes.analysis import Analysis
 from bipartite_spark.settings import Settings
 from bipartite_spark.sources.gate import Gate, tripped
 from bipartite_spark.storage.run import can_checkpoint
+from bipartite_spark.storage.session import explaining_engine_errors
 
 
 def _count_faults(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> list[Fault]:
@@ -36,7 +37,7 @@ def check(settings: Settings, spark: SparkSession) -> tuple[pd.DataFrame, pd.Dat
     if not holds and (faults := _count_faults(settings, spark)):
         raise InputError(faults)
     keep = _held if holds else _unstored
-    with all_faults_together(settings, spark):
+    with explaining_engine_errors(spark), all_faults_together(settings, spark):
         inputs = read_inputs(settings, spark, keep, Gate())
         units = build_units(inputs, settings, keep, Gate())
         return Analysis(settings, units, inputs.diversion_units, inputs.facts).describe()

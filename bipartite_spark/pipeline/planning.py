@@ -28,7 +28,7 @@ from bipartite_spark.storage import predicates
 from bipartite_spark.storage.frames import own_columns
 from bipartite_spark.storage.reports import report_path, write_text
 from bipartite_spark.storage.run import can_checkpoint
-from bipartite_spark.storage.session import needing_delta, session_for
+from bipartite_spark.storage.session import explaining_engine_errors, session_for
 from bipartite_spark.storage.store import Store
 
 
@@ -52,17 +52,17 @@ def make_plan(settings: Settings, spark: SparkSession, progress: Progress = null
         raise InputError(Fault("decision.primary", f"`{primary}` is not a metric", nearest(primary, metrics)))
     if "cluster" in asked.designs:
         require_numba()
-    with progress("units"):
+    store = _store(settings, spark, "plans")
+    with progress("units"), explaining_engine_errors(spark):
         inputs, units = _earlier_data(settings, spark, asked, _holder(spark))
     with progress("plan"):
         appraisals = appraise_designs(units, asked, _last_look(settings))
     warnings = tuple(str(check["message"]) for check in inputs.facts.checks if check["verdict"] == "warn")
     rows, curves = plan_rows(appraisals, asked, primary), power_curves(appraisals, asked)
     result = PlanResult(settings.name, asked, primary, rows, curves, warnings, settings.realized_edges is not None)
-    if settings.output is None:
+    if store is None:
         return result
-    store = Store(spark, settings.output)
-    with progress("report"), needing_delta(spark):
+    with progress("report"), explaining_engine_errors(spark):
         store.overwrite("plans", rows, settings.name, settings.as_of)
         path = report_path(store.files, settings.name, settings.as_of).removesuffix("html") + "plan.html"
         write_text(path, result.to_html())
@@ -71,8 +71,8 @@ def make_plan(settings: Settings, spark: SparkSession, progress: Progress = null
 
 def make_assignment(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> DataFrame:
     asked = settings.plan or Plan()
-    store = None if settings.output is None else Store(spark, settings.output)
-    with needing_delta(spark) if store else nullcontext():
+    store = _store(settings, spark, "assignments")
+    with explaining_engine_errors(spark):
         design = _chosen_design(settings, asked, store)
         if design == "cluster":
             require_numba()
@@ -82,6 +82,16 @@ def make_assignment(settings: Settings, spark: SparkSession, progress: Progress 
         with progress("assign"):
             drawn = keep("assignments", draw_assignment(inputs, units, design, asked, settings))
             return drawn if store is None else own_columns("assignments", _stored_once(drawn, settings, store))
+
+
+def _store(settings: Settings, spark: SparkSession, table: str) -> Store | None:
+    """The output, if there is one, once it is known that the table can be written there."""
+    if settings.output is None:
+        return None
+    store = Store(spark, settings.output)
+    with explaining_engine_errors(spark):
+        store.require_own([table], settings.source_paths)
+    return store
 
 
 def _holder(spark: SparkSession) -> Keep:

@@ -16,7 +16,7 @@ from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import redact
 from bipartite_spark.storage import opening
 from bipartite_spark.storage.reports import report_path, write_text
-from bipartite_spark.storage.session import is_small, needing_delta
+from bipartite_spark.storage.session import explaining_engine_errors
 from bipartite_spark.storage.store import Store
 
 Progress = Callable[[str], AbstractContextManager[object]]
@@ -27,17 +27,17 @@ _log = logging.getLogger(__name__)
 
 def open_run(settings: Settings, spark: SparkSession, stage: str = "edges", label: str | None = None) -> PartialRun:
     """The run for a stage to work on. `edges` always begins a new one."""
-    with needing_delta(spark):
+    with explaining_engine_errors(spark):
         if stage == "edges":
-            return PartialRun(settings, opening.begin(spark, settings, label, is_small(spark)))
+            return PartialRun(settings, opening.begin(spark, settings, label))
         previous = STAGES[STAGES.index(stage) - 1]
-        return PartialRun(settings, opening.resume(spark, settings, stage, previous, label, is_small(spark)))
+        return PartialRun(settings, opening.resume(spark, settings, stage, previous, label))
 
 
 def advance(work: PartialRun, stages: Sequence[str] = STAGES, progress: Progress = nullcontext) -> Result | None:
     """Run stages. After `estimates` there is a result, and its report is written."""
     run = work._run
-    with needing_delta(run.spark), run.working():
+    with explaining_engine_errors(run.spark), run.working():
         for stage in stages:
             with progress(stage):
                 STEPS[stage](work, run)
@@ -57,7 +57,7 @@ def redraw(settings: Settings, spark: SparkSession) -> str:
     """Write the report of the stored result again, and return its place."""
     assert settings.output is not None
     store = Store(spark, settings.output)
-    with needing_delta(spark):
+    with explaining_engine_errors(spark):
         return _publish(Result(opening.current(store, settings.name, settings.as_of)), store)
 
 

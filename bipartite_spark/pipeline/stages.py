@@ -80,8 +80,8 @@ def _edges(work: PartialRun, run: Run) -> None:
 
 
 def _units(work: PartialRun, run: Run) -> None:
-    started, edge_count = now(), run.stages["edges"]["row_counts"]["edges"]
-    inputs = Inputs(work.edges, work.diversion_units, work.outcomes, _facts(run), edge_count)
+    started = now()
+    inputs = Inputs(work.edges, work.diversion_units, work.outcomes, _facts(run))
     with all_faults_together(work.settings, run.spark, inputs):
         layout = build_units(inputs, work.settings, run.keep, Gate()).layout
     run.finish("units", work.settings, started, {"units": layout.rows}, {"layout": layout.model_dump(mode="json")}, {})

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import Discriminator, Field, ValidationError, ValidationInfo, model_validator
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.analysis import THE_EIGHT, Decision, Estimator, Form, Inference, Plan
-from bipartite_spark.settings.inputs import Amazon, Assignment, Edges, Metric, Outcomes, Population, Section
+from bipartite_spark.settings.inputs import Amazon, Assignment, Edges, Metric, Outcomes, Population, Section, Source
 from bipartite_spark.settings.messages import explain
 from bipartite_spark.settings.rules import conflicts
 from bipartite_spark.settings.values import BRANCH, Day, Location, Options, Several, Text, Whole, branch
 
 AMAZON_METRICS = ("spend", "ratings")
 AMAZON_CONFOUNDER = "also_viewed"
+
+Engine = Literal["auto", "embedded", "spark"]
 
 
 class CatalogOutput(Section):
@@ -62,6 +64,7 @@ class Settings(Section):
     decision: Decision | None = None
     plan: Plan | None = None
     collect_limit: Whole = Field(200_000, ge=0)
+    engine: Engine = "auto"
     spark: Options = Field(default_factory=dict, repr=False)
 
     @model_validator(mode="wrap")
@@ -82,6 +85,16 @@ class Settings(Section):
         if faults := conflicts(settings, planning):
             raise InputError(faults)
         return settings
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """Every source, under the dotted name of its setting."""
+        return dict(_sources(self))
+
+    @property
+    def source_paths(self) -> dict[str, str]:
+        """The same for the sources that are files, folders, globs or URIs."""
+        return {where: source.path for where, source in self.sources.items() if source.path}
 
     @property
     def is_experiment(self) -> bool:
@@ -139,6 +152,14 @@ class Settings(Section):
         preferred = ("erl", "dd_gam", "dd_tsls", "gam", "model", "tsls", "ipw_boost", "ipw")
         candidates = (self.headline, *preferred, "exact_dd", "exact_ipw", "exact_model")
         return next((name for name in candidates if name in estimators), None)
+
+
+def _sources(section: Section, prefix: str = "") -> Iterator[tuple[str, Source]]:
+    for key, part in section:
+        if isinstance(part, Source):
+            yield prefix + key, part
+        elif isinstance(part, Section):
+            yield from _sources(part, f"{prefix}{key}.")
 
 
 def _with_inherited_edges(given: Mapping[str, Any]) -> Mapping[str, Any]:

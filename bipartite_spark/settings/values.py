@@ -10,6 +10,7 @@ from datetime import date, datetime, time, timezone
 from decimal import Decimal
 from numbers import Real
 from typing import Annotated, Any, TypeVar
+from urllib.parse import unquote
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import AfterValidator, BeforeValidator, Tag, TypeAdapter, ValidationError, WrapValidator
@@ -31,6 +32,14 @@ def branch(name: str) -> Tag:
 
 def is_uri(path: str) -> bool:
     return _URI.match(path) is not None
+
+
+def local_path(path: str) -> str | None:
+    """The place on this machine's disks that a path or a `file:` URI names, or None for any other URI."""
+    if not is_uri(path):
+        return path
+    found = re.fullmatch(r"file:(?://(?:localhost)?)?(/(?!/).*)", path, re.IGNORECASE | re.DOTALL)
+    return found and unquote(found[1])
 
 
 def absolute(path: str, folder: str = "") -> str:

@@ -9,11 +9,12 @@ from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.values import is_uri
-from bipartite_spark.simulate.cases import STUDIES
+from bipartite_spark.simulate.cases import DRAW_COLUMNS, STUDIES
 from bipartite_spark.simulate.draws import complete
-from bipartite_spark.storage.delta import PathTable
+from bipartite_spark.storage.delta import table_at
+from bipartite_spark.storage.ownership import foreign_contents
 from bipartite_spark.storage.reports import report_path, write_text
-from bipartite_spark.storage.session import needing_delta
+from bipartite_spark.storage.session import explaining_engine_errors, session_for_output
 
 
 def run_study(
@@ -40,8 +41,12 @@ def run_study(
 
     cases = STUDIES[kind]
     wanted = {case.name: draws or case.draws for case in cases}
-    with needing_delta(spark):
-        rows = complete(PathTable(spark, f"{folder}/draws", ("study",)), kind, cases, wanted, progress)
+    spark = session_for_output(folder, spark)
+    table = table_at(spark, f"{folder}/draws", ("study",))
+    with explaining_engine_errors(spark):
+        if faults := list(foreign_contents(table, f"{folder}/draws", ["study", "package_version", *DRAW_COLUMNS])):
+            raise InputError(faults)
+        rows = complete(table, kind, cases, wanted, progress)
     from bipartite_spark.simulate.pages import study_page
 
     page = report_path(folder, kind, None)

@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import os
 import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from datetime import date
 from secrets import SystemRandom
+from typing import Protocol
 
+from filelock import FileLock
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
-from bipartite_spark.storage.predicates import identifier
+from bipartite_spark.settings.values import local_path
+from bipartite_spark.storage.predicates import Partitions, identifier, sql
+from bipartite_spark.storage.session import embedded_engine, is_own
+
+PartitionValues = Mapping[str, str | date | None]
+"""The columns that are the same in all the rows of one write. They come first, and include the partition columns."""
 
 _ATTEMPTS = 10
 _ABSENT = re.compile(
@@ -25,7 +35,7 @@ _CONFLICT = re.compile(
     r"|DELTA_CONCURRENT_|DELTA_(PROTOCOL|METADATA)_CHANGED|DELTA_CREATE_TABLE_WITH_NON_EMPTY_LOCATION"
     r"|TABLE_OR_VIEW_ALREADY_EXISTS"
 )
-_PROPERTIES = {
+PROPERTIES = {
     # Some platforms turn deletion vectors on for new tables, and then many readers refuse them.
     "delta.enableDeletionVectors": "false",
     # Rows are found by partition. Noting each file's extremes would skip nothing, and take a fifth of a write.
@@ -33,47 +43,109 @@ _PROPERTIES = {
 }
 
 
-@dataclass(frozen=True)
-class PathTable:
-    """A Delta table in a folder. The first write creates it."""
+class Table(Protocol):
+    """A Delta table, which its first write creates."""
 
-    spark: SparkSession
-    path: str
-    partitions: Sequence[str] = ()
+    @property
+    def spark(self) -> SparkSession: ...
+
+    @property
+    def partitions(self) -> Sequence[str]: ...
 
     def read(self) -> DataFrame | None:
         """Every row, or None if the table does not exist."""
+
+    def append(self, rows: DataFrame, values: PartitionValues) -> None:
+        """Add rows, each with these values in its first columns."""
+
+    def replace(self, rows: DataFrame, values: PartitionValues, partitions: Partitions) -> None:
+        """In one commit, put such rows in the place of some partitions."""
+
+    def delete(self, partitions: Partitions) -> None:
+        """Delete some partitions, if the table exists."""
+
+
+def table_at(spark: SparkSession, path: str, partitions: Sequence[str]) -> Table:
+    """The Delta table in a folder or at a URI, written in the way that suits the session's engine."""
+    if engine := embedded_engine(spark):
+        from bipartite_spark.storage.embedded_table import EmbeddedTable
+
+        folder = local_path(path)
+        assert folder is not None, "The embedded engine is never given a remote output."
+        return EmbeddedTable(spark, folder, engine.plain_path(folder), partitions)
+    return PathTable(spark, path, partitions)
+
+
+def table_lock(folder: str) -> AbstractContextManager[object]:
+    """Keeps the other processes and threads of this machine from committing to a table. A killed one lets go."""
+    output, table = os.path.split(folder)
+    os.makedirs(output, exist_ok=True)
+    return FileLock(os.path.join(output, f".{table}.lock"))
+
+
+def with_partition_columns(rows: DataFrame, values: PartitionValues) -> DataFrame:
+    """The rows, behind a column for each value. None is a missing date."""
+    first = [
+        (F.lit(value) if isinstance(value, str) else F.lit(value and value.isoformat()).cast("date")).alias(column)
+        for column, value in values.items()
+    ]
+    return rows.select(*first, "*")
+
+
+@dataclass(frozen=True)
+class PathTable:
+    """A `Table` in a folder or at a URI, written by Spark."""
+
+    spark: SparkSession
+    path: str
+    partitions: Sequence[str]
+
+    def read(self) -> DataFrame | None:
         return _unless_absent(lambda: self.spark.read.format("delta").load(self.path))
 
-    def append(self, rows: DataFrame) -> None:
-        _commit(lambda: self._writer(rows).mode("append").save(self.path))
+    def append(self, rows: DataFrame, values: PartitionValues) -> None:
+        self._save(self._writer(with_partition_columns(rows, values)).mode("append"))
 
-    def replace(self, rows: DataFrame, where: str) -> None:
-        """Put `rows` in the place of those that meet the SQL condition."""
-        _commit(lambda: self._writer(rows).mode("overwrite").option("replaceWhere", where).save(self.path))
+    def replace(self, rows: DataFrame, values: PartitionValues, partitions: Partitions) -> None:
+        writer = self._writer(with_partition_columns(rows, values))
+        self._save(writer.mode("overwrite").option("replaceWhere", sql(partitions)))
+
+    def delete(self, partitions: Partitions) -> None:
+        if (rows := self.read()) is not None:
+            self.replace(_none_like(rows), {}, partitions)
+
+    def _save(self, writer: DataFrameWriter) -> None:
+        # On a local disk, Delta keeps apart only the writers of one JVM.
+        folder = local_path(self.path) if is_own(self.spark) else None
+        with table_lock(folder) if folder else nullcontext():
+            _commit(lambda: writer.save(self.path))
 
     def _writer(self, rows: DataFrame) -> DataFrameWriter:
-        return rows.write.format("delta").partitionBy(*self.partitions).options(**_PROPERTIES)
+        return rows.write.format("delta").partitionBy(*self.partitions).options(**PROPERTIES)
 
 
 @dataclass(frozen=True)
 class CatalogTable:
-    """A Delta table in a catalog. The first write creates it, and its schema too if need be."""
+    """A `Table` in a catalog. The first write creates its schema too, if need be."""
 
     spark: SparkSession
     parts: Sequence[str]
     partitions: Sequence[str]
 
     def read(self) -> DataFrame | None:
-        """Every row, or None if the table does not exist."""
         return _unless_absent(lambda: self.spark.table(identifier(*self.parts)))
 
-    def append(self, rows: DataFrame) -> None:
-        _commit(lambda: rows.writeTo(self._created(rows)).append())
+    def append(self, rows: DataFrame, values: PartitionValues) -> None:
+        whole = with_partition_columns(rows, values)
+        _commit(lambda: whole.writeTo(self._created(whole)).append())
 
-    def replace(self, rows: DataFrame, where: str) -> None:
-        """Put `rows` in the place of those that meet the SQL condition."""
-        _commit(lambda: rows.writeTo(self._created(rows)).overwrite(F.expr(where)))
+    def replace(self, rows: DataFrame, values: PartitionValues, partitions: Partitions) -> None:
+        whole = with_partition_columns(rows, values)
+        _commit(lambda: whole.writeTo(self._created(whole)).overwrite(F.expr(sql(partitions))))
+
+    def delete(self, partitions: Partitions) -> None:
+        if (rows := self.read()) is not None:
+            self.replace(_none_like(rows), {}, partitions)
 
     def _created(self, rows: DataFrame) -> str:
         name, schema = identifier(*self.parts), identifier(*self.parts[:-1])
@@ -82,12 +154,18 @@ class CatalogTable:
             if not self.spark.catalog.databaseExists(schema):
                 self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {schema}")
             columns = ", ".join(f"{identifier(column)} {kind}" for column, kind in rows.dtypes)
-            properties = ", ".join(f"'{key}' = '{value}'" for key, value in _PROPERTIES.items())
+            properties = ", ".join(f"'{key}' = '{value}'" for key, value in PROPERTIES.items())
             self.spark.sql(
                 f"CREATE TABLE IF NOT EXISTS {name} ({columns}) USING delta "
                 f"PARTITIONED BY ({', '.join(self.partitions)}) TBLPROPERTIES ({properties})"
             )
         return name
+
+
+def _none_like(rows: DataFrame) -> DataFrame:
+    """No rows with the same columns, from a plan that reads no table and so conflicts with no writer."""
+    nulls = [F.lit(None).cast(field.dataType).alias(field.name) for field in rows.schema]
+    return rows.sparkSession.range(0, 0, 1, 1).select(*nulls)
 
 
 def _unless_absent(read: Callable[[], DataFrame]) -> DataFrame | None:

@@ -3,46 +3,89 @@
 from __future__ import annotations
 
 import atexit
+import hashlib
 import os
+import re
 import shutil
 import tempfile
 import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from pysail.spark import SparkConnectServer
 from pyspark.sql import SparkSession
+from pyspark.sql.connect.client import DefaultChannelBuilder
+from pyspark.sql.connect.session import SparkSession as ConnectSession
 
 from bipartite_spark.storage import machine
 
-_A_YEAR = 365 * 24 * 3600
+_SHARE_OF_MEMORY = 0.5
+"""For joins, sorts and aggregates. The rest is for batches in flight and for Python."""
+
+_IDLE_SECONDS = 10 * 365 * 24 * 3600
+_PLAIN_PATH = re.compile(r"[A-Za-z0-9/._-]*")
 
 
 class EmbeddedEngine:
     """A session on a Sail server that listens on loopback and keeps its scratch files in a temporary folder.
 
-    Sail takes its settings from `SAIL_*` environment variables. Any that the user has set win over these.
+    Sail takes its settings from `SAIL_*` environment variables. Any that the user has set win over the defaults here.
     """
 
     def __init__(self) -> None:
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
         defaults = {
-            "RUST_LOG": "off",
             "SAIL_EXECUTION__CHECKPOINT__PATH": (self._scratch / "checkpoints").as_uri(),
             "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(machine.cores()),
-            "SAIL_SPARK__SESSION_TIMEOUT_SECS": str(_A_YEAR),
+            "SAIL_RUNTIME__MEMORY_POOL__TYPE": "fair",
+            "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(int(machine.memory() * _SHARE_OF_MEMORY)),
+            "SAIL_RUNTIME__TEMPORARY_FILES__PATHS": f"['{self._scratch}']",
+            "SAIL_RUNTIME__TEMPORARY_FILES__MAX_SIZE": str(shutil.disk_usage(self._scratch).total),
+            "SAIL_SPARK__SESSION_TIMEOUT_SECS": str(_IDLE_SECONDS),
         }
-        for name, value in defaults.items():
-            os.environ.setdefault(name, value)
-        self._server = SparkConnectServer("127.0.0.1", 0)
-        self._server.start()
+        with _environment({**defaults, **os.environ, "RUST_LOG": "off"}):
+            self._server = SparkConnectServer("127.0.0.1", 0)
+            self._server.start()
         assert self._server.listening_address is not None
         host, port = self._server.listening_address
+        # gRPC would send even a loopback connection through the user's `https_proxy`.
+        channel = DefaultChannelBuilder(f"sc://{host}:{port}", [("grpc.enable_http_proxy", 0)])
+        # This is how pyspark's functions know to build columns for Connect.
+        os.environ["SPARK_CONNECT_MODE_ENABLED"] = "1"
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            self.session = SparkSession.builder.remote(f"sc://{host}:{port}").getOrCreate()
+            self.session: SparkSession = ConnectSession.builder.channelBuilder(channel).getOrCreate()  # type: ignore[assignment]
         self.session.conf.set("spark.sql.session.timeZone", "UTC")
+
+    def plain_path(self, folder: str) -> str:
+        """A path to a local folder by which Sail finds a Delta table there.
+
+        Sail 0.7 percent-encodes a table's path twice, and so misses one that holds a space, say. A link avoids that.
+        """
+        if _PLAIN_PATH.fullmatch(folder):
+            return folder
+        link = self._scratch / hashlib.sha256(os.fsencode(folder)).hexdigest()[:32]
+        with suppress(FileExistsError):
+            link.symlink_to(folder, target_is_directory=True)
+        return str(link)
 
     def stop(self) -> None:
         """Delete the scratch files. The server ends with the process."""
         shutil.rmtree(self._scratch, ignore_errors=True)
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set variables for a while. A child process that inherited them would share this one's scratch folder."""
+    before = {name: os.environ.get(name) for name, value in variables.items() if os.environ.get(name) != value}
+    os.environ.update({name: variables[name] for name in before})
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value

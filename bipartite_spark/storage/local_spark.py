@@ -1,4 +1,4 @@
-"""The one JVM that this process may start: on loopback, quiet, and leaving nothing behind."""
+"""Apache Spark on this machine: the one JVM that this process may start, on loopback, quiet and tidy."""
 
 from __future__ import annotations
 
@@ -15,40 +15,86 @@ from importlib import metadata
 from pathlib import Path
 
 from pyspark import SparkConf, SparkContext
-from pyspark.find_spark_home import _find_spark_home
 from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.storage.delta_jars import DELTA_CONF, INSTALL_SPARK, coordinate, fetch_jars
-from bipartite_spark.storage.tuning import is_small, local_conf
+from bipartite_spark.storage import machine
+from bipartite_spark.storage.delta_jars import DELTA_CONF, cache_folder, coordinate
 
 _INSTALL_JAVA = "Install Java 17 or 21 (on Debian: apt install default-jre-headless), or point JAVA_HOME at it."
 _SECONDS_TO_STOP = 5
+_LARGEST_HEAP = 31 << 30  # Past this the JVM's pointers double in size.
+_PARTITIONS_FOR_A_CORE = 16  # Too many cost little, since Spark merges small partitions as it goes.
+
+# Spark would also ask a second repository, which has no Delta.
+_IVY_SETTINGS = """<ivysettings><settings defaultResolver="central"/>
+<resolvers><ibiblio name="central" m2compatible="true"/></resolvers></ivysettings>"""
+
+_PRIVATE = {
+    "spark.app.name": "bipartite",
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+    "spark.log.level": "OFF",
+    "spark.sql.session.timeZone": "UTC",
+}
+_THROUGHPUT = {
+    "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC",
+    "spark.sql.execution.arrow.pyspark.enabled": "true",
+    # Otherwise every column expression makes several more calls to the JVM, to note its line of Python.
+    "spark.python.sql.dataFrameDebugging.enabled": "false",
+    "spark.databricks.delta.snapshotPartitions": "1",
+    # Under any smaller limit, Spark measures the whole Arrow batch again after each row. Its rows bound it anyway.
+    "spark.sql.execution.arrow.maxBytesPerBatch": str(2**31 - 1),
+    # With one writer allowed, rows are sorted by their partition columns, which in one run are constants.
+    "spark.sql.maxConcurrentOutputFileWriters": "16",
+    # Parquet's writer gives up on a dictionary of ids and weights only when it is full, which takes a third of a write.
+    "spark.hadoop.parquet.dictionary.page.size": "4096",
+    # Smaller partitions keep the tables of an aggregate in the processor's cache.
+    "spark.sql.adaptive.advisoryPartitionSizeInBytes": "16m",
+    # Fewer, longer scans send fewer partial sums for each diversion unit.
+    "spark.sql.files.maxPartitionBytes": "1g",
+    "spark.shuffle.file.buffer": "128k",
+    # glibc would hand each batch's arrays back to the system, and fetch them again page by page.
+    "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(128 << 20),
+    # Spark runs one Python worker for each core already.
+    **{f"spark.executorEnv.{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
+}
 
 
 class LocalSpark:
-    """A local session with Delta, and the JVM behind it. `conf` wins over the tuning."""
+    """A local session with Delta, and the JVM behind it. `conf` wins over the defaults."""
 
-    def __init__(self, conf: Mapping[str, str], input_bytes: int | None) -> None:
+    def __init__(self, conf: Mapping[str, str]) -> None:
         if not re.fullmatch(r"local(\[.*\])?", conf.get("spark.master", "local")) or "spark.remote" in conf:
             remedy = "For a cluster, use spark-submit, set SPARK_REMOTE, or pass a session to `run`."
             raise InputError(Fault("spark", "can only describe a local session", remedy))
-        self.conf, self.small = dict(conf), is_small(input_bytes)
-        java, spark_home = _java(), Path(_find_spark_home())
-        jars = fetch_jars(_delta_package(), java, spark_home)
+        _require_java()
+        self.conf = dict(conf)
         self._jvm: subprocess.Popen[bytes] | None = None
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
+        (self._scratch / "ivy.xml").write_text(_IVY_SETTINGS)
+        cores = machine.cores()
         values = {
-            **local_conf(input_bytes, conf.get("spark.driver.memory")),
+            **_PRIVATE,
+            **_THROUGHPUT,
             **DELTA_CONF,
+            "spark.master": f"local[{cores},2]",  # A task gets a second try, as it would on a cluster.
+            # The rest is for Python: the driver, and a worker for each core.
+            "spark.driver.memory": f"{min(max(machine.memory() * 2 // 5, 1 << 30), _LARGEST_HEAP) >> 20}m",
+            "spark.sql.shuffle.partitions": str(_PARTITIONS_FOR_A_CORE * cores),
             "spark.local.dir": str(self._scratch),
             "spark.sql.warehouse.dir": str(self._scratch / "warehouse"),
+            "spark.jars.ivy": str(cache_folder()),
+            "spark.jars.ivySettings": str(self._scratch / "ivy.xml"),
             **conf,
         }
-        _extend(values, "spark.driver.extraClassPath", os.pathsep, *map(str, jars))
-        _extend(values, "spark.sql.extensions", ",", DELTA_CONF["spark.sql.extensions"])
+        _extend(values, "spark.jars.packages", coordinate(metadata.version("pyspark"), metadata.version("delta-spark")))
+        _extend(values, "spark.sql.extensions", DELTA_CONF["spark.sql.extensions"])
         self.session = self._launch(values)
 
     def stop(self) -> None:
@@ -62,15 +108,16 @@ class LocalSpark:
         shutil.rmtree(self._scratch, ignore_errors=True)
 
     def _launch(self, values: Mapping[str, str]) -> SparkSession:
+        """Start the JVM by hand, since the builder gives no way to keep its output from the terminal."""
+        # A parent process on the embedded engine leaves this behind, and pyspark would look for a Connect server.
+        os.environ.pop("SPARK_CONNECT_MODE_ENABLED", None)
         conf = SparkConf().setAll(list(values.items()))
         log = self._scratch / "jvm.log"
         with log.open("wb") as noise:
             try:
                 gateway = launch_gateway(conf, {"stdout": noise, "stderr": noise})
             except Exception as error:
-                said = "\n".join(log.read_text(errors="replace").strip().splitlines()[:5])
-                hint = _INSTALL_JAVA if "UnsupportedClassVersion" in said else "Check Java and the `spark` settings."
-                raise BipartiteError(f"Spark did not start. {hint} Java said:\n{said}") from error
+                raise BipartiteError(_why_not_started(log.read_text(errors="replace"))) from error
         self._jvm = gateway.proc
         context = SparkContext(conf=conf, gateway=gateway)
         # This server would print a traceback when `stop` kills the JVM at the other end of its socket.
@@ -79,23 +126,25 @@ class LocalSpark:
         return SparkSession.builder.getOrCreate()
 
 
-def _java() -> str:
+def _require_java() -> None:
     home = os.environ.get("JAVA_HOME")
-    java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
-    if java is None:
+    if shutil.which("java", path=os.path.join(home, "bin") if home else None) is None:
         where = f"JAVA_HOME ({home}) holds none" if home else "none was found"
         raise BipartiteError(f"Spark needs Java, and {where}. {_INSTALL_JAVA}")
-    return java
 
 
-def _delta_package() -> str:
-    try:
-        return coordinate(metadata.version("pyspark"), metadata.version("delta-spark"))
-    except metadata.PackageNotFoundError as error:
-        raise BipartiteError(f"A local session needs the package {error.name}. {INSTALL_SPARK}") from None
+def _why_not_started(log: str) -> str:
+    if unfetched := re.search(r"(?:unresolved dependency|download failed): (\S+?):?\s", log):
+        return (
+            f"Could not fetch {unfetched[1]} from Maven Central, which the first run needs. Connect to the network, "
+            f"or copy {cache_folder()} from a machine that has run bipartite."
+        )
+    hint = _INSTALL_JAVA if "UnsupportedClassVersion" in log else "Check Java and the `spark` settings."
+    said = "\n".join(log.strip().splitlines()[:5])
+    return f"Spark did not start. {hint} Java said:\n{said}"
 
 
-def _extend(values: dict[str, str], key: str, separator: str, *items: str) -> None:
+def _extend(values: dict[str, str], key: str, item: str) -> None:
     """Add to a setting that is a list, keeping what the user put there."""
     given = values.get(key, "")
-    values[key] = separator.join(filter(None, [*(item for item in items if item not in given), given]))
+    values[key] = given if item in given else ",".join(filter(None, [item, given]))

@@ -16,10 +16,10 @@ from bipartite_spark.settings.redaction import same_analysis
 from bipartite_spark.storage import predicates
 from bipartite_spark.storage.run import Run, can_checkpoint, now
 from bipartite_spark.storage.store import RunKey, Store, new_run_id
-from bipartite_spark.storage.stored_run import INPUT_TABLES, StoredRun, Superseded
+from bipartite_spark.storage.stored_run import INPUT_TABLES, RUN_TABLES, StoredRun, Superseded
 
 
-def begin(spark: SparkSession, settings: Settings, label: str | None = None, small: bool = False) -> Run:
+def begin(spark: SparkSession, settings: Settings, label: str | None = None) -> Run:
     """A new run. Its id is the label, unless an earlier run has used that: two runs never share rows."""
     if settings.output is None:
         if not can_checkpoint(spark):
@@ -30,18 +30,17 @@ def begin(spark: SparkSession, settings: Settings, label: str | None = None, sma
     store.require_storable("name", settings.name)
     if label is not None:
         store.require_storable("run id", label)
+    store.require_own((*RUN_TABLES, "estimates", "runs"), settings.source_paths)
     partition = predicates.partition(settings.name, settings.as_of)
     runs = store.runs(partition)
     older = set(runs.run_id) | _unrecorded(store, partition, set(runs.run_id))
     # Taken after the listing, and past every recorded start, so that no clock can put this run before those.
     started = max([now(), *(time.to_pydatetime() + timedelta(microseconds=1) for time in runs.started)])
     key = RunKey(settings.name, settings.as_of, label if label and label not in older else new_run_id(label))
-    return StoredRun(store, key, started, label, older, new=True, small=small)
+    return StoredRun(store, key, started, label, older, new=True)
 
 
-def resume(
-    spark: SparkSession, settings: Settings, stage: str, previous: str, label: str | None, small: bool = False
-) -> StoredRun:
+def resume(spark: SparkSession, settings: Settings, stage: str, previous: str, label: str | None) -> StoredRun:
     """The run that a later stage continues: the newest with this label, or else with these settings."""
     assert settings.output is not None
     store = Store(spark, settings.output)
@@ -49,7 +48,7 @@ def resume(
     starts = runs[runs.stage == "edges"].to_dict("records")
     start = _chosen(starts, settings, stage, label)
     earlier = [row["run_id"] for row in starts if row["started"] < start["started"]]
-    run = _opened(store, runs, start, [*earlier, *json.loads(start["details"])["older"]], small)
+    run = _opened(store, runs, start, [*earlier, *json.loads(start["details"])["older"]])
     if start is not starts[-1]:
         raise Superseded(run.key)
     if previous not in run.stages:
@@ -94,19 +93,19 @@ def _chosen(starts: list[dict[str, Any]], settings: Settings, stage: str, label:
     return named[-1]
 
 
-def _opened(
-    store: Store, runs: pd.DataFrame, start: dict[str, Any], older: list[str] | None = None, small: bool = False
-) -> StoredRun:
+def _opened(store: Store, runs: pd.DataFrame, start: dict[str, Any], older: list[str] | None = None) -> StoredRun:
     key = RunKey(start["name"], None if pd.isna(start["as_of"]) else start["as_of"], start["run_id"])
-    run = StoredRun(store, key, start["started"].to_pydatetime(), start["label"], older or (), small=small)
+    run = StoredRun(store, key, start["started"].to_pydatetime(), start["label"], older or ())
     run.stages = {row["stage"]: row for row in runs[runs.run_id == key.run_id].to_dict("records")}
     return run
 
 
-def _unrecorded(store: Store, partition: str, recorded: set[str]) -> set[str]:
+def _unrecorded(store: Store, partition: predicates.Partitions, recorded: set[str]) -> set[str]:
     """The runs that have written rows but not finished `edges`: killed, refused for bad data, or still at work."""
-    where = f"{partition} AND NOT {predicates.of_runs(recorded)}" if recorded else partition
-    tables = [rows.select("run_id") for table in INPUT_TABLES if (rows := store.read(table, where)) is not None]
+    tables = [rows.select("run_id") for table in INPUT_TABLES if (rows := store.read(table, partition)) is not None]
     if not tables:
         return set()
-    return {row.run_id for row in reduce(lambda rows, more: rows.union(more), tables).distinct().collect()}
+    run_ids = reduce(lambda rows, more: rows.union(more), tables)
+    if recorded:
+        run_ids = run_ids.where(f"NOT {predicates.sql(predicates.of_runs(recorded))}")
+    return {row.run_id for row in run_ids.distinct().collect()}

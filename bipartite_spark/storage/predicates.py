@@ -1,10 +1,48 @@
-"""SQL conditions in which users' text stays text."""
+"""Which partitions of a table are meant, and SQL for them in which users' text stays text."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
 from datetime import date
+from typing import Literal, NamedTuple
+
+
+class Condition(NamedTuple):
+    """A comparison of one partition column. Equality with None means that the column is null."""
+
+    column: str
+    operator: Literal["=", "<", "in"]
+    value: str | date | tuple[str, ...] | None
+
+
+Partitions = tuple[Condition, ...]
+"""The partitions that meet every one of these conditions. `+` narrows them."""
+
+
+def named(name: str) -> Partitions:
+    """The rows of one analysis, on every date."""
+    return (Condition("name", "=", name),)
+
+
+def partition(name: str, as_of: date | None) -> Partitions:
+    """The rows of one analysis on one date, or with no date."""
+    return (*named(name), Condition("as_of", "=", as_of))
+
+
+def before(day: date) -> Partitions:
+    """The rows of earlier dates."""
+    return (Condition("as_of", "<", day),)
+
+
+def of_runs(run_ids: Iterable[str]) -> Partitions:
+    """The rows of some runs: at least one."""
+    return (Condition("run_id", "in", tuple(sorted(run_ids))),)
+
+
+def sql(partitions: Partitions) -> str:
+    """The conditions as Spark SQL. With none, every row meets them."""
+    return " AND ".join(map(_comparison, partitions)) or "true"
 
 
 def literal(text: str) -> str:
@@ -19,17 +57,10 @@ def identifier(*parts: str) -> str:
     return ".".join("`" + part.replace("`", "``") + "`" for part in parts)
 
 
-def named(name: str) -> str:
-    """The rows of one analysis, on every date."""
-    return f"name = {literal(name)}"
-
-
-def partition(name: str, as_of: date | None) -> str:
-    """The rows of one analysis on one date, or with no date."""
-    dated = "as_of IS NULL" if as_of is None else f"as_of = DATE '{as_of.isoformat()}'"
-    return f"{named(name)} AND {dated}"
-
-
-def of_runs(run_ids: Iterable[str]) -> str:
-    """The rows of some runs: at least one."""
-    return f"run_id IN ({', '.join(literal(run_id) for run_id in sorted(run_ids))})"
+def _comparison(condition: Condition) -> str:
+    column, operator, value = condition
+    if value is None:
+        return f"{column} IS NULL"
+    if isinstance(value, tuple):
+        return f"{column} IN ({', '.join(map(literal, value))})"
+    return f"{column} {operator} " + (f"DATE '{value.isoformat()}'" if isinstance(value, date) else literal(value))

@@ -1,4 +1,7 @@
-"""Which Spark session to use: the caller's, the platform's, or else a local one. Importing this loads no Spark."""
+"""Which session to use: the caller's, the platform's, or else one that the package starts on either engine.
+
+Importing this loads no engine.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +10,12 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.storage.delta_jars import INSTALL_SPARK, submit_flags
+from bipartite_spark.settings.model import CatalogOutput
+from bipartite_spark.storage.delta_jars import submit_flags
+from bipartite_spark.storage.engine_choice import EngineRequest, refusal, require_pyspark
 from bipartite_spark.storage.shipping import ship_package
 
 if TYPE_CHECKING:
@@ -26,23 +30,21 @@ _NO_DELTA = re.compile(
     r"data source: delta|delta\.DefaultSource|DELTA_CONFIGURE_SPARK_SESSION"
     r"|(Cannot find catalog plugin class|ClassNotFoundException).*DeltaCatalog"
 )
+_PAST_MEMORY = re.compile(r"Resources exhausted|Not enough memory to continue external sort")
+_ONE_ENGINE = "A process can start only one engine, so start a new one."
 
 _log = logging.getLogger(__name__)
 _local: LocalSpark | None = None
 _embedded: EmbeddedEngine | None = None
 
 
-def start_session(conf: Mapping[str, str] | None = None, input_bytes: int | None = None) -> SparkSession:
-    """A local session with Delta, which lasts as long as the process. `conf` wins over the tuning.
-
-    A JVM that is tuned for a small input stays so: give `input_bytes` only if nothing larger will follow.
-    """
+def start_spark(conf: Mapping[str, str] | None = None) -> SparkSession:
+    """A local session of Apache Spark with Delta, which lasts as long as the process. `conf` wins over the defaults."""
     global _local
-    require_pyspark()
     from bipartite_spark.storage.local_spark import LocalSpark
 
     if _local is None:
-        _local = LocalSpark(conf or {}, input_bytes)
+        _local = LocalSpark(conf or {})
     return _local.session
 
 
@@ -56,54 +58,43 @@ def start_embedded() -> SparkSession:
     return _embedded.session
 
 
-def is_embedded(spark: SparkSession) -> bool:
-    """Whether the session is that of the embedded engine."""
-    return _embedded is not None and _embedded.session is spark
-
-
-def get_session(
-    spark: SparkSession | None = None, conf: Mapping[str, str] | None = None, input_bytes: int | None = None
-) -> SparkSession:
-    """The given session, the active one or the platform's, each as it is. Failing those, a new local one."""
-    spark = spark or _existing()
-    if spark is None:
-        return start_session(conf, input_bytes)
-    if conf and not (_local and is_local(spark) and _local.conf == conf):
-        _log.warning("The `spark` settings were not applied: they are for a session that bipartite starts itself.")
-    # On Databricks the workers get the libraries that the job or notebook installed.
-    if ".connect." in type(spark).__module__ and _DATABRICKS not in os.environ and not is_embedded(spark):
-        ship_package(spark)
-    return spark
-
-
-def session_for(settings: Settings, spark: SparkSession | None = None, only_use: bool = False) -> SparkSession:
-    """The session for an analysis. With `only_use`, the process runs no other, so a local one is sized for this."""
-    from bipartite_spark.storage.tuning import input_size
-
-    spark = spark or _existing()
-    if spark is not None:
-        return get_session(spark, settings.spark)
-    catalogued = settings.output is not None and not isinstance(settings.output, str)
-    if catalogued and not any(key.startswith("spark.sql.catalog") for key in settings.spark):
+def session_for(settings: Settings, spark: SparkSession | None = None) -> SparkSession:
+    """The session for an analysis: `spark`, the active one or the platform's, each as it is, or else a new one."""
+    request = EngineRequest.of(settings)
+    if (found := _existing(spark, request)) is not None:
+        if settings.spark and not (_local and _local.session is found and _local.conf == settings.spark):
+            _log.warning("The `spark` settings were not applied: they are for a session that bipartite starts itself.")
+        return found
+    if request.choose() == "embedded":
+        return start_embedded()
+    has_catalog = any(key.startswith("spark.sql.catalog") for key in settings.spark)
+    if isinstance(settings.output, CatalogOutput) and not has_catalog:
         problem = "names a catalog schema, but a local session forgets its catalog when it ends"
         raise InputError(Fault("output", problem, "Give a folder, or run where the catalog is."))
-    return start_session(settings.spark, input_size(settings) if only_use else None)
+    return start_spark(settings.spark)
+
+
+def session_for_output(output: str | CatalogOutput, spark: SparkSession | None = None) -> SparkSession:
+    """The same for work that has an output and no settings, such as loading a result or running a study."""
+    request = EngineRequest.for_output(output)
+    return _existing(spark, request) or (start_embedded() if request.choose() == "embedded" else start_spark())
 
 
 def stop_session() -> None:
-    """End the JVM, if this module started it. No other session is ever stopped."""
-    if _local is not None:
-        _local.stop()
+    """End the engine, if this module started it. No other session is ever stopped."""
+    for engine in (_local, _embedded):
+        if engine is not None:
+            engine.stop()
 
 
-def is_local(spark: SparkSession) -> bool:
-    """Whether this module started the session."""
-    return _local is not None and _local.session is spark
+def embedded_engine(spark: SparkSession) -> EmbeddedEngine | None:
+    """The embedded engine, if that is what the session runs on."""
+    return _embedded if _embedded is not None and _embedded.session is spark else None
 
 
-def is_small(spark: SparkSession) -> bool:
-    """Whether this is the local session, started for an input that fits in its memory many times over."""
-    return _local is not None and is_local(spark) and _local.small
+def is_own(spark: SparkSession) -> bool:
+    """Whether this module started the session, which then runs on this machine alone."""
+    return any(engine is not None and engine.session is spark for engine in (_local, _embedded))
 
 
 def is_submitted() -> bool:
@@ -111,24 +102,42 @@ def is_submitted() -> bool:
     return _SUBMITTED in os.environ
 
 
-def require_pyspark() -> None:
-    if find_spec("pyspark") is None:
-        raise BipartiteError(f"pyspark is not installed. {INSTALL_SPARK}")
-
-
 @contextmanager
-def needing_delta(spark: SparkSession) -> Iterator[None]:
-    """Say how to add Delta to a session that turns out to lack it."""
+def explaining_engine_errors(spark: SparkSession) -> Iterator[None]:
+    """Give the remedy when a session turns out to lack Delta, or the embedded engine runs out of memory."""
     try:
         yield
     except Exception as error:
-        if not _NO_DELTA.search(str(error)):
-            raise
-        flags = submit_flags(spark.version)
-        raise BipartiteError(f"This Spark session has no Delta Lake. Start it with: {flags}") from error
+        if _NO_DELTA.search(str(error)):
+            flags = submit_flags(spark.version)
+            raise BipartiteError(f"This Spark session has no Delta Lake. Start it with: {flags}") from error
+        if embedded_engine(spark) and _PAST_MEMORY.search(str(error)):
+            raise BipartiteError(
+                "The data does not fit in the memory and temporary disk space that the embedded engine may use. "
+                "Use a larger machine, a shorter window, or `engine: spark`. Any earlier result is unchanged."
+            ) from error
+        raise
 
 
-def _existing() -> SparkSession | None:
+def _existing(given: SparkSession | None, request: EngineRequest) -> SparkSession | None:
+    """The given session, the platform's or the active one, once it is known to serve."""
+    spark = given or _found()
+    if spark is None:
+        return None
+    running = "embedded" if embedded_engine(spark) else "spark"
+    if running == "embedded" and request.storage:
+        raise refusal(request.storage, _ONE_ENGINE)
+    if request.engine not in ("auto", running):
+        if given is None and is_own(spark):
+            raise InputError(Fault("engine", f"is `{request.engine}`, but this process runs `{running}`", _ONE_ENGINE))
+        _log.warning("`engine: %s` was not applied: it is for a session that bipartite starts itself.", request.engine)
+    # On Databricks the workers get the libraries that the job or notebook installed.
+    if running == "spark" and ".connect." in type(spark).__module__ and _DATABRICKS not in os.environ:
+        ship_package(spark)
+    return spark
+
+
+def _found() -> SparkSession | None:
     require_pyspark()
     from pyspark.errors import PySparkRuntimeError
     from pyspark.sql import SparkSession

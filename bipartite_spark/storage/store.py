@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import secrets
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass
 from datetime import date, datetime, timezone
 from urllib.parse import quote
 
 import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.model import CatalogOutput
 from bipartite_spark.storage import predicates
-from bipartite_spark.storage.delta import CatalogTable, PathTable
-from bipartite_spark.storage.frames import no_rows, own_columns, to_pandas, to_spark
-from bipartite_spark.tables import FORMAT_VERSION
+from bipartite_spark.storage.delta import CatalogTable, Table, table_at
+from bipartite_spark.storage.frames import own_columns, to_pandas, to_spark
+from bipartite_spark.storage.ownership import enclosing_sources, foreign_contents
+from bipartite_spark.storage.predicates import Partitions
+from bipartite_spark.tables import COLUMNS, FORMAT_VERSION, RUN_COLUMNS
 
 # In the others each run has partitions of its own, so that replacing or deleting it touches only metadata.
 _NOT_BY_RUN = ("estimates", "runs")
@@ -32,14 +34,14 @@ class RunKey:
     run_id: str
 
     @property
-    def partition(self) -> str:
-        """The SQL condition for this name and date."""
+    def partition(self) -> Partitions:
+        """The rows of this name and date."""
         return predicates.partition(self.name, self.as_of)
 
     @property
-    def own_rows(self) -> str:
-        """The SQL condition for this run."""
-        return f"{self.partition} AND {predicates.of_runs([self.run_id])}"
+    def own_rows(self) -> Partitions:
+        """The rows of this run."""
+        return self.partition + predicates.of_runs([self.run_id])
 
 
 def new_run_id(label: str | None = None) -> str:
@@ -62,18 +64,20 @@ class Store:
     def exists(self, table: str) -> bool:
         return self._table(table).read() is not None
 
-    def read(self, table: str, where: str) -> DataFrame | None:
-        """The rows that meet a SQL condition, or None if the table does not exist."""
+    def read(self, table: str, where: Partitions = ()) -> DataFrame | None:
+        """The rows of some partitions, or None if the table does not exist."""
         rows = self._table(table).read()
-        return None if rows is None else rows.where(where)
+        return None if rows is None else rows.where(predicates.sql(where))
 
-    def collect(self, table: str, where: str) -> pd.DataFrame:
-        """The rows that meet a SQL condition; none if the table does not exist."""
+    def collect(self, table: str, where: Partitions) -> pd.DataFrame:
+        """The rows of some partitions; none if the table does not exist."""
         return to_pandas(table, self.read(table, where))
 
-    def runs(self, where: str) -> pd.DataFrame:
+    def runs(self, where: Partitions) -> pd.DataFrame:
         """Rows of `runs`, oldest first. An output that any newer format has touched is refused."""
-        rows = self.read("runs", f"({where}) OR format_version > {FORMAT_VERSION}")
+        rows = self.read("runs")
+        if rows is not None:
+            rows = rows.where(f"({predicates.sql(where)}) OR format_version > {FORMAT_VERSION}")
         runs = to_pandas("runs", rows)
         newer = runs[runs.format_version > FORMAT_VERSION]
         if len(newer):
@@ -89,22 +93,31 @@ class Store:
         if "${" in text and not isinstance(self.output, str):
             raise InputError(Fault(where, "cannot hold `${` when the output is a catalog schema"))
 
+    def require_own(self, tables: Iterable[str], sources: Mapping[str, str]) -> None:
+        """Refuse to write where the user keeps something else. `sources` has the path that each setting reads."""
+        faults = list(enclosing_sources(self.files, sources))
+        for table in tables:
+            place = f"{self.files}/{table}" if isinstance(self.output, str) else None
+            faults += foreign_contents(self._table(table), place, [*RUN_COLUMNS, *COLUMNS[table]])
+        if faults:
+            raise InputError(faults)
+
     def append(self, table: str, rows: DataFrame, key: RunKey) -> None:
-        self._table(table).append(_keyed(table, rows, key))
+        """Add rows with the table's own columns, as those of a run."""
+        self._table(table).append(own_columns(table, rows), asdict(key))
 
-    def replace(self, table: str, rows: DataFrame, key: RunKey, where: str) -> None:
-        """In one commit, put `rows` in the place of those that meet a SQL condition."""
-        self._table(table).replace(_keyed(table, rows, key), where)
+    def replace(self, table: str, rows: DataFrame, key: RunKey, where: Partitions) -> None:
+        """In one commit, put such rows in the place of some partitions."""
+        self._table(table).replace(own_columns(table, rows), asdict(key), where)
 
-    def delete(self, table: str, where: str) -> None:
-        """Delete the rows that meet a SQL condition on the partition columns."""
-        if self.exists(table):
-            self.replace(table, no_rows(self.spark, table), RunKey("", None, ""), where)
+    def delete(self, table: str, where: Partitions) -> None:
+        """Delete some partitions, if the table exists."""
+        self._table(table).delete(where)
 
     def overwrite(self, table: str, rows: DataFrame | pd.DataFrame, name: str, as_of: date | None) -> DataFrame:
         """Replace one name's rows on one date in a table outside runs, such as `plans`. Returns them as stored."""
         self.require_storable("name", name)
-        self.runs("false")
+        self.runs(predicates.partition(name, as_of))
         key = RunKey(name, as_of, new_run_id())
         given = to_spark(self.spark, table, rows) if isinstance(rows, pd.DataFrame) else rows
         self.replace(table, given, key, key.partition)
@@ -112,15 +125,9 @@ class Store:
         assert stored is not None
         return stored
 
-    def _table(self, table: str) -> PathTable | CatalogTable:
+    def _table(self, table: str) -> Table:
         partitions = ("name", "as_of") if table in _NOT_BY_RUN else ("name", "as_of", "run_id")
         if isinstance(self.output, str):
-            return PathTable(self.spark, f"{self.files}/{table}", partitions)
+            return table_at(self.spark, f"{self.files}/{table}", partitions)
         schema = [part.strip("`") for part in self.output.schema_name.split(".")]
         return CatalogTable(self.spark, (*schema, table), partitions)
-
-
-def _keyed(table: str, rows: DataFrame, key: RunKey) -> DataFrame:
-    as_of = F.lit(key.as_of and key.as_of.isoformat()).cast("date")
-    first = (F.lit(key.name).alias("name"), as_of.alias("as_of"), F.lit(key.run_id).alias("run_id"))
-    return own_columns(table, rows).select(*first, "*")

@@ -18,6 +18,7 @@ from bipartite_spark.settings import Settings
 from bipartite_spark.storage import predicates
 from bipartite_spark.storage.background import Writes
 from bipartite_spark.storage.frames import own_columns, to_spark
+from bipartite_spark.storage.predicates import Partitions
 from bipartite_spark.storage.run import Run
 from bipartite_spark.storage.store import RunKey, Store
 
@@ -52,25 +53,17 @@ class StoredRun(Run):
         older: Iterable[str] = (),
         *,
         new: bool = False,
-        small: bool = False,
     ) -> None:
         super().__init__(store.spark, key, started, label)
         self.store = store
         self._older = set(older)
         self._new = new
         """Whether this process began the run. Then a table holds none of its rows until `_written` says so."""
-        self._small = small
-        """Whether the session can hold every table. Then stages need not wait for Delta and read it back."""
         self._written: set[str] = set()
         self._alone = new and not store.exists("estimates")
         self._writes = Writes()
 
     def keep(self, table: str, rows: DataFrame) -> DataFrame:
-        if self._small:
-            kept = super().keep(table, rows)
-            if table != SCRATCH:
-                self.put(table, kept)
-            return kept
         self._write(table, rows)
         self._rows[table] = self._read(table)
         return self._rows[table]
@@ -122,8 +115,8 @@ class StoredRun(Run):
 
     def commit(self, estimates: pd.DataFrame) -> None:
         self._writes.finish()
-        # The look for a newer run is part of the write, so it happens inside Delta's transaction: a run that commits
-        # after the look causes a conflict, and the retry looks again.
+        # The look for a newer run is part of the write, so no run can commit between the two: on one machine
+        # a lock stops it, and elsewhere it causes a conflict, after which the retry looks again.
         none_newer = self._newer().agg(F.count("*").alias("newer")).where(F.assert_true(F.col("newer") == 0).isNull())
         rows = to_spark(self.spark, "estimates", estimates).crossJoin(F.broadcast(none_newer))
         self.store.replace("estimates", rows, self.key, self.key.partition)
@@ -136,7 +129,7 @@ class StoredRun(Run):
     def tidy(self, keep: int | None) -> None:
         try:
             if self._older:
-                self._delete(RUN_TABLES, f"{self.key.partition} AND {predicates.of_runs(self._older)}")
+                self._delete(RUN_TABLES, self.key.partition + predicates.of_runs(self._older))
             if keep is not None:
                 self._retain(keep)
         except Exception as error:  # The result is committed, and the next run deletes the same rows.
@@ -172,7 +165,7 @@ class StoredRun(Run):
     def _newer(self) -> DataFrame:
         started = pd.Timestamp(self.started).value // 1000
         newer = f"stage = 'edges' AND unix_micros(started) > {started}"
-        return self._existing("runs", f"{self.key.partition} AND {newer}")
+        return self._existing("runs", self.key.partition).where(newer)
 
     def _retain(self, dates: int) -> None:
         dated = self.history().dropna(subset=["as_of"])
@@ -180,10 +173,10 @@ class StoredRun(Run):
         expired = dated[~dated.as_of.isin(newest)]
         if len(expired):
             # Only committed runs, since a run for an old date may be at work.
-            where = f"{predicates.named(self.key.name)} AND as_of < DATE '{newest[0].isoformat()}'"
-            self._delete(_RETAINED, f"{where} AND {predicates.of_runs(set(expired.run_id))}")
+            where = predicates.named(self.key.name) + predicates.before(newest[0])
+            self._delete(_RETAINED, where + predicates.of_runs(set(expired.run_id)))
 
-    def _delete(self, tables: Iterable[str], where: str) -> None:
+    def _delete(self, tables: Iterable[str], where: Partitions) -> None:
         with ThreadPoolExecutor(4) as threads:
             list(threads.map(lambda table: self.store.delete(table, where), tables))
 
@@ -198,7 +191,7 @@ class StoredRun(Run):
     def _read(self, table: str) -> DataFrame:
         return own_columns(table, self._existing(table, self.key.own_rows))
 
-    def _existing(self, table: str, where: str) -> DataFrame:
+    def _existing(self, table: str, where: Partitions) -> DataFrame:
         rows = self.store.read(table, where)
         if rows is None:
             raise BipartiteError(f"The output has no table `{table}`. Run every stage again.")

@@ -1,0 +1,125 @@
+"""A Delta table on this machine's disk, as the embedded engine writes it.
+
+Sail 0.7 reads Delta well, but its writer detects no conflict, sorts all rows by their partition columns and cannot
+replace rows that hold a map. So tasks write the Parquet files with Arrow, and the `deltalake` package commits them.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import time
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from urllib.parse import quote
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from deltalake import DeltaTable, Schema
+from deltalake.transaction import AddAction
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.pandas.types import to_arrow_schema
+from pyspark.sql.types import StructType
+
+from bipartite_spark.storage.delta import PROPERTIES, PartitionValues, table_lock, with_partition_columns
+from bipartite_spark.storage.predicates import Partitions
+
+_NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
+_BYTES_IN_A_ROW_GROUP = 32 << 20
+_BYTES_IN_A_FILE = 1 << 30
+
+
+@dataclass(frozen=True)
+class EmbeddedTable:
+    """The methods are those of `delta.Table`."""
+
+    spark: SparkSession
+    path: str
+    engine_path: str
+    """The same folder, by a path that needs no percent-encoding."""
+    partitions: Sequence[str]
+
+    def read(self) -> DataFrame | None:
+        return self.spark.read.format("delta").load(self.engine_path) if self._exists() else None
+
+    def append(self, rows: DataFrame, values: PartitionValues) -> None:
+        files = self._write_files(rows, values)
+        with table_lock(self.path):
+            self._commit(self._created(rows, values), files, None)
+
+    def replace(self, rows: DataFrame, values: PartitionValues, partitions: Partitions) -> None:
+        # The rows are computed under the lock, so a condition in their plan still holds at the commit.
+        with table_lock(self.path):
+            files = self._write_files(rows, values)
+            self._commit(self._created(rows, values), files, partitions)
+
+    def delete(self, partitions: Partitions) -> None:
+        if self._exists():
+            with table_lock(self.path):
+                self._commit(DeltaTable(self.engine_path), [], partitions)
+
+    def _exists(self) -> bool:
+        log = os.path.join(self.path, "_delta_log")
+        return os.path.isdir(log) and any(name.endswith(".json") for name in os.listdir(log))
+
+    def _created(self, rows: DataFrame, values: PartitionValues) -> DeltaTable:
+        if self._exists():
+            return DeltaTable(self.engine_path)
+        os.makedirs(self.path, exist_ok=True)
+        schema = Schema.from_json(with_partition_columns(rows, values).schema.toNullable().json())
+        return DeltaTable.create(self.engine_path, schema, partition_by=list(self.partitions), configuration=PROPERTIES)
+
+    def _write_files(self, rows: DataFrame, values: PartitionValues) -> list[AddAction]:
+        keys = {column: None if values[column] is None else str(values[column]) for column in self.partitions}
+        folder = "/".join(f"{key}={_NULL_FOLDER if text is None else quote(text, '')}" for key, text in keys.items())
+        inside = with_partition_columns(rows, values).drop(*self.partitions)
+        task = partial(_write_partition, os.path.join(self.path, folder), inside.schema)
+        written = inside.mapInArrow(task, "file string, bytes bigint, records bigint").collect()
+        now = int(time.time() * 1000)
+        return [
+            AddAction(f"{folder}/{file}", size, keys, now, True, json.dumps({"numRecords": records}))
+            for file, size, records in written
+        ]
+
+    def _commit(self, table: DeltaTable, files: list[AddAction], replaced: Partitions | None) -> None:
+        # To `deltalake`, an empty text stands for a null partition.
+        filters = replaced and [
+            (column, operator, list(value) if isinstance(value, tuple) else str(value or ""))
+            for column, operator, value in replaced
+        ]
+        mode = "append" if replaced is None else "overwrite"
+        table.create_write_transaction(list(files), mode, table.schema(), list(self.partitions), filters)  # type: ignore[arg-type]
+
+
+def _write_partition(folder: str, columns: StructType, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Write one task's rows as Parquet files, and give each file's name, size and number of rows."""
+    schema = to_arrow_schema(columns.toNullable(), timezone="UTC")
+    groups = _row_groups(batches)
+    for first in groups:
+        os.makedirs(folder, exist_ok=True)
+        name, records = f"part-{uuid.uuid4()}.snappy.parquet", 0
+        with open(os.path.join(folder, name), "wb") as file:
+            # Ids and weights rarely repeat, so a dictionary is given up early. Nothing is found by statistics.
+            with pq.ParquetWriter(file, schema, dictionary_pagesize_limit=4096, write_statistics=False) as writer:
+                group: pa.Table | None = first
+                while group is not None:
+                    writer.write_table(group.cast(schema))
+                    records += len(group)
+                    group = next(groups, None) if file.tell() < _BYTES_IN_A_FILE else None
+            size = file.tell()
+        yield pa.RecordBatch.from_pydict({"file": [name], "bytes": [size], "records": [records]})
+
+
+def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    waiting, size = [], 0
+    for batch in batches:
+        if batch.num_rows:
+            waiting.append(batch)
+            size += batch.nbytes
+        if size >= _BYTES_IN_A_ROW_GROUP:
+            yield pa.Table.from_batches(waiting)
+            waiting, size = [], 0
+    if waiting:
+        yield pa.Table.from_batches(waiting)
