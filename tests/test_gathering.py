@@ -1,4 +1,4 @@
-"""The `units` stage's sums and lists, whether Spark or NumPy gathers them, against pandas."""
+"""The `units` stage's sums and lists, against pandas."""
 
 import numpy as np
 import pandas as pd
@@ -33,22 +33,21 @@ def assert_gathered(found, visits):
         assert sorted(found.sellers[key]) == list(rows.seller[rows.weight > 0])
 
 
-@pytest.mark.parametrize(("few", "partitions"), [(True, 3), (False, 1), (False, 5)])
-def test_rows_may_be_spread_in_any_way(spark, visits, few, partitions):
-    assert_gathered(WEIGHTS.of(spark.createDataFrame(visits).repartition(partitions), few).toPandas(), visits)
+@pytest.mark.parametrize("partitions", [1, 5])
+def test_rows_may_be_spread_in_any_way(spark, visits, partitions):
+    assert_gathered(WEIGHTS.of(spark.createDataFrame(visits).repartition(partitions)).toPandas(), visits)
 
 
-def test_a_task_holds_a_bounded_number_of_rows(visits, monkeypatch):
-    monkeypatch.setattr(gathering, "_VALUES_AT_ONCE", 800)
-    batches = pa.Table.from_pandas(visits).to_batches(100)
-    pieces = [batch.to_pandas() for batch in WEIGHTS._pieces(iter(batches))]
-    assert len(pieces) == 5
-    for at, piece in enumerate(pieces):
-        assert_gathered(piece, visits[200 * at : 200 * (at + 1)])
+def test_a_task_holds_few_rows_at_once_and_keeps_apart_keys_with_one_hash(visits, monkeypatch):
+    monkeypatch.setattr(gathering, "_VALUES_AT_ONCE", 500)
+    hashed = visits.assign(hash_of_keys=visits.buyer.astype(int) // 2).sort_values("hash_of_keys", kind="stable")
+    batches = pa.Table.from_pandas(hashed, preserve_index=False).to_batches(50)
+    pieces = [batch.to_pandas() for batch in WEIGHTS._task(iter(batches))]
+    assert len(pieces) >= 5
+    assert_gathered(pd.concat(pieces), visits)
 
 
-@pytest.mark.parametrize("collect_limit", [200_000, 0])
-def test_two_graphs_with_clusters_and_sellers_outside_the_test(spark, collect_limit):
+def test_two_graphs_with_clusters_and_sellers_outside_the_test(spark):
     random = np.random.default_rng(1)
     before, during = (
         pd.DataFrame({"buyer": random.integers(0, 60, 300), "seller": random.integers(0, 44, 300), "weight": weights})
@@ -66,7 +65,6 @@ def test_two_graphs_with_clusters_and_sellers_outside_the_test(spark, collect_li
             "outcome_unit": "buyer",
             "metrics": ["spend"],
         },
-        "collect_limit": collect_limit,
     }
     units = bp.build_units(bp.build_edges(settings, spark)).units.toPandas()
     units = units.set_index(units.outcome_unit.astype(int)).sort_index()

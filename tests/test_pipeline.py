@@ -21,7 +21,7 @@ from pyspark import TaskContext
 
 import bipartite_spark as bp
 from bipartite_spark.cli import main
-from bipartite_spark.pipeline import STAGES, running
+from bipartite_spark.pipeline import STAGES
 from bipartite_spark.storage.store import Store
 from bipartite_spark.tables import COLUMNS, RUN_COLUMNS
 
@@ -33,12 +33,10 @@ def staged(spark, tmp_path_factory):
     """A run made stage by stage and read back from Delta, as on a cluster. A source grows after `edges`."""
     folder = tmp_path_factory.mktemp("staged")
     conf = write_experiment(folder)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(running, "is_small", lambda spark: False)
-        for stage in STAGES:
-            main(["run", conf, "--stage", stage, "--run-id", LABEL])
-            with (folder / "buyers.csv").open("a") as buyers:
-                buyers.write(f"late for {stage},1000\n")
+    for stage in STAGES:
+        main(["run", conf, "--stage", stage, "--run-id", LABEL])
+        with (folder / "buyers.csv").open("a") as buyers:
+            buyers.write(f"late for {stage},1000\n")
     write_experiment(folder)
     return SimpleNamespace(conf=conf, output=folder / "out", result=bp.load(folder / "out", "badge", spark=spark))
 
@@ -64,7 +62,7 @@ def test_the_stored_result_is_least_squares_on_the_logs_as_they_first_were(stage
 
 
 def test_another_delta_reader_reads_every_table(staged):
-    tables = {path.name for path in staged.output.iterdir()} - {"reports"}
+    tables = {path.name for path in staged.output.glob("[!.]*")} - {"reports"}
     assert tables == set(COLUMNS) - {"plans", "assignments", "events"}
     for table in tables:
         assert list(read_table(staged.output, table).columns) == [*RUN_COLUMNS, *COLUMNS[table]]
@@ -75,7 +73,8 @@ def test_another_delta_reader_reads_every_table(staged):
     assert {key for key, _ in runs.input_versions.iloc[0]} == {"edges", "assignment", "outcomes"}
 
 
-def test_the_steps_chain_without_an_output_and_a_task_may_fail_once(spark, staged, tmp_path, monkeypatch):
+@pytest.mark.only_on("spark")
+def test_a_task_may_fail_once(spark, tmp_path):
     failed = tmp_path / "failed"
 
     def fail_once(batches):
@@ -84,10 +83,17 @@ def test_the_steps_chain_without_an_output_and_a_task_may_fail_once(spark, stage
             failed.touch()
             raise OSError("the disk hiccupped")
 
-    monkeypatch.chdir(tmp_path)
     frames = experiment()
     visits = spark.createDataFrame(frames["visits"])
     work = bp.build_edges(settings_of({**frames, "visits": visits.mapInPandas(fail_once, visits.schema)}), spark)
+    assert work.edges.groupBy().sum("weight").first()[0] == len(frames["visits"])
+    assert failed.exists()
+
+
+def test_the_steps_chain_without_an_output(spark, staged, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frames = experiment()
+    work = bp.build_edges(settings_of({**frames, "visits": spark.createDataFrame(frames["visits"])}), spark)
     assert work.edges.groupBy().sum("weight").first()[0] == len(frames["visits"])
     with pytest.raises(bp.BipartiteError, match="Call build_units first"):
         bp.fit_gps(work)
@@ -97,7 +103,7 @@ def test_the_steps_chain_without_an_output_and_a_task_may_fail_once(spark, stage
         ours, stored = (getattr(each, table).drop(columns="run_id") for each in (result, staged.result))
         pd.testing.assert_frame_equal(ours, stored, rtol=1e-6)
     assert len(result.replicates) == len(staged.result.replicates)
-    assert list(tmp_path.iterdir()) == [failed]
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_a_session_that_refuses_checkpoints_is_asked_for_an_output(spark, monkeypatch):
@@ -146,15 +152,14 @@ def test_bad_data_lists_all_faults_and_leaves_the_result_and_a_rerun_leaves_one_
     assert slope(read_table(copied.output, "estimates")) == pytest.approx(20, abs=0.2)
 
 
-def test_a_source_that_is_needed_twice_leaves_no_scratch_rows(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(running, "is_small", lambda spark: False)
+def test_a_source_that_is_needed_twice_leaves_no_scratch_rows(spark, tmp_path):
     frames = experiment()
     log = frames["visits"].assign(amount=2.0)
     conf = settings_of({**frames, "visits": log, "buyers": log}, output=str(tmp_path))
     conf["outcomes"]["metrics"] = {"spend": {"sum": "amount"}}
     work = bp.build_edges(conf, spark)
 
-    assert Store(spark, str(tmp_path)).read("events", "true").isEmpty()
+    assert Store(spark, str(tmp_path)).read("events").isEmpty()
     assert work.outcomes.selectExpr("sum(metrics.spend)").first()[0] == 2 * len(log)
 
 

@@ -13,7 +13,6 @@ from pyspark.sql import functions as F
 from bipartite_spark import BipartiteError, InputError
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.storage import opening
-from bipartite_spark.storage.delta import PathTable
 from bipartite_spark.storage.frames import to_spark
 from bipartite_spark.storage.store import RunKey, Store
 from bipartite_spark.storage.stored_run import Superseded
@@ -55,7 +54,7 @@ def stored(output, table, *columns):
 
 
 def test_a_rerun_replaces_its_own_name_alone_and_text_stays_text(spark, tmp_path):
-    output = tmp_path / "it's ${HOME} `out`"
+    output = tmp_path / "it's ${HOME} `out` ü"
     odd, plain = settings_for(output, ODD_NAME), settings_for(output, "007")
     with ThreadPoolExecutor(2) as threads:  # Both names create each table at once.
         list(threads.map(lambda settings: whole_run(spark, settings, 1.0, "a'b/../c"), [odd, plain]))
@@ -67,7 +66,7 @@ def test_a_rerun_replaces_its_own_name_alone_and_text_stays_text(spark, tmp_path
     assert stored(output, "outcomes", "name", "run_id", "exposure") == expected
     assert stored(output, "runs", "label") == [("a'b/../c",)] * 3
     assert [path.name for path in tmp_path.iterdir()] == [output.name]
-    assert sorted(path.name for path in output.iterdir()) == ["estimates", "outcomes", "runs"]
+    assert sorted(path.name for path in output.glob("[!.]*")) == ["estimates", "outcomes", "runs"]
     protocol = DeltaTable(str(output / "outcomes")).protocol()
     assert (protocol.min_reader_version, protocol.min_writer_version) == (1, 2)
 
@@ -100,14 +99,14 @@ def test_runs_that_overlap_or_die_never_touch_the_current_result(spark, tmp_path
 def test_a_run_that_stalls_inside_its_commit_cannot_overwrite_a_newer_result(spark, tmp_path, monkeypatch):
     settings = settings_for(tmp_path)
     stalled = first_stage(opening.begin(spark, settings), settings, 1.0)
-    replace = PathTable.replace
+    replace = Store.replace
 
-    def overtaken(table, rows, where):
+    def overtaken(*arguments):
         monkeypatch.undo()
         whole_run(spark, settings, 2.0)
-        replace(table, rows, where)
+        replace(*arguments)
 
-    monkeypatch.setattr(PathTable, "replace", overtaken)
+    monkeypatch.setattr(Store, "replace", overtaken)
     with pytest.raises(Superseded):
         last_stage(stalled, 1.0)
     assert stored(tmp_path, "estimates", "estimate") == stored(tmp_path, "outcomes", "exposure") == [(2.0,)]
@@ -192,6 +191,7 @@ def test_a_newer_format_is_refused_before_anything_is_written(spark, tmp_path):
     assert sorted(tmp_path.rglob("*")) == files
 
 
+@pytest.mark.only_on("spark")
 def test_catalog_tables_follow_the_same_protocol(spark, tmp_path):
     output = {"schema": "spark_catalog.store_test", "files": str(tmp_path)}
     with pytest.raises(InputError, match="catalog schema"):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import hashlib
+import json
 import os
 import re
 import shutil
@@ -41,7 +42,7 @@ class EmbeddedEngine:
             "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(machine.cores()),
             "SAIL_RUNTIME__MEMORY_POOL__TYPE": "fair",
             "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(int(machine.memory() * _SHARE_OF_MEMORY)),
-            "SAIL_RUNTIME__TEMPORARY_FILES__PATHS": f"['{self._scratch}']",
+            "SAIL_RUNTIME__TEMPORARY_FILES__PATHS": json.dumps([str(self._scratch)]),
             "SAIL_RUNTIME__TEMPORARY_FILES__MAX_SIZE": str(shutil.disk_usage(self._scratch).total),
             "SAIL_SPARK__SESSION_TIMEOUT_SECS": str(_IDLE_SECONDS),
         }
