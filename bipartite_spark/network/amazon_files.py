@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import pandas as pd
+import pyarrow as pa
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -13,11 +13,13 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.amazon_metadata import parse_product
 from bipartite_spark.settings.inputs import Source
 from bipartite_spark.sources.columns import Table
-from bipartite_spark.sources.delimited import line_rules
+from bipartite_spark.sources.batches import MALFORMED, Layout, row_rules
 from bipartite_spark.sources.files import describe
 from bipartite_spark.sources.formats import locate, read_source
 from bipartite_spark.sources.gate import Gate, Rule
-from bipartite_spark.sources.json_lines import LINE, read_lines
+from bipartite_spark.sources.json_lines import json_head
+from bipartite_spark.sources.json_rows import text_lines
+from bipartite_spark.sources.scanning import Batches, for_each_file, scan_text
 
 REVIEWS, METADATA = "amazon.reviews", "amazon.metadata"
 
@@ -27,8 +29,15 @@ _NAMES = {
     "rating": ("overall", "rating"),
     "time": ("unixReviewTime", "timestamp"),
 }
-_PRODUCT = (
-    "product string, price double, rank double, categories array<string>, also_viewed array<string>, unreadable string"
+_TEXTS = pa.list_(pa.string())
+_PRODUCT = Layout(
+    pa.schema(
+        {"product": pa.string(), "price": pa.float64(), "rank": pa.float64(), "categories": _TEXTS, "also_viewed": _TEXTS}
+    )
+)
+_NOT_A_PRODUCT = (
+    "has lines that are not a JSON object or Python dict with an `asin` or `parent_asin`",
+    "Give a metadata file as published. If its download was cut short, fetch it again.",
 )
 
 
@@ -65,29 +74,42 @@ def read_reviews(spark: SparkSession, source: Source, gate: Gate) -> Rows:
 
 def read_products(spark: SparkSession, source: Source, category: str, gate: Gate) -> Rows:
     """Each metadata line's `product`, `price`, `rank` in the category, ranked `categories` and `also_viewed`."""
+    if source.path and locate(spark, source, METADATA)[2] == "json":
+        products, version = _products_in_files(spark, source, category)
+    else:
+        table = read_source(spark, source, METADATA)
+        record = F.to_json(F.struct(*(F.expr(cell.sql).alias(cell.name) for cell in table.cells)))
 
-    def parse(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-        for batch in batches:
-            if len(batch):
-                yield pd.DataFrame([_product_row(line, category) for line in batch[LINE]], dtype=object)
+        def parse(batches: Iterable[pa.RecordBatch]) -> Batches:
+            return (_products(batch.column(0).to_pylist(), category) for batch in batches)
 
-    lines, version = _metadata_lines(spark, source, gate)
-    unreadable = Rule(
-        METADATA,
-        "has lines that are not a JSON object or Python dict with an `asin` or `parent_asin`",
-        "Give a metadata file as published. If its download was cut short, fetch it again.",
-        F.col("unreadable").isNotNull(),
-        F.col("unreadable"),
-    )
-    return Rows(gate.check(lines.select(LINE).mapInPandas(parse, _PRODUCT), [unreadable]), version)
+        lines = gate.check(table.frame, table.rules).select(record.alias("line"))
+        products, version = lines.mapInArrow(parse, _PRODUCT.spark_schema()), table.version
+    return Rows(gate.check(products, row_rules(METADATA, {MALFORMED: _NOT_A_PRODUCT})), version)
 
 
-def _product_row(line: str, category: str) -> tuple[object, ...]:
-    product = parse_product(line)
-    if product is None:
-        return None, None, None, [], [], line[:200]
-    rank = product.rank_in(category)
-    return product.asin, product.price, rank and float(rank), list(product.ranks), product.also_viewed, None
+def _products_in_files(spark: SparkSession, source: Source, category: str) -> tuple[DataFrame, str]:
+    origin, files, _, stated = locate(spark, _with_defaults(source, encoding="utf-8"), METADATA)
+    heads = list(for_each_file(origin, files, lambda position: json_head(origin, files[position], 1, stated.encoding)))
+    styles = [head.style for head in heads]
+
+    def parse(position: int, pieces: Iterable[bytes]) -> Batches:
+        return (_products(text_lines(block), category) for block in styles[position].blocks(pieces))
+
+    return scan_text(origin, files, _PRODUCT, parse, [head.splittable for head in heads]), describe(files)
+
+
+def _products(lines: list[str], category: str) -> pa.RecordBatch:
+    products = list(map(parse_product, lines))
+    rows = [
+        (each.asin, each.price, each.rank_in(category), list(each.ranks), each.also_viewed)
+        if each
+        else (None, None, None, [], [])
+        for each in products
+    ]
+    columns = [pa.array([row[at] for row in rows], kind) for at, kind in enumerate(_PRODUCT.cells.types)]
+    faults = [(at, MALFORMED, line) for at, line in enumerate(lines) if products[at] is None]
+    return _PRODUCT.batch(columns, len(lines), faults)
 
 
 def _with_defaults(source: Source, **options: str) -> Source:
@@ -104,13 +126,3 @@ def _open_reviews(spark: SparkSession, source: Source) -> Table:
     if kind in ("csv", "tsv") and not set(table.columns) & set(_NAMES["rating"]):
         return read_source(spark, _with_defaults(source, header="false"), REVIEWS)
     return table
-
-
-def _metadata_lines(spark: SparkSession, source: Source, gate: Gate) -> tuple[DataFrame, str]:
-    if source.path and locate(spark, source, METADATA)[2] == "json":
-        origin, files, _, stated = locate(spark, _with_defaults(source, encoding="utf-8"), METADATA)
-        lines = read_lines(origin, files, stated)[0]
-        return gate.check(lines, line_rules(LINE, METADATA, stated)), describe(files)
-    table = read_source(spark, source, METADATA)
-    record = F.to_json(F.struct(*(F.expr(cell.sql).alias(cell.name) for cell in table.cells)))
-    return gate.check(table.frame, table.rules).select(record.alias(LINE)), table.version

@@ -1,4 +1,4 @@
-"""How a delimited file was saved, told from its head."""
+"""How a delimited file was saved, told from its head, and the rows that follow from that."""
 
 from __future__ import annotations
 
@@ -7,17 +7,16 @@ import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.settings.yaml_text import wide_encoding
-from bipartite_spark.sources.files import Head
 from bipartite_spark.sources.spelling import BLANKS
+from bipartite_spark.sources.streams import Head, Unreadable, in_utf8
 from bipartite_spark.sources.text_options import TextOptions
 
-WINDOWS_1252 = {code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(0x80, 0xA0)}
-"""Where Windows-1252 differs from Latin-1."""
-
+_ENCODINGS = ["utf_8", "cp1252", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _DELIMITERS = ",;\t|"
 _ROWS_ABOVE_HEADER = 50
 _VALUE = re.compile(r"[-+$€£]?\d[\d\s.,:/+%TZ-]*")
@@ -26,13 +25,9 @@ _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale|totaal)\W*",
 Row = tuple[str, ...]
 
 
-class UnreadableText(Exception):
-    """The problem and its remedy."""
-
-
 @dataclass(frozen=True)
 class Dialect:
-    """All that Spark's reader must be told. Files that share one are read together."""
+    """All that a task must know in order to read any part of a file."""
 
     encoding: str
     delimiter: str
@@ -43,33 +38,33 @@ class Dialect:
     """The header, with an empty name for each column that has none."""
     skipped: tuple[Row, ...]
     """The header as it is written, and the rows above it."""
+    preamble: str
+    """The text of the file down to its first row of data."""
 
 
 def decode(head: Head, stated: str | None) -> tuple[str, str]:
-    """The text of a head, and its encoding."""
-    wide = wide_encoding(head.data)
-    encoding = stated or wide or "utf-8"
-    if wide and encoding.startswith("utf-16"):
-        encoding = wide
-    text = codecs.getincrementaldecoder(encoding)("replace").decode(head.data)
-    unmarked = not (stated or wide or head.data.startswith(codecs.BOM_UTF8))
-    # Text with any sound multi-byte character is damaged UTF-8 rather than Windows-1252.
-    if unmarked and "\ufffd" in text and head.data.decode("utf-8", "ignore").isascii():
-        encoding = "cp1252"
-    if encoding == "cp1252":
-        text = head.data.decode("latin-1").translate(WINDOWS_1252)
+    """The text of a head, down to its last whole line, and its encoding."""
+    from bipartite_spark.sources.text_options import codec
+
+    encoding = stated
+    if stated in (None, "utf-16"):
+        zeros = [byte == 0 for byte in head.data[:4]]
+        wide = {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}.get(tuple(zeros))
+        wide = "utf-16" if head.data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else wide
+        encoding = codec(wide or "utf-8")
+    text = b"".join(in_utf8([head.data], encoding)).decode(errors="replace")
     if "\0" in text:
-        raise UnreadableText("is not text", "Save it as CSV in UTF-8, or give its `format`.")
+        raise Unreadable("is not text", "Save it as CSV in UTF-8, or give its `format`.")
     if not head.complete:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1] or text
-    return text.lstrip("\ufeff"), encoding
+    return text.removeprefix("\ufeff"), encoding
 
 
 def detect(head: Head, stated: TextOptions) -> tuple[Dialect, list[Row]] | None:
     """The dialect and the data rows of a head, or None if it is blank."""
     text, encoding = decode(head, stated.encoding)
     delimiter, quote = _punctuation(text, stated)
-    rows, escape = _parse(text, head.complete, delimiter, quote, stated.escape)
+    rows, ends, escape = _parse(text, head.complete, delimiter, quote, stated.escape)
     if not any(map(any, rows[stated.skip_rows or 0 :])):
         return None
     start = stated.skip_rows or 0
@@ -86,10 +81,57 @@ def detect(head: Head, stated: TextOptions) -> tuple[Dialect, list[Row]] | None:
     if head.complete:
         _refuse_total(body)
     breaks = any("\n" in cell or "\r" in cell for row in rows for cell in row) if quote and quote in text else False
-    # Spark splits lines at single bytes, unless it reads the file as one stream.
-    multiline = encoding.startswith(("utf-16", "utf-32")) or (breaks if stated.multiline is None else stated.multiline)
-    rows_as_read = [tuple(cell.strip(BLANKS) for cell in row) for row in (names, *body)]
-    return Dialect(encoding, delimiter, quote, escape, multiline, rows_as_read[0], skipped), rows_as_read[1:]
+    multiline = breaks if stated.multiline is None else stated.multiline
+    preamble = text[: [0, *ends][start + stated.header]]
+    return Dialect(encoding, delimiter, quote, escape, multiline, names, skipped, preamble), body
+
+
+def records(
+    lines: Iterable[str], delimiter: str, quote: str, escape: str, multiline: bool
+) -> Iterator[tuple[Row, bool]]:
+    """Each row, without blanks around its cells, and whether its quotes close where their fields end.
+
+    Args:
+        lines: the text, each line with its line end.
+        delimiter: what stands between fields.
+        quote: what encloses a field, or nothing.
+        escape: what stands before a quote inside a field: another quote, or a backslash as Spark writes.
+        multiline: whether a quoted field may hold line breaks.
+    """
+    csv.field_size_limit(max(csv.field_size_limit(), LIMITS["bytes in a line"]))
+    style = csv.reader(
+        [],
+        delimiter=delimiter,
+        quotechar=quote or None,
+        quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,
+        skipinitialspace=delimiter != " ",
+        strict=multiline,
+    ).dialect
+    if quote and escape != quote:
+        escaped = re.compile(f"{re.escape(escape)}([{re.escape(quote + escape)}])")
+        lines = (escaped.sub(lambda found: found[1] * (1 + (found[1] == quote)), line) for line in lines)
+    if not multiline:
+        for line in lines:
+            cells = next(csv.reader([line], style))
+            yield tuple([cell.strip(BLANKS) for cell in cells]), not (cells and cells[-1].endswith(("\n", "\r")))
+        return
+    padded = re.compile(rf"(?<={re.escape(quote)}) +(?=[{re.escape(delimiter)}\r\n]|$)")
+    last = ""
+
+    def unpadded() -> Iterator[str]:
+        """Python allows no blanks after a closing quote."""
+        nonlocal last
+        for last in lines:
+            yield padded.sub("", last) if quote and delimiter != " " and quote + " " in last else last
+
+    reader = csv.reader(unpadded(), style)
+    while True:
+        try:
+            for cells in reader:
+                yield tuple([cell.strip(BLANKS) for cell in cells]), True
+            return
+        except csv.Error:
+            yield (last.strip(BLANKS) or quote,), False
 
 
 def _punctuation(text: str, stated: TextOptions) -> tuple[str, str]:
@@ -115,37 +157,26 @@ def _punctuation(text: str, stated: TextOptions) -> tuple[str, str]:
     return delimiter, quote if stated.quote is None else stated.quote
 
 
-def _parse(text: str, complete: bool, delimiter: str, quote: str, escape: str | None) -> tuple[list[Row], str]:
-    """The rows, and how a quote is escaped: doubled as spreadsheets do, or with a backslash as Spark does."""
-    escapes = [escape] if escape else [quote, "\\"] if f"\\{quote}" in text else [quote]
-    # Spark allows blanks after a closing quote, and Python does not.
-    if quote and delimiter != " ":
-        text = re.sub(rf"(?<=[^{re.escape(quote)}]{re.escape(quote)}) +(?=[{re.escape(delimiter)}\r\n]|$)", "", text)
-    limit = csv.field_size_limit(LIMITS["bytes in a line"])
-    try:
-        for candidate in escapes:
-            rows, line = [], 0
-            reader = csv.reader(
-                io.StringIO(text, newline=""),
-                delimiter=delimiter,
-                quotechar=quote or None,
-                quoting=csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE,
-                escapechar=None if candidate == quote else candidate,
-                skipinitialspace=delimiter != " ",
-                strict=True,
-            )
-            try:
-                for row in reader:
-                    rows.append(tuple(cell.strip(BLANKS) for cell in row))
-                    line = reader.line_num
-            except csv.Error as error:
-                if complete or not rows or "end of data" not in str(error):
-                    continue
-            return rows, candidate
-    finally:
-        csv.field_size_limit(limit)
+def _parse(
+    text: str, complete: bool, delimiter: str, quote: str, escape: str | None
+) -> tuple[list[Row], list[int], str]:
+    """The rows, where in the text each ends, and the first way of escaping a quote with which all quotes close."""
+    for candidate in [escape] if escape else [quote, "\\"] if f"\\{quote}" in text else [quote]:
+        rows: list[Row] = []
+        ends: list[int] = []
+        lines = io.StringIO(text, newline="")
+        for row, closed in records(lines, delimiter, quote, candidate, multiline=True):
+            if not closed:
+                break
+            rows.append(row)
+            ends.append(lines.tell())
+        else:
+            return rows, ends, candidate
+        if rows and not complete and lines.tell() == len(text):
+            return rows, ends, candidate
+    line = len(io.StringIO(text[: ends[-1] if ends else 0], newline="").readlines()) + 1
     remedy = 'Close it, and double each quote inside a quoted field; or set options: {quote: ""} if none is quoted.'
-    raise UnreadableText(f"has a quote on line {line + 1} that does not close at the end of its field", remedy)
+    raise Unreadable(f"has a quote on line {line} that does not close at the end of its field", remedy)
 
 
 def _header_row(rows: list[Row]) -> int:
@@ -184,4 +215,4 @@ def _refuse_total(body: list[Row]) -> None:
     """A spreadsheet's last row of totals would count as one more unit, and a very large one."""
     label = next(filter(None, body[-1])) if body else ""
     if _TOTAL.fullmatch(label) and not any(label in row for row in body[:-1]):
-        raise UnreadableText(f"ends with a row of totals ({label!r})", "Delete that row or, if it is data, move it up.")
+        raise Unreadable(f"ends with a row of totals ({label!r})", "Delete that row or, if it is data, move it up.")

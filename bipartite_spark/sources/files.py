@@ -1,4 +1,4 @@
-"""Which files a path names, and how each begins. Local files are looked at without Spark."""
+"""Which files a path names, and the columns that their folders stand for. Local files are listed without Spark."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
@@ -18,14 +19,10 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.limits import LIMITS, enforce
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import is_uri
+from bipartite_spark.sources.text_options import for_storage
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrameReader, SparkSession
-
-HEAD_BYTES = 512 << 10
-_HEAD_LINES = 5000
-_OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open}
-LONG_LINE_REMEDY = "Check that the file is text with one row on each line."
 
 
 @dataclass(frozen=True)
@@ -42,13 +39,10 @@ class File:
     def is_local(self) -> bool:
         return not is_uri(self.path)
 
-
-@dataclass(frozen=True)
-class Head:
-    """The first lines of a file, uncompressed."""
-
-    data: bytes
-    complete: bool
+    @property
+    def tasks_can_open(self) -> bool:
+        """Databricks shows volumes to the driver as local files, but not to the Python of every kind of worker."""
+        return self.is_local and "DATABRICKS_RUNTIME_VERSION" not in os.environ
 
 
 @dataclass(frozen=True)
@@ -76,35 +70,29 @@ class SourceFiles:
         # A path that is not on this machine may still be on the cluster's own file system.
         return self._listed_by_spark(path + pattern)
 
-    def head(self, file: File, size: int = HEAD_BYTES) -> Head:
-        """About `size` bytes, and more where that completes a line."""
-        head = self._local_head(file, size) if file.is_local else self._head_by_spark(file)
-        longest = max(map(len, head.data.splitlines())) if len(head.data) > LIMITS["bytes in a line"] else 0
-        enforce("bytes in a line", longest, self.where, LONG_LINE_REMEDY)
-        return head
-
-    def reader(self, files: Sequence[File]) -> DataFrameReader:
-        reader = self.spark.read.options(**self.options)
-        if self.partitions(files) and "basepath" not in map(str.lower, self.options):
-            reader = reader.option("basePath", self._root())
-        return reader
-
-    def partitions(self, files: Sequence[File]) -> dict[str, list[str]]:
-        """The columns that folders named KEY=VALUE stand for, with their values."""
-        found: dict[str, list[str]] = {}
-        root = self._root().rstrip("/").rpartition("/")[2]
-        for file in files:
-            for folder in reversed(file.path.split("/")[:-1]):
-                key, equals, value = folder.partition("=")
-                if not equals or folder == root:
-                    break
-                found.setdefault(unquote(key), []).append(unquote(value))
+    def folders(self, file: File) -> dict[str, str | None]:
+        """The columns that the file's folders named KEY=VALUE stand for, with their values."""
+        found: dict[str, str | None] = {}
+        root = self.root.rstrip("/").rpartition("/")[2]
+        for folder in reversed(file.path.split("/")[:-1]):
+            key, equals, value = folder.partition("=")
+            if not equals or folder == root:
+                break
+            found[unquote(key)] = None if value in ("", "__HIVE_DEFAULT_PARTITION__") else unquote(value)
         return dict(reversed(found.items()))
 
     def refuse(self, problem: str, remedy: str = "") -> InputError:
         return InputError(Fault(self.where, problem, remedy))
 
-    def _root(self) -> str:
+    @property
+    def storage_options(self) -> dict[str, str]:
+        return for_storage(self.options)
+
+    @cached_property
+    def root(self) -> str:
+        """The folder below which folders' names are columns."""
+        if stated := [value for key, value in self.options.items() if key.lower() == "basepath"]:
+            return stated[0]
         pattern = None if os.path.exists(self.path) else re.search(r"[*?\[{]", self.path)
         if pattern:
             return self.path[: pattern.start()].rpartition("/")[0]
@@ -135,27 +123,14 @@ class SourceFiles:
             return []
         return [File(*row) for row in sorted(rows)]
 
-    def _local_head(self, file: File, size: int) -> Head:
-        try:
-            with _OPENERS.get(os.path.splitext(file.path)[1], open)(file.path, "rb") as stream:
-                data = stream.read(size)
-                # Lines that end in a lone carriage return have no line feed to wait for.
-                if b"\n" in data or b"\r" not in data:
-                    data += stream.readline(LIMITS["bytes in a line"] + 1)
-                return Head(data, complete=not stream.read(1))
-        except (OSError, EOFError, zlib.error) as error:
-            reason = getattr(error, "strerror", None) or error
-            raise self.refuse(
-                f"{file.shown} cannot be read: {reason}", "Check that it is whole and readable."
-            ) from None
 
-    def _head_by_spark(self, file: File) -> Head:
-        lines = self.spark.read.options(**self.options).text(literal_paths([file]), lineSep="\n")
-        # Spark does not validate text, so the cast gives back the file's own bytes.
-        cut = f"substring(cast(value as binary), 1, {LIMITS['bytes in a line'] + 1})"
-        rows = lines.where("_metadata.file_block_start = 0").selectExpr(cut).limit(_HEAD_LINES).collect()
-        data = b"\n".join(bytes(row[0]) for row in rows)
-        return Head(data, complete=len(rows) < _HEAD_LINES and len(data) + 4 >= file.size)
+def as_local(path: str) -> str:
+    """A `file:` URI of something on this machine as a plain path, and any other path as it is."""
+    found = re.fullmatch(r"file:(?://(?:localhost)?)?(/.*)", path, re.IGNORECASE)
+    for local in (found[1], unquote(found[1])) if found else ():
+        if os.path.exists(local) or any(glob.glob(choice, recursive=True) for choice in _choices(local)):
+            return local
+    return path
 
 
 def literal_paths(files: Sequence[File]) -> list[str]:

@@ -16,45 +16,56 @@ from bipartite_spark.errors import BipartiteError, Fault, InputError
 from bipartite_spark.settings.inputs import Source
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.secrets import mask
-from bipartite_spark.settings.yaml_text import wide_encoding
 from bipartite_spark.sources.columns import Cell, Table, stored_name
 from bipartite_spark.sources.delimited import read_delimited
-from bipartite_spark.sources.files import File, SourceFiles, describe, literal_paths
+from bipartite_spark.sources.files import File, SourceFiles, as_local
+from bipartite_spark.sources.headers import Wanted, enforce_width
+from bipartite_spark.sources.scanning import for_each_file, read_head
 from bipartite_spark.sources.json_lines import read_json
 from bipartite_spark.sources.spelling import stated_spelling
 from bipartite_spark.sources.text_options import TextOptions, for_storage, split_options
 
-_SUFFIXES = {"csv": "csv", "tsv": "csv", "json": "json", "jsonl": "json", "ndjson": "json", "parquet": "parquet"}
+_SUFFIXES = {"csv": "csv", "tsv": "csv", "json": "json", "jsonl": "json", "ndjson": "json", "parquet": "parquet", "xlsx": "xlsx"}
 _OTHER_FORMATS = {
-    b"PK\x03\x04": ("a zip archive or an Excel workbook", "Unpack it, or save the sheet as CSV."),
-    b"\xd0\xcf\x11\xe0": ("an Excel workbook", "Save the sheet as CSV."),
-    b"\x1f\x8b": ("compressed with gzip", "End its name in .gz, by which Spark knows."),
+    b"PK\x03\x04": ("a zip archive or an Excel workbook", "End its name in .zip or .xlsx, and give no `format` for a workbook."),
+    b"\xd0\xcf\x11\xe0": ("an Excel workbook in the old format", "Save it as .xlsx or as CSV."),
+    b"\x1f\x8b": ("compressed with gzip", "End its name in .gz."),
     b"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Unpack it, or use gzip."),
     b"\xfd7zXZ": ("compressed with xz", "Unpack it, or use gzip."),
 }
-_LARGEST_THROUGH_PANDAS = 16 << 20
 
 
-def read_source(spark: SparkSession, source: Source, where: str) -> Table:
-    """The source's rows, lazily. `where` is its path in the settings, for messages."""
+def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted = None) -> Table:
+    """The source's rows, lazily.
+
+    Args:
+        spark: the session.
+        source: where the rows are.
+        where: the source's path in the settings, for messages.
+        wanted: whether the settings or users' SQL may name a column. No other is read. None reads all.
+    """
     with _as_input_error(where):
         if source.frame is not None:
-            return _typed(_given_frame(spark, source.frame, where), "DataFrame", TextOptions())
+            return _typed(_given_frame(spark, source.frame, where), "DataFrame", TextOptions(), where, wanted)
         if source.table is not None:
-            return _read_catalog(spark, source.table, *split_options(source.options, "table", where))
+            stated, options = split_options(source.options, "table", where)
+            return _typed(*_read_catalog(spark, source.table, options), stated, where, wanted)
         origin, files, kind, stated = locate(spark, source, where)
         if kind == "delta":
             latest = max(int(re.findall(r"\d{20}", file.path)[-1]) for file in files)
             options, version = _pinned(dict(origin.options), latest)
-            return _typed(spark.read.format("delta").options(**options).load(origin.path), version, stated)
+            rows = spark.read.format("delta").options(**options).load(origin.path)
+            return _typed(rows, version, stated, where, wanted)
         if kind == "parquet":
-            return _typed(_read_parquet(origin, files), describe(files), stated)
-        return (read_json if kind == "json" else read_delimited)(origin, files, stated)
+            from bipartite_spark.sources.parquet import read_parquet
+
+            return read_parquet(origin, files, stated, wanted)
+        return (read_json if kind == "json" else read_delimited)(origin, files, stated, wanted)
 
 
 def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles, list[File], str, TextOptions]:
     """The files at a source's path (for Delta, those of its log), their format and what is stated about their text."""
-    origin = SourceFiles(spark, str(source.path), for_storage(source.options), where)
+    origin = SourceFiles(spark, as_local(str(source.path)), for_storage(source.options), where)
     kind: str | None = source.format
     files: list[File] = []
     if kind == "delta" or (kind is None and not _suffix(origin.path)) or os.path.isdir(origin.path):
@@ -91,13 +102,16 @@ def _as_input_error(where: str) -> Iterator[None]:
         raise InputError(Fault(where, problem, "Check its name, its format and your access to it.")) from error
 
 
-def _typed(frame: DataFrame, version: str, stated: TextOptions) -> Table:
-    kinds = [re.sub(r"^(string|char|varchar).*", "string", kind) for _, kind in frame.dtypes]
-    columns = [
-        Cell(name, stored_name(position), kind, stated_spelling(stated))
-        for position, (name, kind) in enumerate(zip(frame.columns, kinds, strict=True))
+def _typed(frame: DataFrame, version: str, stated: TextOptions, where: str, wanted: Wanted) -> Table:
+    fields = frame.dtypes
+    enforce_width(len(fields), where)
+    cells = [
+        Cell(name, stored_name(at), re.sub(r"^(string|char|varchar).*", "string", kind), stated_spelling(stated))
+        for at, (name, kind) in enumerate(fields)
+        if wanted is None or wanted(name)
     ]
-    return Table.of(frame.toDF(*(cell.sql for cell in columns)), columns, version)
+    stored = frame.toDF(*map(stored_name, range(len(fields)))).select(*(cell.sql for cell in cells))
+    return Table.of(stored, cells, version, names=[name for name, _ in fields])
 
 
 def _given_frame(spark: SparkSession, frame: DataFrame, where: str) -> DataFrame:
@@ -120,7 +134,7 @@ def _pinned(options: dict[str, str], latest: int) -> tuple[dict[str, str], str]:
     return options | {"versionAsOf": str(latest)}, f"Delta version {latest}"
 
 
-def _read_catalog(spark: SparkSession, name: str, stated: TextOptions, options: dict[str, str]) -> Table:
+def _read_catalog(spark: SparkSession, name: str, options: dict[str, str]) -> tuple[DataFrame, str]:
     parts = re.findall(r"`((?:``|[^`])+)`|([^.]+)", name)
     quoted = ".".join(f"`{escaped or plain.strip().replace('`', '``')}`" for escaped, plain in parts)
     try:
@@ -129,54 +143,11 @@ def _read_catalog(spark: SparkSession, name: str, stated: TextOptions, options: 
         version = f"table {name}"
     else:
         options, version = _pinned(options, latest)
-    return _typed(spark.read.options(**options).table(quoted), version, stated)
-
-
-def _read_parquet(origin: SourceFiles, files: Sequence[File]) -> DataFrame:
-    if files[0].is_local and _has_nanoseconds(origin, files[0]):
-        if sum(file.size for file in files) > _LARGEST_THROUGH_PANDAS or origin.partitions(files):
-            raise _nanoseconds(origin)
-        import pyarrow.parquet
-
-        from bipartite_spark.sources.pandas_frames import from_pandas
-
-        table = pyarrow.parquet.ParquetDataset([file.path for file in files], partitioning=None).read()
-        return from_pandas(origin.spark, table.to_pandas(integer_object_nulls=True))
-    try:
-        frame = origin.reader(files).parquet(*literal_paths(files))
-        schema = frame.schema
-    except Exception as error:
-        if "NANOS" in str(error):
-            raise _nanoseconds(origin) from None
-        raise
-    # Spark would take a folder called seller=007 for the number 7.
-    codes = {key for key, values in origin.partitions(files).items() if any(re.fullmatch(r"0\d+", v) for v in values)}
-    if not codes:
-        return frame
-    schema = StructType([StructField(part.name, StringType()) if part.name in codes else part for part in schema])
-    return origin.reader(files).schema(schema).parquet(*literal_paths(files))
-
-
-def _has_nanoseconds(origin: SourceFiles, file: File) -> bool:
-    import pyarrow.parquet
-
-    try:
-        with open(file.path, "rb") as stream:
-            schema = pyarrow.parquet.read_metadata(stream).schema
-    except (ValueError, OSError):
-        raise origin.refuse(
-            f"{file.shown} is not a whole Parquet file", "Check its format, or copy it again."
-        ) from None
-    return any("nanoseconds" in str(column.logical_type) for column in schema)
-
-
-def _nanoseconds(origin: SourceFiles) -> InputError:
-    remedy = "Write it with to_parquet(..., coerce_timestamps='us', allow_truncated_timestamps=True)."
-    return origin.refuse("has times in nanoseconds, which Spark cannot read from Parquet", remedy)
+    return spark.read.options(**options).table(quoted), version
 
 
 def _suffix(path: str) -> str | None:
-    return _SUFFIXES.get(re.sub(r"\.(gz|bz2)$", "", path.lower()).rpartition(".")[2])
+    return _SUFFIXES.get(re.sub(r"\.(gz|bz2|zip)$", "", path.lower()).rpartition(".")[2])
 
 
 def _format(origin: SourceFiles, files: Sequence[File], stated: str | None) -> str:
@@ -186,16 +157,16 @@ def _format(origin: SourceFiles, files: Sequence[File], stated: str | None) -> s
         one, other, *_ = (file.shown for file in by_suffix.values())
         raise origin.refuse(f"holds files of several kinds, such as {one} and {other}", "Choose some with a glob.")
     kind = stated or _suffix(files[0].path)
-    if kind and (kind == "parquet" or not files[0].is_local):
+    if kind and (kind in ("parquet", "xlsx") or not files[0].is_local):
         return kind
-    start = origin.head(files[0], 4096).data
+    start = next(for_each_file(origin, files[:1], lambda _: read_head(origin, files[0], 4096))).data
     for magic, (what, remedy) in _OTHER_FORMATS.items():
         if start.startswith(magic):
             raise origin.refuse(f"{files[0].shown} is {what}", remedy)
     if start.startswith(b"PAR1") and not stated:
         return "parquet"
-    text = start.decode(wide_encoding(start) or "utf-8-sig", "ignore")
-    return kind or ("json" if text.lstrip().startswith(("{", "[")) else "csv")
+    # Byte-order marks, and the zero bytes of UTF-16, are skipped with the blanks.
+    return kind or ("json" if start.lstrip(b" \t\r\n\0\xef\xbb\xbf\xfe\xff").startswith((b"{", b"[")) else "csv")
 
 
 def _nothing_at(origin: SourceFiles) -> InputError:

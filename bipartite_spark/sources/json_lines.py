@@ -1,90 +1,132 @@
-"""JSON Lines. Each line is read as a map of text, so no scan is spent on a schema and no id is rounded."""
+"""JSON Lines, or a JSON array, as a `Table` of text. No scan is spent on a schema, and no id is rounded."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Sequence
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-from pyspark.sql import DataFrame
-from pyspark.sql import functions as F
-from pyspark.sql.types import StringType, StructField, StructType
+import pyarrow as pa
 
-from bipartite_spark.sources.cells import literal, trimmed
-from bipartite_spark.sources.columns import Cell, Table
-from bipartite_spark.sources.delimited import decoded, line_rules
-from bipartite_spark.sources.dialect import UnreadableText, decode
-from bipartite_spark.sources.files import File, SourceFiles, describe, literal_paths
-from bipartite_spark.sources.gate import Rule
-from bipartite_spark.sources.spelling import BLANKS, spellings
-from bipartite_spark.sources.text_options import SPARK_ENCODINGS, TextOptions
+from bipartite_spark.sources.batches import MALFORMED, NOT_UTF8, UNDECODED, Layout, row_rules
+from bipartite_spark.sources.cells import literal
+from bipartite_spark.sources.columns import Cell, Table, stored_name
+from bipartite_spark.sources.dialect import decode
+from bipartite_spark.sources.files import File, SourceFiles, describe
+from bipartite_spark.sources.headers import Wanted, enforce_width
+from bipartite_spark.sources.json_rows import (
+    ONE_A_LINE,
+    OTHER_KEYS,
+    JsonStyle,
+    RecordParser,
+    arrow_type,
+    as_text,
+    parse_record,
+    text_lines,
+)
+from bipartite_spark.sources.scanning import POOLED_ROWS, Batches, for_each_file, head_sizes, opened, read_head, scan_text
+from bipartite_spark.sources.spelling import BLANKS, Spelling, spellings
+from bipartite_spark.sources.streams import Unreadable, first_lines, is_wide, unpacked
+from bipartite_spark.sources.text_options import TextOptions
 
-LINE, _RECORD = "_bipartite_line", "_bipartite_record"
-_MOST_KEYS = 1000
-_ONE_A_LINE = "Write one object on each line, as pandas does with to_json(orient='records', lines=True)."
-
-
-def read_lines(origin: SourceFiles, files: Sequence[File], stated: TextOptions) -> tuple[DataFrame, list[str], bool]:
-    """The lines that are not blank, with the columns of the folders; those of the head; and whether that is all."""
-    head = origin.head(files[0])
-    try:
-        text, encoding = decode(head, stated.encoding)
-    except UnreadableText as error:
-        raise origin.refuse(f"{files[0].shown} {error.args[0]}", error.args[1]) from None
-    folders = list(origin.partitions(files))
-    schema = StructType([StructField(name, StringType()) for name in (LINE, *folders)])
-    # Only the CSV reader decodes. JSON holds no raw control character, so each line is one field.
-    options = {"sep": "\x01", "quote": "", "encoding": SPARK_ENCODINGS[encoding]}
-    reader = origin.reader(files).options(**options, multiLine=encoding.startswith(("utf-16", "utf-32")))
-    lines = reader.csv(literal_paths(files), schema=schema)
-    lines = lines.withColumn(LINE, F.expr(trimmed(decoded(LINE, encoding)))).where(f"{LINE} is not null")
-    first = [line.strip(BLANKS) for line in text.replace("\r", "\n").split("\n") if line.strip(BLANKS)]
-    return lines, first, head.complete and len(files) == 1
+_OTHERS = "_bipartite_other_keys"
 
 
-def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions) -> Table:
-    lines, first, complete = read_lines(origin, files, stated)
-    records = [record for record in map(_record, first) if record is not None]
-    if not records or first[0].startswith("[") or first[0] == "{":
-        raise origin.refuse(f"{files[0].shown} is not JSON Lines", _ONE_A_LINE)
-    keys = list(dict.fromkeys(key for record in records for key in record))[:_MOST_KEYS]
-    folders = origin.partitions(files)
-    hidden = {name: f"_bipartite_folder_{position}" for position, name in enumerate(folders)}
-    # No filter is moved below a generator. One that was would parse the line again for each key that it names.
-    parsed = f"explode_outer(array(from_json({LINE}, 'map<string,string>'))) as {_RECORD}"
-    stored = lines.toDF(LINE, *hidden.values()).selectExpr("*", parsed)
+@dataclass(frozen=True)
+class JsonHead:
+    style: JsonStyle
+    lines: list[str]
+    complete: bool
 
-    def columns(values: dict[str, list[str]]) -> list[Cell]:
-        # JSON's numbers have a decimal point wherever they were written.
-        found = spellings(list(values.values()), stated, delimiters=",")
-        places = [hidden.get(key) or f"try_element_at({_RECORD}, {literal(key)})" for key in values]
-        return [Cell(key, place, "string", spelled) for key, place, spelled in zip(values, places, found, strict=True)]
+    @property
+    def splittable(self) -> bool:
+        return not (self.style.array or is_wide(self.style.encoding))
+
+
+def json_head(origin: SourceFiles, file: File, size: int, encoding: str | None) -> JsonHead:
+    """How a file is written, and its first records, one on each line."""
+    head = read_head(origin, file, size)
+    text, encoding = decode(head, encoding)
+    style = JsonStyle(encoding, array=text.lstrip().startswith("["))
+    if style.array:
+        with opened(origin, file) as stream:
+            head = first_lines(style.blocks(unpacked(file.path, stream)), size)
+        text = decode(head, "utf-8")[0]
+    return JsonHead(style, text_lines(text.encode()), head.complete)
+
+
+def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:
+    sizes, share = head_sizes(files), math.ceil(POOLED_ROWS / len(files))
+
+    def look(position: int) -> tuple[JsonHead, dict[str, list[Any]]]:
+        head = json_head(origin, files[position], sizes[position], stated.encoding)
+        records = [record for record in map(parse_record, head.lines) if record is not None]
+        if head.lines and (not records or head.lines[0] == "{"):
+            raise Unreadable("is not JSON Lines, nor an array of objects", ONE_A_LINE)
+        own: dict[str, list[Any]] = defaultdict(list)
+        for record in records:
+            for key, value in record.items():
+                own[key] += [] if value is None else [value]
+        return replace(head, lines=[]), {key: seen[:: math.ceil(len(seen) / share) or 1] for key, seen in own.items()}
+
+    heads: list[JsonHead] = []
+    values: dict[str, list[Any]] = defaultdict(list)
+    folders = [origin.folders(file) for file in files]
+    for head, own in for_each_file(origin, files, look):
+        heads.append(head)
+        for key, seen in own.items():
+            values[key] += seen if wanted is None or wanted(key) else []
+    if not values:
+        raise origin.refuse(f"{files[0].shown} holds no records")
+    for key, value in (item for own_folders in folders for item in own_folders.items()):
+        values[key].append(value or "")
+    enforce_width(len(values), origin.where)
+    types = {key: arrow_type(seen) for key, seen in values.items() if wanted is None or wanted(key)}
+    found = _spellings([values[key] for key in types], stated)
+    cells = [Cell(key, stored_name(at), "string", found[at]) for at, key in enumerate(types)]
+    partial = not all(head.complete for head in heads)
+    layout = Layout(pa.schema([*((cell.sql, pa.string()) for cell in cells), *[(_OTHERS, OTHER_KEYS)] * partial]))
+    parser = RecordParser(layout, types, frozenset(values), wanted, partial, checks_encoding=not stated.encoding)
+    styles, splittable = [head.style for head in heads], [head.splittable for head in heads]
+
+    def parse(position: int, pieces: Iterable[bytes]) -> Batches:
+        return parser.batches(styles[position].blocks(pieces), folders[position])
 
     def search(key: str) -> Cell | None:
-        """The scan ends at the first rows that have the key, so only a mistyped name costs a whole one."""
-        values = stored.selectExpr(f"try_element_at({_RECORD}, {literal(key)}) as value").dropna().limit(100).collect()
-        return columns({key: [row.value for row in values]})[0] if values else None
+        seen = _first_values(origin, files, heads, key)
+        sql = f"try_element_at({_OTHERS}, {literal(key)})"
+        return Cell(key, sql, "string", _spellings([seen], stated)[0]) if seen else None
 
-    # Spark would read the first of several objects on a line, and drop the others.
-    several = f"contains({LINE}, '}}{{') and from_json(concat('[', {LINE}, ']'), 'array<string>') is null"
-    broken = F.expr(f"{_RECORD} is null or not endswith({LINE}, '}}') or ({several})")
-    malformed = Rule(
-        origin.where, "has lines that are not one JSON object", _ONE_A_LINE, broken, F.substring(LINE, 1, 200)
-    )
-    values = {key: [_text(record[key]) for record in records if record.get(key) is not None] for key in keys}
-    rules = [malformed, *line_rules(LINE, origin.where, stated)]
-    table = Table.of(stored, columns(values | folders), describe(files), rules)
-    table.search = None if complete and len(keys) < _MOST_KEYS else search
+    faults = {MALFORMED: ("has lines that are not one JSON object", ONE_A_LINE), UNDECODED: NOT_UTF8}
+    stored = scan_text(origin, files, layout, parse, splittable)
+    table = Table.of(stored, cells, describe(files), row_rules(origin.where, faults), list(values))
+    table.search = search if partial else None
     return table
 
 
-def _record(line: str) -> dict[str, Any] | None:
-    try:
-        record = json.loads(line, parse_int=str, parse_float=str, parse_constant=str)
-    except (ValueError, RecursionError):
-        return None
-    return record if isinstance(record, dict) else None
+def _spellings(columns: Sequence[Sequence[Any]], stated: TextOptions) -> list[Spelling]:
+    texts = [[(as_text(value) or "").strip(BLANKS) for value in column] for column in columns]
+    # JSON's numbers have a decimal point wherever they were written.
+    return spellings(texts, stated, delimiters=",")
 
 
-def _text(value: Any) -> str:
-    return str(type(value)() if isinstance(value, dict | list) else value).strip(BLANKS)
+def _first_values(origin: SourceFiles, files: Sequence[File], heads: Sequence[JsonHead], key: str) -> list[str]:
+    """Some values of a key that no head shows. Only text that holds its name is parsed, so a mistyped one is quick."""
+    layout, styles = Layout.of_text(["value"]), [head.style for head in heads]
+    # Programs differ in which other characters they escape.
+    plain_part = max(re.split(r"[^\w .-]", f"\0{key}\0", flags=re.ASCII), key=len)
+    mark = (f'"{key}"' if plain_part == key else plain_part).encode()
+
+    def parse(position: int, pieces: Iterable[bytes]) -> Batches:
+        for block in styles[position].blocks(pieces):
+            if mark in block:
+                values = (as_text((parse_record(line) or {}).get(key)) for line in text_lines(block))
+                if found := [value for value in values if value is not None][:100]:
+                    yield layout.batch([pa.array(found, pa.string())], len(found))
+                    return
+
+    rows = scan_text(origin, files, layout, parse, [head.splittable for head in heads])
+    return [row[0] for row in rows.select("value").dropna().limit(100).collect()]

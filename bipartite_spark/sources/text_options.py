@@ -10,16 +10,6 @@ from typing import Any
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.messages import nearest
 
-SPARK_ENCODINGS = {
-    "utf-8": "UTF-8",
-    "cp1252": "ISO-8859-1",
-    "utf-16": "UTF-16",
-    "utf-16-le": "UTF-16LE",
-    "utf-16-be": "UTF-16BE",
-    "utf-32": "UTF-32",
-}
-"""Python's codecs, and what Spark reads each with. It has no Windows-1252, so that is translated after reading."""
-
 _SAME_ENCODING = {"iso8859-1": "cp1252", "ascii": "utf-8", "utf-8-sig": "utf-8"}
 
 
@@ -37,6 +27,7 @@ class TextOptions:
     null_value: str | None = None
     decimal: str | None = None
     day_first: bool | None = None
+    sheet: str | None = None
 
 
 def _character(value: str) -> str:
@@ -65,20 +56,19 @@ def _decimal(value: str) -> str:
     return value
 
 
-def _encoding(value: str) -> str:
+def codec(name: str) -> str:
+    """The Python codec that reads an encoding."""
     try:
-        codec = codecs.lookup(value).name
+        "".encode(name)
     except (LookupError, ValueError):
-        codec = value
-    codec = _SAME_ENCODING.get(codec, codec)
-    if codec not in SPARK_ENCODINGS:
-        raise ValueError("must be utf-8, utf-16, utf-32, latin-1 or windows-1252")
-    return codec
+        raise ValueError("must name an encoding, such as utf-8, utf-16, windows-1252 or shift-jis") from None
+    name = codecs.lookup(name).name
+    return _SAME_ENCODING.get(name, name)
 
 
 _Known = dict[str, tuple[str, Callable[[str], Any]]]
 _ANY_FORMAT: _Known = {"decimal": ("decimal", _decimal), "dayFirst": ("day_first", _flag)}
-_JSON: _Known = {**_ANY_FORMAT, "encoding": ("encoding", _encoding)}
+_JSON: _Known = {**_ANY_FORMAT, "encoding": ("encoding", codec)}
 _DELIMITED: _Known = {
     **_JSON,
     "sep": ("delimiter", _character),
@@ -90,6 +80,11 @@ _DELIMITED: _Known = {
     "multiLine": ("multiline", _flag),
     "nullValue": ("null_value", str),
 }
+_WORKBOOK: _Known = {
+    **_ANY_FORMAT,
+    **{key: _DELIMITED[key] for key in ("header", "skipRows", "nullValue")},
+    "sheet": ("sheet", str),
+}
 
 
 def for_storage(options: Mapping[str, str]) -> dict[str, str]:
@@ -99,7 +94,7 @@ def for_storage(options: Mapping[str, str]) -> dict[str, str]:
 
 def split_options(options: Mapping[str, str], kind: str, where: str) -> tuple[TextOptions, dict[str, str]]:
     """What is stated about the text, and what is passed on to Spark's reader."""
-    known = {"csv": _DELIMITED, "tsv": _DELIMITED, "json": _JSON}.get(kind, _ANY_FORMAT)
+    known = {"csv": _DELIMITED, "tsv": _DELIMITED, "xlsx": _WORKBOOK, "json": _JSON}.get(kind, _ANY_FORMAT)
     by_lower_case = {key.lower(): entry for key, entry in known.items()}
     stated: dict[str, Any] = {"delimiter": "\t"} if kind == "tsv" else {}
     passed, faults = for_storage(options), []
