@@ -11,9 +11,9 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.files import HEAD_BYTES
 from bipartite_spark.sources.formats import read_source
 from bipartite_spark.sources.gate import Gate, tripped
+from bipartite_spark.sources.scanning import HEAD_BYTES
 
 ROWS = [("007", 12.5), ("7", 1234.25), ("9007199254740993", -3.0), ("café €", 0.0)]
 CLEAN = "buyer id,spend\n007,12.5\n7,1234.25\n9007199254740993,-3\ncafé €,0\n"

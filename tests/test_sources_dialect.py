@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bipartite_spark.sources.dialect import UnreadableText, detect
-from bipartite_spark.sources.files import Head
+from bipartite_spark.sources.dialect import detect
+from bipartite_spark.sources.streams import Head, Unreadable
 from bipartite_spark.sources.text_options import TextOptions
 
 BODY = "s1,1\ns2,0\ns3,1\n"
@@ -66,7 +66,7 @@ def test_quotes_escaped_as_spark_writes_them():
     [('a,b\n1,2\n3,"open\n4,5\n', "line 3"), ('a,b\n"1,2\n"3",4\n', "line 2"), (f"a,b\n{BODY}Total,2\n", "totals")],
 )
 def test_what_would_lose_or_add_rows_is_refused(text, message):
-    with pytest.raises(UnreadableText, match=message):
+    with pytest.raises(Unreadable, match=message):
         detected(text)
 
 

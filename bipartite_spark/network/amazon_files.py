@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -12,8 +12,8 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.amazon_metadata import parse_product
 from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.columns import Table
 from bipartite_spark.sources.batches import MALFORMED, Layout, row_rules
+from bipartite_spark.sources.columns import Table
 from bipartite_spark.sources.files import describe
 from bipartite_spark.sources.formats import locate, read_source
 from bipartite_spark.sources.gate import Gate, Rule
@@ -32,7 +32,13 @@ _NAMES = {
 _TEXTS = pa.list_(pa.string())
 _PRODUCT = Layout(
     pa.schema(
-        {"product": pa.string(), "price": pa.float64(), "rank": pa.float64(), "categories": _TEXTS, "also_viewed": _TEXTS}
+        {
+            "product": pa.string(),
+            "price": pa.float64(),
+            "rank": pa.float64(),
+            "categories": _TEXTS,
+            "also_viewed": _TEXTS,
+        }
     )
 )
 _NOT_A_PRODUCT = (

@@ -17,6 +17,8 @@ LIMITS = {
     "values in the settings": 100_000,
     "levels of nesting": 20,
     "bytes in a line": 16 << 20,
+    "bytes in a JSON array": 64 << 20,
+    "columns in a source": 20_000,
 }
 
 

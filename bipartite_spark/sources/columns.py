@@ -56,9 +56,18 @@ class Table:
     """What no whole row may be."""
     search: Callable[[str], Cell | None] | None = None
     """Looks for a column that the head does not show."""
+    names: Sequence[str] = ()
+    """Every column of the source, where `cells` has only those that are read."""
 
     @classmethod
-    def of(cls, stored: DataFrame, columns: Sequence[Cell], version: str, rules: Sequence[Rule] = ()) -> Table:
+    def of(
+        cls,
+        stored: DataFrame,
+        columns: Sequence[Cell],
+        version: str,
+        rules: Sequence[Rule] = (),
+        names: Sequence[str] = (),
+    ) -> Table:
         """Put the named columns beside the stored ones. A name that Spark could not tell from another gets none."""
         uses = Counter(cell.name.strip(BLANKS).lower() for cell in columns)
         named = [cell for cell in columns if uses[cell.name.strip(BLANKS).lower()] == 1]
@@ -66,11 +75,11 @@ class Table:
         typed = [cell.sql if cell.spelling.kind == "text" else cells.for_sql(cell.sql, cell.spelling) for cell in named]
         hidden = stored.columns
         frame = stored.selectExpr(*typed, *hidden).toDF(*(cell.name.strip(BLANKS) for cell in named), *hidden)
-        return cls(frame, version, columns, list(rules))
+        return cls(frame, version, columns, list(rules), names=names)
 
     @property
     def columns(self) -> list[str]:
-        return [cell.name for cell in self.cells]
+        return list(self.names) or [cell.name for cell in self.cells]
 
     def identifier(self, name: str, where: str) -> Field:
         """An id, as text. A float that is a whole number matches that integer."""
@@ -182,7 +191,7 @@ class Table:
         if self.search and (cell := self.search(name)):
             self.cells = [*self.cells, cell]
             return cell
-        more = len(self.cells) - _LISTED_COLUMNS
+        more = len(self.columns) - _LISTED_COLUMNS
         listed = ", ".join(f"`{column[:80]}`" for column in self.columns[:_LISTED_COLUMNS])
         remedy = f"{nearest(name, self.columns)}The columns are {listed}{f' and {more} more' * (more > 0)}."
         raise InputError(Fault(where, f"there is no column `{name}`", remedy))

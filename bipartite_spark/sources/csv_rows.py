@@ -67,7 +67,7 @@ class RowParser:
             table = arrow_csv.read_csv(
                 pa.BufferReader(block),
                 arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
-                arrow_csv.ParseOptions(dialect.delimiter, dialect.quote or False),
+                arrow_csv.ParseOptions(delimiter=dialect.delimiter, quote_char=dialect.quote or False),
                 arrow_csv.ConvertOptions(
                     check_utf8=False, column_types=dict.fromkeys(chosen, pa.string()), include_columns=chosen
                 ),

@@ -18,7 +18,6 @@ from bipartite_spark.sources.streams import is_wide, suffix
 from bipartite_spark.sources.text_options import TextOptions
 
 
-
 def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:
     version, workbooks = describe(files), suffix(files[0].path) == ".xlsx"
     files, dialects, heads = _heads(origin, files, stated, workbooks)

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 
 from bipartite_spark.settings.limits import LIMITS
 from bipartite_spark.sources.spelling import BLANKS
-from bipartite_spark.sources.streams import Head, Unreadable, in_utf8
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.streams import Head, Unreadable, in_utf8, is_wide
+from bipartite_spark.sources.text_options import TextOptions, codec
 
 _ENCODINGS = ["utf_8", "cp1252", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _DELIMITERS = ",;\t|"
@@ -44,14 +42,7 @@ class Dialect:
 
 def decode(head: Head, stated: str | None) -> tuple[str, str]:
     """The text of a head, down to its last whole line, and its encoding."""
-    from bipartite_spark.sources.text_options import codec
-
-    encoding = stated
-    if stated in (None, "utf-16"):
-        zeros = [byte == 0 for byte in head.data[:4]]
-        wide = {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}.get(tuple(zeros))
-        wide = "utf-16" if head.data[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else wide
-        encoding = codec(wide or "utf-8")
+    encoding = stated if stated and not is_wide(stated) else _encoding(head, stated)
     text = b"".join(in_utf8([head.data], encoding)).decode(errors="replace")
     if "\0" in text:
         raise Unreadable("is not text", "Save it as CSV in UTF-8, or give its `format`.")
@@ -132,6 +123,17 @@ def records(
             return
         except csv.Error:
             yield (last.strip(BLANKS) or quote,), False
+
+
+def _encoding(head: Head, wide: str | None) -> str:
+    """The encoding of a head or, if a `wide` one is stated, its order of bytes."""
+    from charset_normalizer import from_bytes
+
+    choices = [name for name in _ENCODINGS if codec(name).startswith((wide or "")[:6])]
+    # A head that is cut off may end in the middle of a character.
+    data = head.data if head.complete else head.data[: (head.data.rfind(b"\n") + 1 & ~3) or None]
+    found = from_bytes(data, cp_isolation=choices, threshold=1.0, preemptive_behaviour=False).best()
+    return codec(found.encoding) if found else wide or "utf-8"
 
 
 def _punctuation(text: str, stated: TextOptions) -> tuple[str, str]:

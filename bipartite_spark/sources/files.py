@@ -2,27 +2,23 @@
 
 from __future__ import annotations
 
-import bz2
 import glob
-import gzip
 import os
 import re
-import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timezone
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.settings.limits import LIMITS, enforce
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import is_uri
 from bipartite_spark.sources.text_options import for_storage
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrameReader, SparkSession
+    from pyspark.sql import SparkSession
 
 
 @dataclass(frozen=True)

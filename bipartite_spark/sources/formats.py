@@ -8,9 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
-from pyspark.errors import AnalysisException, PySparkException
+from pyspark.errors import AnalysisException, IllegalArgumentException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import StringType, StructField, StructType
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
 from bipartite_spark.settings.inputs import Source
@@ -20,14 +19,25 @@ from bipartite_spark.sources.columns import Cell, Table, stored_name
 from bipartite_spark.sources.delimited import read_delimited
 from bipartite_spark.sources.files import File, SourceFiles, as_local
 from bipartite_spark.sources.headers import Wanted, enforce_width
-from bipartite_spark.sources.scanning import for_each_file, read_head
 from bipartite_spark.sources.json_lines import read_json
+from bipartite_spark.sources.scanning import for_each_file, read_head
 from bipartite_spark.sources.spelling import stated_spelling
 from bipartite_spark.sources.text_options import TextOptions, for_storage, split_options
 
-_SUFFIXES = {"csv": "csv", "tsv": "csv", "json": "json", "jsonl": "json", "ndjson": "json", "parquet": "parquet", "xlsx": "xlsx"}
+_SUFFIXES = {
+    "csv": "csv",
+    "tsv": "csv",
+    "json": "json",
+    "jsonl": "json",
+    "ndjson": "json",
+    "parquet": "parquet",
+    "xlsx": "xlsx",
+}
 _OTHER_FORMATS = {
-    b"PK\x03\x04": ("a zip archive or an Excel workbook", "End its name in .zip or .xlsx, and give no `format` for a workbook."),
+    b"PK\x03\x04": (
+        "a zip archive or an Excel workbook",
+        "End its name in .zip or .xlsx.",
+    ),
     b"\xd0\xcf\x11\xe0": ("an Excel workbook in the old format", "Save it as .xlsx or as CSV."),
     b"\x1f\x8b": ("compressed with gzip", "End its name in .gz."),
     b"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Unpack it, or use gzip."),
@@ -139,7 +149,7 @@ def _read_catalog(spark: SparkSession, name: str, options: dict[str, str]) -> tu
     quoted = ".".join(f"`{escaped or plain.strip().replace('`', '``')}`" for escaped, plain in parts)
     try:
         latest = spark.sql(f"DESCRIBE HISTORY {quoted} LIMIT 1").collect()[0]["version"]
-    except AnalysisException:
+    except (AnalysisException, IllegalArgumentException):
         version = f"table {name}"
     else:
         options, version = _pinned(options, latest)

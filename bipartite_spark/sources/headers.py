@@ -46,7 +46,7 @@ def match_columns(
     wanted: Wanted,
     absent_is_empty: bool = False,
 ) -> Columns:
-    """Match the files' headers, and their folders named KEY=VALUE, by name. Each must have every column that is read."""
+    """Match the files' headers, and their folders named KEY=VALUE, by name. Each needs every column that is read."""
     positions = {header: {key: at for at, key in enumerate(keys(header)) if key[0]} for header in set(headers)}
     names: dict[Key, str] = {}
     holder: dict[Key, File] = {}

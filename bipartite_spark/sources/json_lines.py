@@ -27,7 +27,15 @@ from bipartite_spark.sources.json_rows import (
     parse_record,
     text_lines,
 )
-from bipartite_spark.sources.scanning import POOLED_ROWS, Batches, for_each_file, head_sizes, opened, read_head, scan_text
+from bipartite_spark.sources.scanning import (
+    POOLED_ROWS,
+    Batches,
+    for_each_file,
+    head_sizes,
+    opened,
+    read_head,
+    scan_text,
+)
 from bipartite_spark.sources.spelling import BLANKS, Spelling, spellings
 from bipartite_spark.sources.streams import Unreadable, first_lines, is_wide, unpacked
 from bipartite_spark.sources.text_options import TextOptions

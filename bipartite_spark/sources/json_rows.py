@@ -74,12 +74,12 @@ class RecordParser:
             return None
         if block.count(b"}\n{") + block.count(b"}\r\n{") != lines - 1:
             return None
-        unexpected = "infer" if self.keeps_others else "ignore"
+        schema, unexpected = pa.schema(self.types.items()), "infer" if self.keeps_others else "ignore"
         try:
             table = arrow_json.read_json(
                 pa.BufferReader(block),
                 arrow_json.ReadOptions(use_threads=False, block_size=len(block) + 1),
-                arrow_json.ParseOptions(pa.schema(self.types.items()), unexpected_field_behavior=unexpected),
+                arrow_json.ParseOptions(explicit_schema=schema, unexpected_field_behavior=unexpected),
             )
         except pa.ArrowException:
             return None

@@ -89,7 +89,9 @@ def _footer(origin: SourceFiles, file: File) -> pa.Schema:
         if "NANOS" not in str(error):
             raise
         tail = f"substring(content, -least(length(content), {_FOOTER_BYTES}))"
-        return _open(pa.BufferReader(scanning.whole_files(origin, [file]).selectExpr(tail).collect()[0][0])).schema_arrow
+        return _open(
+            pa.BufferReader(scanning.whole_files(origin, [file]).selectExpr(tail).collect()[0][0])
+        ).schema_arrow
     return pa.schema([(field.name, to_arrow_type(field.dataType)) for field in schema])
 
 

@@ -11,7 +11,6 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
 from typing import IO, TYPE_CHECKING, TypeVar
@@ -24,12 +23,11 @@ from bipartite_spark.sources.batches import Layout
 from bipartite_spark.sources.files import File, SourceFiles, literal_paths
 from bipartite_spark.sources.streams import (
     BLOCK_BYTES,
-    LINE_END,
     PACKED,
     Head,
-    first_lines,
     Unreadable,
     damage_as_unreadable,
+    first_lines,
     line_range,
     suffix,
     unpacked,
