@@ -14,7 +14,6 @@ from bipartite_spark.network.units import UnitTable, build_units
 from bipartite_spark.pipeline.api import Conf
 from bipartite_spark.pipeline.checking import all_faults_together
 from bipartite_spark.pipeline.running import Progress
-from bipartite_spark.planning.clustering import require_numba
 from bipartite_spark.planning.comparison import plan_rows, power_curves
 from bipartite_spark.planning.result import PlanResult
 from bipartite_spark.planning.tasks import appraise_designs, draw_assignment, with_everyone_in_the_test
@@ -50,8 +49,6 @@ def make_plan(settings: Settings, spark: SparkSession, progress: Progress = null
     primary = settings.decision.primary if settings.decision else metrics[0]
     if primary not in metrics:
         raise InputError(Fault("decision.primary", f"`{primary}` is not a metric", nearest(primary, metrics)))
-    if "cluster" in asked.designs:
-        require_numba()
     store = _store(settings, spark, "plans")
     with progress("units"), explaining_engine_errors(spark):
         inputs, units = _earlier_data(settings, spark, asked, _holder(spark))
@@ -74,8 +71,6 @@ def make_assignment(settings: Settings, spark: SparkSession, progress: Progress 
     store = _store(settings, spark, "assignments")
     with explaining_engine_errors(spark):
         design = _chosen_design(settings, asked, store)
-        if design == "cluster":
-            require_numba()
         with progress("units"):
             keep = _holder(spark)
             inputs, units = _earlier_data(settings, spark, asked, keep)

@@ -7,24 +7,15 @@ the bipartite graph itself: the graph between diversion units can be far larger.
 
 from __future__ import annotations
 
-from importlib.util import find_spec
-
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.planning.graph import Graph, merge_columns, seeded, totals
 from bipartite_spark.stats.arrays import Array
 
 _ORDER = 101
 _PAIRS_PER_EDGE, _PAIRS_ANYWAY = 20, 100_000_000
 """A sweep visits every pair of edges of an outcome unit. These bound how many there may be."""
-
-
-def require_numba() -> None:
-    if find_spec("numba") is None:
-        remedy = 'Run `pip install "bipartite-spark[cluster]"`, or leave `cluster` out of the designs.'
-        raise InputError(Fault("plan", "the design `cluster` needs numba", remedy))
 
 
 def cluster(graph: Graph, max_share: float, seed: int) -> Array:
