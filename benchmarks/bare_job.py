@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pyspark.sql import functions as F
 
-from bipartite_spark.storage.session import start_session
+from bipartite_spark.spark.session import start_session
 
 logs, output = Path(sys.argv[1]), sys.argv[2]
 size = 5 * sum(file.stat().st_size for file in logs.rglob("*.parquet"))

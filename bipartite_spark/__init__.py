@@ -38,7 +38,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     if name != "Settings":
-        import_module(f"{__name__}.storage.engine_choice").require_pyspark()
+        import_module(f"{__name__}.spark.engine_choice").require_pyspark()
     return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'pipeline.api')}"), name)
 
 

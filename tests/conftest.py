@@ -27,7 +27,7 @@ def pytest_collection_modifyitems(items):
 @pytest.fixture(scope="session")
 def spark():
     """One session for the whole suite: the embedded engine or, with BIPARTITE_TEST_ENGINE=spark, Apache Spark."""
-    from bipartite_spark.storage.session import start_embedded, start_spark
+    from bipartite_spark.spark.session import start_embedded, start_spark
 
     return start_spark(QUICK_ON_TINY_DATA) if ENGINE == "spark" else start_embedded()
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from pipeline_support import experiment, settings_of
 
 import bipartite_spark as bp
-from bipartite_spark.storage.session import start_session
+from bipartite_spark.spark.session import start_session
 from bipartite_spark.tables import FORMAT_VERSION
 
 if __name__ == "__main__":

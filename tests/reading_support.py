@@ -7,6 +7,7 @@ from bipartite_spark.errors import InputError
 from bipartite_spark.network.reading import read_inputs
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.sources.gate import Gate, tripped
+from bipartite_spark.spark.operations import checkpointed
 from bipartite_spark.tables import schema
 
 
@@ -16,7 +17,7 @@ def read(spark, conf, purpose="run"):
 
     def keep(table, frame):
         assert frame.dtypes == spark.createDataFrame([], schema(table)).dtypes
-        stored = frame.localCheckpoint()
+        stored = checkpointed(frame)
         tables[table] = stored
         return stored
 

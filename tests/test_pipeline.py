@@ -160,7 +160,7 @@ def test_a_source_that_is_needed_twice_leaves_no_scratch_rows(spark, tmp_path):
     work = bp.build_edges(conf, spark)
 
     assert Store(spark, str(tmp_path)).read("events").isEmpty()
-    assert work.outcomes.selectExpr("sum(metrics.spend)").first()[0] == 2 * len(log)
+    assert work.outcomes.selectExpr("sum(metrics['spend'])").first()[0] == 2 * len(log)
 
 
 def test_check_describes_the_graph_and_writes_nothing(spark, tmp_path, capsys):

@@ -13,9 +13,9 @@ from pipeline_support import settings_of, write_experiment
 
 from bipartite_spark import BipartiteError, InputError
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.storage import delta_jars, local_spark, session, tuning
+from bipartite_spark.spark import delta_jars, local_spark, session, tuning
 from bipartite_spark.storage.reports import report_path, write_text
-from bipartite_spark.storage.shipping import ship_package
+from bipartite_spark.spark.shipping import ship_package
 
 
 def test_the_local_session_is_private_and_its_workers_are_single_threaded(spark):

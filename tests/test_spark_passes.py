@@ -218,11 +218,12 @@ def test_an_unreadable_metric_is_not_counted_again_as_an_empty_one(spark, world)
 
 
 def test_a_whole_run_past_the_limit_scans_each_source_once_and_collects_no_table(spark, world, tmp_path, monkeypatch):
-    scanned = spark.sparkContext.accumulator(0)
+    scanned = tmp_path / "scanned.txt"
 
     def counting(batches):
         for batch in batches:
-            scanned.add(batch.num_rows)
+            with scanned.open("a") as counts:
+                print(batch.num_rows, file=counts)
             yield batch
 
     frames = logs(world.graph, world.treated, {"spend": world.spend})
@@ -233,7 +234,7 @@ def test_a_whole_run_past_the_limit_scans_each_source_once_and_collects_no_table
     for method in ("toPandas", "toArrow", "toLocalIterator"):
         monkeypatch.setattr(kind, method, None)
     bp.run(conf(*sources, output=str(tmp_path), estimators=["erl", "naive"], collect_limit=100), spark)
-    assert scanned.value == sum(map(len, frames))
+    assert sum(map(int, scanned.read_text().split())) == sum(map(len, frames))
     assert max(map(len, collected)) <= 100
 
 

@@ -27,7 +27,7 @@ def test_an_output_of_format_1_opens(spark, tmp_path):
     result = bp.load(tmp_path, "badge", "latest", spark)
 
     assert str(result.as_of) == "2026-03-01"
-    units = result.scores().selectExpr("exposure", "metrics.spend AS spend", "weight").toPandas()
+    units = result.scores().selectExpr("exposure", "metrics['spend'] AS spend", "weight").toPandas()
     assert len(units) == BUYERS
     assert (units.weight > 0).all()
     assert slope(result.estimates) == pytest.approx(np.polyfit(units.exposure, units.spend, 1)[0], rel=1e-9)

@@ -67,7 +67,7 @@ class Job:
 
     def spark(self, output: str = "") -> SparkSession:
         """The session that the settings ask for or, for a command without settings, one that can write `output`."""
-        from bipartite_spark.storage import session
+        from bipartite_spark.spark import session
 
         with self.step("engine"):
             settings = self._settings
@@ -98,7 +98,7 @@ class Job:
 @contextmanager
 def job(prints_json: bool = False) -> Iterator[Job]:
     """Span a command, and turn what it raises into a short message without secrets and an exit code."""
-    from bipartite_spark.storage.session import is_submitted
+    from bipartite_spark.spark.session import is_submitted
 
     work = Job(quiet=prints_json and is_submitted())
     log, handler = logging.getLogger("bipartite_spark"), _Sayer(work)
@@ -154,7 +154,7 @@ def _quieten_libraries() -> None:
 
 def _interrupt(*_: Any) -> None:
     """Ctrl-C. The engine goes first, so that no thread is left waiting for a job."""
-    from bipartite_spark.storage.session import stop_session
+    from bipartite_spark.spark.session import stop_session
 
     stop_session()
     raise KeyboardInterrupt

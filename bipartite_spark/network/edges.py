@@ -11,7 +11,7 @@ from bipartite_spark.network.frames import as_table, union
 from bipartite_spark.network.uses import KEYS, Reader, Use
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Edges
-from bipartite_spark.storage.shuffling import shuffled_by
+from bipartite_spark.spark.operations import grouped
 
 GRAPHS = {"edges": "edges", "realized_edges": "realized"}
 """For each setting, its value in the column `graph`."""
@@ -36,8 +36,8 @@ def edge_table(rows: Mapping[str, DataFrame], settings: Settings) -> DataFrame:
     sections: dict[str, Edges] = {graph: getattr(settings, name) for name, graph in GRAPHS.items() if name in rows}
     graph, weight = F.col("graph"), F.col("weight")
     both = union(rows[name].withColumn("graph", F.lit(GRAPHS[name])) for name in GRAPHS if name in rows)
-    pairs = (
-        shuffled_by(both.where(weight > 0), "outcome_unit").groupBy("graph", *KEYS).agg(F.sum(weight).alias("weight"))
+    pairs = grouped(both.where(weight > 0), "graph", *KEYS, shuffle_first="outcome_unit").agg(
+        F.sum(weight).alias("weight")
     )
     if once := [name for name, section in sections.items() if section.repeats == "once"]:
         pairs = pairs.withColumn("weight", F.when(graph.isin(once), 1.0).otherwise(weight))

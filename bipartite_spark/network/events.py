@@ -18,6 +18,7 @@ from bipartite_spark.network.frames import union
 from bipartite_spark.network.inputs import Keep
 from bipartite_spark.network.uses import KEYS, Use
 from bipartite_spark.sources.gate import Gate
+from bipartite_spark.spark.operations import grouped
 
 _LISTS = {"texts": "string", "values": "double", "amounts": "double"}
 
@@ -85,10 +86,8 @@ def _list(columns: list[str], kind: str) -> Column:
 
 
 def _add_up(rows: DataFrame, amounts: list[str]) -> DataFrame:
-    if not amounts:
-        return rows.distinct()
-    others = [name for name in rows.columns if name not in amounts]
-    return rows.groupBy(*others).agg(*(F.sum(name).alias(name) for name in amounts))
+    groups = grouped(rows, *(name for name in rows.columns if name not in amounts))
+    return groups.agg(*(F.sum(name).alias(name) for name in amounts)) if amounts else groups.count().drop("count")
 
 
 def _restored(events: DataFrame, use: Use) -> DataFrame:

@@ -15,6 +15,7 @@ from bipartite_spark.network.inputs import Facts, Inputs
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import EXACT
 from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.spark.operations import grouped
 
 
 def _changes_by_period(settings: Settings) -> bool:
@@ -85,7 +86,7 @@ def _pairs(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
     pairs = joined.select(*keys, *(F.coalesce(value, F.lit(0)).alias(name) for name, value in numbers.items()))
     if settings.realized_edges or (settings.assignment and settings.assignment.cluster):
         merged = [*(F.max(name).alias(name) for name in design), *(F.sum(name).alias(name) for name in added)]
-        pairs = pairs.groupBy(*keys, "key").agg(*merged)
+        pairs = grouped(pairs, *keys, "key", shuffle_first="outcome_unit").agg(*merged)
     if settings.realized_edges:
         pairs = pairs.withColumn("covered_strength", F.when(F.col("weight") > 0, F.col("realized")).otherwise(0.0))
     return pairs

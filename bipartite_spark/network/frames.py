@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.settings.limits import LIMITS, enforce
 from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.spark.operations import grouped
 from bipartite_spark.tables import COLUMNS
 
 
@@ -30,9 +31,10 @@ def one_row_each(
     amounts: Sequence[str],
     gate: Gate,
     merge: Callable[[str], Column] = F.sum,
+    repeats_are_rare: bool = False,
 ) -> DataFrame:
     """One row for each unit and period, with its `amounts` merged. Its rows must agree on the `constants`."""
-    totals = rows.groupBy(unit, "period").agg(
+    totals = grouped(rows, unit, "period", shuffle_first=unit if repeats_are_rare else None).agg(
         F.count("*").alias("rows"),
         *(merge(name).alias(name) for name in amounts),
         *(F.min(name).alias(name) for name in constants),

@@ -15,7 +15,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.storage.shuffling import shuffled_by
+from bipartite_spark.spark.operations import shuffled_by
 
 _VALUES_AT_ONCE = 2_000_000
 _UNITS_IN_A_BATCH = 20_000

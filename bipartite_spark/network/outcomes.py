@@ -14,7 +14,6 @@ from bipartite_spark.network.uses import Reader, Use, place
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Outcomes, Population
 from bipartite_spark.sources.gate import Gate, Rule
-from bipartite_spark.storage.shuffling import shuffled_by
 from bipartite_spark.tables import MISSING_SEGMENT
 
 _ONE_ROW = "Keep one row for each unit, or aggregate the rows as events: `metrics: {name: {sum: column}}`."
@@ -109,9 +108,8 @@ def _from_columns(
     if section.exposure is not None:
         places["exposure"] = place("outcomes.exposure", section.exposure)
     conflicts = {slot: Conflict(where, "a unit has rows that differ", _ONE_ROW) for slot, where in places.items()}
-    # Aggregating before the shuffle would merge next to nothing, and double what is shuffled.
     metrics = list(slots(settings, "metrics").values())
-    measured = one_row_each(shuffled_by(rows, "outcome_unit"), "outcome_unit", conflicts, metrics, gate, F.min)
+    measured = one_row_each(rows, "outcome_unit", conflicts, metrics, gate, F.min, repeats_are_rare=True)
     if members is None:
         return measured
     if section.period is None:

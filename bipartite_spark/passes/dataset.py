@@ -11,12 +11,12 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.passes import parcels, steps
 from bipartite_spark.passes.batches import EVERYTHING, read_diversion_units, read_units, unit_batches, unit_columns
+from bipartite_spark.spark.operations import shuffled_by
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.plans import Outcome, Pass
 from bipartite_spark.stats.scanning import InMemory, batch_rows
 from bipartite_spark.stats.totals import Totals, add_all
 from bipartite_spark.stats.units import DiversionUnits, Units
-from bipartite_spark.storage.shuffling import shuffled_by
 
 _LINKS_FOR_A_ROW = 25
 """Against `collect_limit`, this many links weigh as much as a row."""

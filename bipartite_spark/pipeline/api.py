@@ -18,8 +18,8 @@ from bipartite_spark.settings import Settings
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.model import CatalogOutput
 from bipartite_spark.settings.values import absolute
+from bipartite_spark.spark.session import explaining_engine_errors, session_for, session_for_output
 from bipartite_spark.storage import opening
-from bipartite_spark.storage.session import explaining_engine_errors, session_for, session_for_output
 from bipartite_spark.storage.store import Store
 
 Conf = str | os.PathLike[str] | Mapping[str, Any] | Settings

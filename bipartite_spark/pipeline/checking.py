@@ -15,8 +15,8 @@ from bipartite_spark.network.units import build_units, unit_rows
 from bipartite_spark.passes.analysis import Analysis
 from bipartite_spark.settings import Settings
 from bipartite_spark.sources.gate import Gate, tripped
-from bipartite_spark.storage.run import can_checkpoint
-from bipartite_spark.storage.session import explaining_engine_errors
+from bipartite_spark.spark.operations import can_checkpoint, checkpointed
+from bipartite_spark.spark.session import explaining_engine_errors
 
 
 def _count_faults(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> list[Fault]:
@@ -58,7 +58,7 @@ def all_faults_together(settings: Settings, spark: SparkSession, inputs: Inputs 
 
 
 def _held(_table: str, rows: DataFrame) -> DataFrame:
-    return rows.localCheckpoint()
+    return checkpointed(rows)
 
 
 def _unstored(_table: str, rows: DataFrame) -> DataFrame:

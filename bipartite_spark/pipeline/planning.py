@@ -22,12 +22,12 @@ from bipartite_spark.settings.analysis import Plan, Schedule
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.sources.gate import Gate
+from bipartite_spark.spark.operations import can_checkpoint, checkpointed
+from bipartite_spark.spark.session import explaining_engine_errors, session_for
 from bipartite_spark.stats.options import Options
 from bipartite_spark.storage import predicates
 from bipartite_spark.storage.frames import own_columns
 from bipartite_spark.storage.reports import report_path, write_text
-from bipartite_spark.storage.run import can_checkpoint
-from bipartite_spark.storage.session import explaining_engine_errors, session_for
 from bipartite_spark.storage.store import Store
 
 
@@ -91,7 +91,7 @@ def _store(settings: Settings, spark: SparkSession, table: str) -> Store | None:
 
 def _holder(spark: SparkSession) -> Keep:
     """A plan is not a run, and stores no `edges` or `units`. A session that cannot hold them computes them anew."""
-    return (lambda _, rows: rows.localCheckpoint()) if can_checkpoint(spark) else (lambda _, rows: rows)
+    return (lambda _, rows: checkpointed(rows)) if can_checkpoint(spark) else (lambda _, rows: rows)
 
 
 def _earlier_data(settings: Settings, spark: SparkSession, asked: Plan, keep: Keep) -> tuple[Inputs, UnitTable]:

@@ -14,9 +14,9 @@ from bipartite_spark.pipeline.stages import STEPS, PartialRun
 from bipartite_spark.result import Result
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import redact
+from bipartite_spark.spark.session import explaining_engine_errors
 from bipartite_spark.storage import opening
 from bipartite_spark.storage.reports import report_path, write_text
-from bipartite_spark.storage.session import explaining_engine_errors
 from bipartite_spark.storage.store import Store
 
 Progress = Callable[[str], AbstractContextManager[object]]

@@ -11,10 +11,10 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.values import is_uri
 from bipartite_spark.simulate.cases import DRAW_COLUMNS, STUDIES
 from bipartite_spark.simulate.draws import complete
+from bipartite_spark.spark.session import explaining_engine_errors, session_for_output
 from bipartite_spark.storage.delta import table_at
 from bipartite_spark.storage.ownership import foreign_contents
 from bipartite_spark.storage.reports import report_path, write_text
-from bipartite_spark.storage.session import explaining_engine_errors, session_for_output
 
 
 def run_study(

@@ -15,9 +15,9 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault
+from bipartite_spark.spark.operations import fenced
 
 _TRIPWIRE = "BIPARTITE_BAD_ROW"
-_FENCE = "_bipartite_fence"
 
 
 @dataclass(frozen=True)
@@ -44,9 +44,10 @@ class Gate:
             return rows
         if self.counting:
             self._seen.append((rows, rules))
-            return _fenced(rows)
+            return fenced(rows)
         broken = reduce(or_, (rule.broken for rule in rules))
-        return _fenced(_fenced(rows).where(F.when(broken, F.raise_error(_TRIPWIRE).cast("string")).isNull()))
+        # So a rule sees every row that reaches it and no other, and a column that many rules name is computed once.
+        return fenced(fenced(rows).where(F.when(broken, F.raise_error(_TRIPWIRE).cast("string")).isNull()))
 
     def faults(self) -> list[Fault]:
         """Count the rows that break each rule seen so far."""
@@ -60,14 +61,6 @@ class Gate:
                 if count:
                     found.append(Fault(rule.where, rule.problem, rule.remedy, count, example))
         return list(dict.fromkeys(found))
-
-
-def _fenced(rows: DataFrame) -> DataFrame:
-    """The same rows, behind a step that neither engine's optimiser moves a filter or a join across.
-
-    So a rule sees every row that reaches it and no other, and a column that many rules name is computed once.
-    """
-    return rows.withColumn(_FENCE, F.monotonically_increasing_id()).where(F.col(_FENCE) >= 0).drop(_FENCE)
 
 
 def tripped(error: BaseException) -> bool:

@@ -1,1 +1,1 @@
-"""Spark sessions, and the Delta tables of an output."""
+"""The Delta tables of an output, and the runs that write them."""

@@ -18,8 +18,8 @@ from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.values import local_path
+from bipartite_spark.spark.session import embedded_engine, is_own
 from bipartite_spark.storage.predicates import Partitions, identifier, sql
-from bipartite_spark.storage.session import embedded_engine, is_own
 
 PartitionValues = Mapping[str, str | date | None]
 """The columns that are the same in all the rows of one write. They come first, and include the partition columns."""

@@ -13,8 +13,9 @@ from pyspark.sql import SparkSession
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import same_analysis
+from bipartite_spark.spark.operations import can_checkpoint
 from bipartite_spark.storage import predicates
-from bipartite_spark.storage.run import Run, can_checkpoint, now
+from bipartite_spark.storage.run import Run, now
 from bipartite_spark.storage.store import RunKey, Store, new_run_id
 from bipartite_spark.storage.stored_run import INPUT_TABLES, RUN_TABLES, StoredRun, Superseded
 

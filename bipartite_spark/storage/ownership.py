@@ -17,8 +17,8 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import Fault
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import local_path
+from bipartite_spark.spark.session import is_own
 from bipartite_spark.storage.delta import Table
-from bipartite_spark.storage.session import is_own
 
 _REMEDY = "Nothing was written. Give `output` a folder of its own."
 

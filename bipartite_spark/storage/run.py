@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import stored_settings
+from bipartite_spark.spark.operations import checkpointed
 from bipartite_spark.storage.frames import as_stored, own_columns, to_pandas
 from bipartite_spark.storage.store import RunKey
 from bipartite_spark.tables import FORMAT_VERSION
@@ -36,7 +37,7 @@ class Run:
     def keep(self, table: str, rows: DataFrame) -> DataFrame:
         """Compute rows once, as the named table, and return them for further work. Threads may share this."""
         rows = own_columns(table, rows)
-        self._rows[table] = rows.localCheckpoint()
+        self._rows[table] = checkpointed(rows)
         return self._rows[table]
 
     def put(self, table: str, rows: DataFrame) -> None:
@@ -106,12 +107,3 @@ class Run:
 
     def _as_stored(self, table: str, rows: pd.DataFrame) -> pd.DataFrame:
         return as_stored(table, rows, self.key.name, self.key.as_of, self.key.run_id)
-
-
-def can_checkpoint(spark: SparkSession) -> bool:
-    """Whether the session can hold a run's tables. Serverless compute, and Connect before Spark 4, cannot."""
-    try:
-        spark.range(0, 1, 1, 1).localCheckpoint()
-    except Exception:  # Each platform refuses with an exception of its own.
-        return False
-    return True

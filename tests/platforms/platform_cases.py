@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 import bipartite_spark as bp
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.storage.session import get_session
+from bipartite_spark.spark.session import get_session
 
 FIGURE = "data:image/svg+xml"
 """What a report with a figure holds."""

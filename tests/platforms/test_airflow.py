@@ -12,7 +12,7 @@ from pipeline_support import RUN_TABLES, experiment, read_table, settings_of, sl
 from platform_comparison import naive_slope
 from platform_support import ROOT, call, code_blocks, other_python
 
-from bipartite_spark.storage.delta_jars import coordinate
+from bipartite_spark.spark.delta_jars import coordinate
 
 pytestmark = pytest.mark.slow
 

@@ -13,7 +13,7 @@ from pipeline_support import read_table, slope
 from platform_comparison import analyse_elsewhere, assert_same, naive_slope
 from platform_support import call, environment
 
-from bipartite_spark.storage.delta_jars import submit_flags
+from bipartite_spark.spark.delta_jars import submit_flags
 
 pytestmark = pytest.mark.slow
 

@@ -10,7 +10,7 @@ from platform_cases import FIGURE
 from platform_comparison import naive_slope
 from platform_support import ROOT, call, code_blocks
 
-from bipartite_spark.storage.delta_jars import coordinate, submit_flags
+from bipartite_spark.spark.delta_jars import coordinate, submit_flags
 
 pytestmark = pytest.mark.slow
 

@@ -19,8 +19,8 @@ from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.storage import machine
-from bipartite_spark.storage.delta_jars import DELTA_CONF, cache_folder, coordinate
+from bipartite_spark.spark import machine
+from bipartite_spark.spark.delta_jars import DELTA_CONF, cache_folder, coordinate
 
 _INSTALL_JAVA = "Install Java 17 or 21 (on Debian: apt install default-jre-headless), or point JAVA_HOME at it."
 _SECONDS_TO_STOP = 5

@@ -14,16 +14,16 @@ from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
 from bipartite_spark.settings.model import CatalogOutput
-from bipartite_spark.storage.delta_jars import submit_flags
-from bipartite_spark.storage.engine_choice import EngineRequest, refusal, require_pyspark
-from bipartite_spark.storage.shipping import ship_package
+from bipartite_spark.spark.delta_jars import submit_flags
+from bipartite_spark.spark.engine_choice import EngineRequest, refusal, require_pyspark
+from bipartite_spark.spark.shipping import ship_package
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from bipartite_spark.settings import Settings
-    from bipartite_spark.storage.embedded import EmbeddedEngine
-    from bipartite_spark.storage.local_spark import LocalSpark
+    from bipartite_spark.spark.embedded import EmbeddedEngine
+    from bipartite_spark.spark.local_spark import LocalSpark
 
 _SUBMITTED, _DATABRICKS = "PYSPARK_GATEWAY_PORT", "DATABRICKS_RUNTIME_VERSION"
 _NO_DELTA = re.compile(
@@ -41,7 +41,7 @@ _embedded: EmbeddedEngine | None = None
 def start_spark(conf: Mapping[str, str] | None = None) -> SparkSession:
     """A local session of Apache Spark with Delta, which lasts as long as the process. `conf` wins over the defaults."""
     global _local
-    from bipartite_spark.storage.local_spark import LocalSpark
+    from bipartite_spark.spark.local_spark import LocalSpark
 
     if _local is None:
         _local = LocalSpark(conf or {})
@@ -51,7 +51,7 @@ def start_spark(conf: Mapping[str, str] | None = None) -> SparkSession:
 def start_embedded() -> SparkSession:
     """A session on the embedded engine, which lasts as long as the process."""
     global _embedded
-    from bipartite_spark.storage.embedded import EmbeddedEngine
+    from bipartite_spark.spark.embedded import EmbeddedEngine
 
     if _embedded is None:
         _embedded = EmbeddedEngine()

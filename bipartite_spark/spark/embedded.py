@@ -19,7 +19,7 @@ from pyspark.sql import SparkSession
 from pyspark.sql.connect.client import DefaultChannelBuilder
 from pyspark.sql.connect.session import SparkSession as ConnectSession
 
-from bipartite_spark.storage import machine
+from bipartite_spark.spark import machine
 
 _SHARE_OF_MEMORY = 0.5
 """For joins, sorts and aggregates. The rest is for batches in flight and for Python."""

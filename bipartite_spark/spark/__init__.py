@@ -1,0 +1,1 @@
+"""Sessions on both engines, and the few DataFrame operations in which they differ."""

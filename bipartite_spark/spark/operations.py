@@ -1,0 +1,57 @@
+"""DataFrame operations that the stages use in place of the plain ones, because an engine needs care with them."""
+
+from __future__ import annotations
+
+from pyspark.sql import Column, DataFrame, GroupedData, SparkSession
+from pyspark.sql import functions as F
+
+from bipartite_spark.spark import machine
+from bipartite_spark.spark.session import embedded_engine
+
+_FENCE = "_bipartite_fence"
+
+
+def fenced(rows: DataFrame) -> DataFrame:
+    """The same rows, behind a step that neither engine's optimiser moves a filter or a join across.
+
+    Sail also forgets there what it knew of the rows: their partitioning, their order and which columns are constant.
+    """
+    return rows.withColumn(_FENCE, F.monotonically_increasing_id()).where(F.col(_FENCE) >= 0).drop(_FENCE)
+
+
+def checkpointed(rows: DataFrame) -> DataFrame:
+    """The rows, computed now and held by the session."""
+    # Sail 0.7 would take a checkpoint that is partitioned by two columns for one partitioned by the first alone,
+    # once the second is left out. A later aggregate or join then counts a key once in each partition.
+    return fenced(rows).localCheckpoint()
+
+
+def can_checkpoint(spark: SparkSession) -> bool:
+    """Whether the session can hold a run's tables. Serverless compute, and Connect before Spark 4, cannot."""
+    try:
+        spark.range(0, 1, 1, 1).localCheckpoint()
+    except Exception:  # Each platform refuses with an exception of its own.
+        return False
+    return True
+
+
+def shuffled_by(rows: DataFrame, *keys: str | Column) -> DataFrame:
+    """The rows, with those that agree in the keys in one partition."""
+    # Spark does best when it chooses the number of partitions. Sail 0.7, given no number, makes one.
+    return rows.repartition(machine.cores(), *keys) if embedded_engine(rows.sparkSession) else rows.repartition(*keys)
+
+
+def grouped(rows: DataFrame, *keys: str, shuffle_first: str | None = None) -> GroupedData:
+    """`rows.groupBy(*keys)`, for many groups and keys of which some may be constant or always null.
+
+    Args:
+        rows: What to group.
+        keys: The columns to group by.
+        shuffle_first: One of the keys. Give it where nearly every row is a group of its own, so that aggregating
+            before the shuffle would merge next to nothing.
+    """
+    if embedded_engine(rows.sparkSession):
+        # Sail 0.7 takes a constant key for a sorted one, and then aggregates in time that grows faster than the data.
+        # It notices by itself when aggregating before the shuffle does not pay.
+        return fenced(rows).groupBy(*keys)
+    return (rows if shuffle_first is None else rows.repartition(shuffle_first)).groupBy(*keys)
