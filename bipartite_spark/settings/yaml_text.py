@@ -6,7 +6,6 @@ text is meant, and nothing in a file can build an object.
 
 from __future__ import annotations
 
-import codecs
 import re
 from typing import Any, ClassVar, NoReturn
 
@@ -17,22 +16,7 @@ from bipartite_spark.settings.limits import LIMITS, enforce
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _TEXT, _NULL, _MERGE = (f"tag:yaml.org,2002:{name}" for name in ("str", "null", "merge"))
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _QUOTED_OR_BLANK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\t\xa0]""")
-
-
-def wide_encoding(head: bytes) -> str | None:
-    """The codec of text in UTF-16 or UTF-32, from its byte-order mark or else from its zero bytes."""
-    for mark, codec in _MARKS.items():
-        if head.startswith(mark):
-            return codec
-    zeros = [byte == 0 for byte in head[:4]]
-    return {(False, True, False, True): "utf-16-le", (True, False, True, False): "utf-16-be"}.get(tuple(zeros))  # type: ignore[arg-type]
 
 
 def read_yaml(path: str) -> Any:
