@@ -18,3 +18,6 @@ quantile_strata: 10 # effects are per decile of exposure
 # `published` adjusts for also-viewed items alone, as the paper does. `corrected`, the default, also holds the number
 # of reviews fixed, which takes most of the effect away.
 form: published
+
+# The paper reports classical standard errors. `network`, the default, allows for reviewers who share a product.
+inference: {interval: analytic}
