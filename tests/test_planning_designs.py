@@ -4,6 +4,8 @@ from itertools import combinations, product
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.sparse import csr_matrix
 
 from bipartite_spark.planning import bounds, clustering
@@ -115,7 +117,7 @@ def every_assignment(design):
 
 
 @pytest.mark.parametrize("name", ["bernoulli", "block", "cluster"])
-def test_delta_and_the_ceiling_match_an_enumeration(name):
+def test_delta_matches_an_enumeration(name):
     random = np.random.default_rng(3)
     weights = np.zeros((40, 9))
     for row in weights:
@@ -125,11 +127,38 @@ def test_delta_and_the_ceiling_match_an_enumeration(name):
     exposure = draws[:, design.cluster] @ (weights / weights.sum(axis=1, keepdims=True)).T
     assert bounds.delta(graph, design) == pytest.approx(chances @ exposure.var(axis=1))
 
-    full = np.isclose(exposure, 1)
-    scores, outcome = chances @ full, random.uniform(0, 3, 40)
-    ceiling = bounds.variance_ceiling(np.array([3.0]), graph, design)[0]
-    assert ceiling == pytest.approx(9 * scores.mean() / (40 * scores.min() ** 2))
-    assert ceiling >= chances @ ((full * outcome / scores) ** 2).sum(axis=1) / 40**2
+
+@settings(derandomize=True, deadline=None, max_examples=150)
+@given(
+    st.lists(st.sets(st.integers(0, 7), min_size=1, max_size=3), min_size=1, max_size=8),
+    st.sampled_from(["bernoulli", "block", "cluster"]),
+    st.sampled_from([0.1, 0.5, 0.7, 0.9]),
+)
+def test_no_outcomes_have_a_variance_above_the_ceiling(neighbours, name, probability):
+    edges = np.array([(unit, seller) for unit, own in enumerate(neighbours) for seller in own])
+    keys = np.arange(8)
+    graph = Graph.from_edges(edges[:, 0], edges[:, 1], np.ones(len(edges)), keys)
+    design = {
+        "bernoulli": Design.bernoulli(keys, probability),
+        "block": Design(probability, keys, keys, keys % 3),
+        "cluster": Design.clustered(keys, keys % 5, probability),
+    }[name]
+    draws, chances = every_assignment(design)
+    full = np.column_stack([draws[:, design.cluster[list(own)]].all(axis=1) for own in neighbours])
+    scores, ceiling = chances @ full, bounds.variance_ceiling(np.array([3.0]), graph, design)[0]
+    if scores.min() == 0:
+        assert np.isnan(ceiling)
+        return
+    # The variance is convex in the outcomes, so it is largest where each is at an end of its range.
+    outcomes = np.array(list(product([-3, 3], repeat=len(neighbours))))
+    errors = (full / scores - 1) @ outcomes.T / len(neighbours)
+    assert (chances @ errors**2).max() <= ceiling * (1 + 1e-9)
+
+
+def test_the_ceiling_is_reached_where_each_buyer_has_one_seller():
+    """1,000 buyers of 4 sellers, who all spend 3: the estimate is 3 · 2 · Binomial(4, ½) / 4."""
+    graph = Graph.from_edges(np.arange(1000), np.arange(1000) % 4, np.ones(1000))
+    assert bounds.variance_ceiling(np.array([3.0]), graph, Design.bernoulli(graph.keys, 0.5)) == pytest.approx([2.25])
 
 
 def test_there_is_no_ceiling_where_full_exposure_is_impossible():

@@ -1,4 +1,4 @@
-"""Δ and the two bounds on variance (Doudchenko et al., section 3.3).
+"""Δ and the two bounds on variance (after Doudchenko et al., section 3.3).
 
 Exposure is here the treated share of a unit's weight, and the n units are those with edges. So Δ is at most p(1 − p),
 and both bounds are in the metric's own units, squared.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.sparse import csr_matrix
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
 from bipartite_spark.planning.designs import Design
 from bipartite_spark.planning.graph import Graph, merge_columns, totals
@@ -33,20 +33,40 @@ def variance_floor(noise: Array, units: int, delta: float) -> Array:
 
 
 def variance_ceiling(largest: Array, graph: Graph, design: Design) -> Array:
-    """M² Pr(E = e)/(n δ²) at full exposure: the most variance of the weighting estimate of μ(e), where |Y| ≤ M.
+    """A bound on the variance of the weighting estimate of the mean at full exposure, Σ_i 1[full] Y_i / (n π_i).
 
-    δ is the smallest chance of full exposure. The bound is NaN where δ is 0, or so small that the bound overflows.
+    The paper's M² Pr(E = e)/(n δ²) takes exposures as independent, and is far too low where outcome units share
+    diversion units. Here groups g (blocks, or else clusters) are drawn independently, and π_i = exp(−Σ_g l_ig). Two
+    units' weights covary through the groups S that they share, by at most u_i u_k Σ_S (l_ig + l_kg)/2 in size, with
+    u_i² = (1/π_i − 1)/Σ_g l_ig (Cauchy–Schwarz, and the convexity of exp). Adding up over all pairs gives
+
+        M²/n² · Σ_g (Σ_{i∈g} u_i l_ig) (Σ_{i∈g} u_i)
+
+    It is reached where each unit has one cluster and every Y is M. It is cut to the variance under perfect correlation.
+
+    Args:
+        largest: M for each metric: no outcome is larger in size.
+
+    Returns:
+        A bound for each metric. NaN where a unit is never fully exposed, or so rarely that the bound overflows.
     """
-    scores = log_chance_of_full_exposure(graph, design)
+    chances = _log_chances_of_full_exposure(graph, design)
+    units, groups, unit = chances.shape[0], chances.indices, chances.tocoo().row
+    rarity = -totals(chances, axis=1)
     with np.errstate(all="ignore"):
-        bound = largest**2 * np.exp(logsumexp(scores) - 2 * np.log(len(scores)) - 2 * scores.min())
+        spread = np.sqrt(np.expm1(rarity))
+        weight = (spread / np.sqrt(rarity))[unit]
+        over_pairs = np.bincount(groups, -weight * chances.data) @ np.bincount(groups, weight)
+        bound = largest**2 * np.minimum(over_pairs, spread.sum() ** 2) / units**2
     return np.where(np.isfinite(bound), bound, np.nan)
 
 
-def log_chance_of_full_exposure(graph: Graph, design: Design) -> Array:
+def _log_chances_of_full_exposure(graph: Graph, design: Design) -> csr_matrix:
+    """By outcome unit and independently drawn group: the log of the chance that all its links there are treated."""
     links = merge_columns(graph.shares, design.cluster)
     if design.block is None:
-        return np.diff(links.indptr) * np.log(design.probability)
+        links.data[:] = np.log(design.probability)
+        return links
     links.data[:] = 1
     needed = merge_columns(links, design.block)
     sizes, least, one_more = (values[needed.indices] for values in (design.block_sizes, *design.quotas))
@@ -58,7 +78,7 @@ def log_chance_of_full_exposure(graph: Graph, design: Design) -> Array:
 
     with np.errstate(divide="ignore"):
         needed.data = np.log((1 - one_more) * all_among(least) + one_more * all_among(least + 1))
-    return totals(needed, axis=1)
+    return needed
 
 
 def _column_variances(shares: csr_matrix) -> Array:

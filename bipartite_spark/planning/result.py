@@ -23,8 +23,9 @@ _ONE_GRAPH = (
 _BOUNDS = (
     "Δ is the expected variance, over the n outcome units with edges, of the treated share of their weight. It is at "
     "most p(1 − p). The floor is σ²/(nΔ), for an unbiased estimate of the effect of full exposure. The ceiling is "
-    "M² Pr(E = e)/(nδ²), for the weighting estimate of the mean at full exposure, and is missing where a unit can "
-    "hardly ever be fully exposed. False positives are the share of draws without an effect in which one was found."
+    "for the weighting estimate of the mean at full exposure, with any outcomes no larger than the largest seen. It "
+    "is missing where a unit can hardly ever be fully exposed. False positives are the share of draws without an "
+    "effect in which one was found."
 )
 
 
