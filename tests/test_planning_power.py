@@ -100,3 +100,13 @@ def test_a_lift_that_may_lack_its_percent_sign_is_questioned(lift, is_questioned
     plan = Plan(lift=lift, designs=("bernoulli",))
     result = PlanResult("test", plan, "y", compare(history, plan, 20)[1], None, (), True)
     assert ("is read as a lift of 300%. Write 3% or 0.03" in str(result)) == is_questioned
+
+
+def test_the_floor_counts_only_the_noise_that_covariates_leave_whatever_their_scale():
+    random = np.random.default_rng(4)
+    day, tiny, noise = random.normal(size=(3, 500))
+    covariates = {"signed_up": 1.7e12 + 1e9 * day, "tiny": 1e-9 * tiny, "constant": np.full(500, 0.1)}
+    history = History(csr_matrix(identity(500)), {"y": 5 * day + 5 * tiny + noise}, covariates=covariates)
+    left = np.linalg.lstsq(np.column_stack([np.ones(500), day, tiny]), noise, rcond=None)[1][0] / 497
+    row = compare(history, Plan(designs=("bernoulli",)), 20)[1].iloc[0]
+    assert row.variance_floor == pytest.approx(left / (500 * row.delta))

@@ -14,8 +14,6 @@ from bipartite_spark.planning.graph import Graph, totals
 from bipartite_spark.planning.power import History, Sensitivity, sensitivities
 from bipartite_spark.settings.analysis import Plan
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.totals import Moments
 from bipartite_spark.tables import COLUMNS
 
 _WORTHWHILE = 0.1
@@ -58,11 +56,15 @@ def appraise(name: str, design: Design, graph: Graph, history: History, options:
 
 def _noise(history: History, metric: str, linked: np.ndarray) -> float:
     """The variance that strength, the covariates and the metric's earlier value leave."""
+    from statsmodels.regression.linear_model import OLS
+
     earlier = [history.earlier[metric]] if history.earlier else []
     columns = [history.metrics[metric], totals(history.graph, axis=1), *(history.covariates or {}).values(), *earlier]
-    moments = Moments.of(np.column_stack(columns), linked.astype(float))
-    fit = Regression.solve(moments, range(1, len(columns)), [0])
-    return max(fit.residual_scatter[0, 0], 0.0) / max(moments.weight - fit.parameters, 1)
+    values = np.column_stack(columns)[linked]
+    # On a common scale, so that a covariate in epoch milliseconds hides no other.
+    inputs = (values[:, 1:] - values[:, 1:].mean(axis=0)) / np.maximum(np.abs(values[:, 1:]).max(axis=0), 1e-300)
+    fit = OLS(values[:, 0], np.column_stack([np.ones(len(values)), inputs])).fit()
+    return float(fit.ssr / max(fit.df_resid, 1))
 
 
 def recommend(appraisals: Sequence[Appraisal], metric: str, power: float) -> str | None:

@@ -35,7 +35,7 @@ def assignment_checks(rows: Rows, totals: Totals, layout: Layout) -> None:
     threshold = round(-ndtri(ndtr(-THRESHOLD) / len(layout.arms)), 2)
     for arm in range(len(layout.arms)):
         treated, expected = totals["treated"][arm], totals["expected"][arm]
-        p_value = 2 * ndtr(-max(abs(treated - expected) - 0.5, 0) / np.sqrt(totals["variance"][arm]))
+        p_value = _sample_ratio_test(treated, expected, totals["variance"][arm], layout.diversion_units)
         message = (
             f"{treated:,} of {layout.diversion_units:,} diversion units are treated, and {expected:,.0f} were expected."
         )
@@ -62,6 +62,16 @@ def assignment_checks(rows: Rows, totals: Totals, layout: Layout) -> None:
             rows.check(
                 "realized_graph_changed", "info", message, arm=layout.arm_label(arm), value=value, threshold=THRESHOLD
             )
+
+
+def _sample_ratio_test(treated: int, expected: float, variance: float, units: int) -> float:
+    """The p-value of the z-test of a proportion, with a continuity correction."""
+    from statsmodels.stats.proportion import proportions_ztest
+
+    corrected = treated - np.clip(treated - expected, -0.5, 0.5)
+    # Units may differ in their chances. This is the one chance that gives the count the same variance.
+    chance = (1 - np.sqrt(max(1 - 4 * variance / units, 0))) / 2
+    return float(proportions_ztest(corrected, units, expected / units, prop_var=chance)[1])
 
 
 def _strength_statistic(contrast: Contrast, earlier: list[int], strength: int) -> float:

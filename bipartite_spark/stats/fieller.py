@@ -56,15 +56,17 @@ class Slope:
 
     def row(self, effect: Callable[[float], float] = lambda slope: slope) -> Row:
         """The columns of an estimate, for an effect that is a monotone function of the slope."""
-        step = 1e-4 * self.error
-        change = effect(self.value + step) - effect(self.value - step)
-        error = abs(change) / 2e-4
+        from statsmodels.tools.numdiff import approx_fprime
+
+        # The delta method, with z the slope's distance from its estimate in standard errors.
+        change = approx_fprime(np.zeros(1), lambda z: effect(self.value + z[0] * self.error), 2e-4, centered=True)
+        error = abs(change.item())
         row: Row = {"estimate": effect(self.value), "std_error": error, "p_value": self.p_value}
         low, high = (effect(end) for end in self.ends or (np.nan, np.nan))
         if not np.isfinite([low, high, error]).all():
             return row | {"std_error": error if np.isfinite(error) else None, "status": "unbounded", "note": _UNBOUNDED}
         if self.terms is not None:
-            row[TERMS] = np.sign(change) * self.terms
+            row[TERMS] = np.sign(change.item()) * self.terms
         return row | {"ci_low": min(low, high), "ci_high": max(low, high), "status": "ok"}
 
     def relative_row(self, launch: Callable[[float], float], baseline: Callable[[float], float]) -> Row:
