@@ -14,6 +14,8 @@ from bipartite_spark.planning.graph import Graph, totals
 from bipartite_spark.planning.power import History, Sensitivity, sensitivities
 from bipartite_spark.settings.analysis import Plan
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.regression import independent
+from bipartite_spark.stats.totals import Moments
 from bipartite_spark.tables import COLUMNS
 
 _WORTHWHILE = 0.1
@@ -61,8 +63,10 @@ def _noise(history: History, metric: str, linked: np.ndarray) -> float:
     earlier = [history.earlier[metric]] if history.earlier else []
     columns = [history.metrics[metric], totals(history.graph, axis=1), *(history.covariates or {}).values(), *earlier]
     values = np.column_stack(columns)[linked]
+    moments = Moments.of(values, np.ones(len(values)))
+    kept = independent(moments, range(1, len(columns)))
     # On a common scale, so that a covariate in epoch milliseconds hides no other.
-    inputs = (values[:, 1:] - values[:, 1:].mean(axis=0)) / np.maximum(np.abs(values[:, 1:]).max(axis=0), 1e-300)
+    inputs = (values[:, kept] - moments.mean[kept]) / moments.spread[kept]
     fit = OLS(values[:, 0], np.column_stack([np.ones(len(values)), inputs])).fit()
     return float(fit.ssr / max(fit.df_resid, 1))
 
