@@ -86,19 +86,27 @@ def _estimates(title: str, rows: pd.DataFrame, truth: Truth | None, varying: str
     adjusted = bool((rows.p_adjusted.notna() & (rows.p_adjusted != rows.p_value)).any())
     for column in ("estimate", interval, "adjusted p" if adjusted else "p", *(["truth"] if truth else [])):
         table.add_column(column, justify="right", overflow="fold")
-    notes = []
     for row in rows.head(_MOST_ROWS).itertuples():
         cells = [formatting.plain(getattr(row, column) or "all") for column in labels]
-        if row.note:
-            notes.append(f"{row.metric}, {row.estimator}: {row.note}")
         cells += _figures(row, row.p_adjusted if adjusted else row.p_value)
         if truth:
             known = truth.get((row.metric, row.effect)) if row.segment is None else None
             cells.append((formatting.percent if row.effect == "relative" else formatting.number)(known, signed=True))
         table.add_row(*map(Text, cells))
     yield Group(Text(title, "bold"), table, *_left_out(rows, "estimates"))
-    yield from (Text(f"  {formatting.plain(note)}", "dim") for note in dict.fromkeys(notes))
+    yield from (Text(f"  {formatting.plain(note)}", "dim") for note in _notes(rows.head(_MOST_ROWS)))
     yield Text()
+
+
+def _notes(rows: pd.DataFrame) -> Iterator[str]:
+    """Each note once for its metric, arm and estimator. One that is not about everyone names its segments."""
+    segments: dict[tuple[Any, ...], list[Any]] = {}
+    for row in rows.itertuples():
+        if row.note:
+            segments.setdefault((row.metric, row.arm, row.estimator, row.note), []).append(row.segment)
+    for (metric, arm, estimator, note), own in segments.items():
+        about = (metric, *(own if all(isinstance(name, str) for name in own) else ()), arm, estimator)
+        yield f"{', '.join(part for part in about if isinstance(part, str))}: {note}"
 
 
 def _figures(row: Any, p_value: float) -> list[str]:

@@ -10,7 +10,7 @@ from bipartite_spark.report import formatting
 from bipartite_spark.report.formatting import MISSING, listing
 from bipartite_spark.report.page import Block, Chart, Folded, Note, Section, Table
 from bipartite_spark.report.plots import MOST_LINES, NothingToPlot, Plots
-from bipartite_spark.report.tables import Row, Tables, has_answer, rows_about, text_or_none
+from bipartite_spark.report.tables import Row, Subject, Tables, has_answer, rows_about, text_or_none
 from bipartite_spark.report.wording import ESTIMATORS, Words, in_one, left_out, name_of, shown
 
 if TYPE_CHECKING:
@@ -71,7 +71,7 @@ def _estimates(tables: Tables, words: Words, plots: Plots) -> Section:
             caption += " Estimators that work on raw exposure have another scale, and are in the table only."
         caption += " An arrow marks an interval that runs off the scale."
         blocks += _panels(plots.estimators, [(metric, None) for (metric,) in _per_unit(tables)], caption)
-    blocks += _notes(rows[~rows.headline & rows.note.notna()].drop_duplicates(["estimator", "note"]).itertuples())
+    blocks += _notes(tables, rows[~rows.headline & rows.note.notna()].itertuples(), lambda row: f"`{row.estimator}`")
     place = {metric: place for place, metric in enumerate(tables.metrics)}
     ordered = rows.sort_values("metric", key=lambda metrics: metrics.map(place), kind="stable")
     table = _table(tables, words, list(ordered.head(_MOST_ROWS).itertuples()), len(rows), "estimator")
@@ -81,11 +81,18 @@ def _estimates(tables: Tables, words: Words, plots: Plots) -> Section:
     return Section("Estimates", [*blocks, Folded("What the estimators are", [glossary, Note(" ".join(intervals))])])
 
 
-def _notes(rows: Iterable[Row]) -> list[Block]:
-    estimators: dict[str, list[str]] = {}
+def _notes(tables: Tables, rows: Iterable[Row], name: Callable[[Row], str]) -> list[Block]:
+    """Each note once, after the names of its rows, and their metrics and arms if it is not about all of them."""
+    about: dict[tuple[str, Subject], dict[str, None]] = {}
     for row in rows:
-        estimators.setdefault(row.note, []).append(f"`{row.estimator}`")
-    return [Note(f"{listing(names, 12)}: {note}") for note, names in list(estimators.items())[:_MOST_NOTES]]
+        about.setdefault((row.note, (row.metric, text_or_none(row.arm))), {})[name(row)] = None
+    subjects: dict[tuple[str, str], list[str]] = {}
+    for (note, subject), names in about.items():
+        subjects.setdefault((note, listing(names, 12)), []).append(name_of(subject))
+    return [
+        Note(f"{names}{f' ({listing(own)})' * (len(own) < len(tables.subjects))}: {note}")
+        for (note, names), own in list(subjects.items())[:_MOST_NOTES]
+    ]
 
 
 def _table(tables: Tables, words: Words, rows: list[Row], total: int, varying: str) -> Table:
@@ -187,7 +194,11 @@ def _segments(tables: Tables, words: Words, plots: Plots) -> Section:
         own = rows_about(rows, subject)
         listed += own[own.effect == tables.leading(subject).effect].itertuples()
     table = _table(tables, words, listed[:_MOST_ROWS], len(segments) * len(subjects), "segment")
-    return Section("Segments", [*_panels(plots.segments, subjects, caption), Folded("The numbers", [table])])
+    # What also holds for everyone is on the first screen.
+    said = {(row.metric, row.note) for row in tables.overall[tables.overall.headline].itertuples()}
+    noted = [row for row in listed if text_or_none(row.note) and (row.metric, row.note) not in said]
+    notes = _notes(tables, noted, lambda row: formatting.plain(row.segment, 60))
+    return Section("Segments", [*_panels(plots.segments, subjects, caption), *notes, Folded("The numbers", [table])])
 
 
 def _history(tables: Tables, words: Words, plots: Plots) -> Section:
