@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
@@ -12,8 +13,8 @@ from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.quantiles import quantiles, stratum_bounds
 
 
-def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> DataFrame:
-    """The same object if the settings ask for neither."""
+def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> tuple[DataFrame, Layout]:
+    """The units, and their layout with what the caps did. The same objects if the settings ask for neither."""
     in_memory = layout.rows <= settings.collect_limit
     changed: dict[str, Column] = {}
     if layout.strata:
@@ -27,11 +28,31 @@ def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> Data
         capped = [(kind, name) for kind in kinds for name in levels]
         scan = column_scan(units, [entry(*column) for column in capped], in_memory)
         caps = dict(zip(capped, quantiles(scan, layout.rows, [levels[name] for _, name in capped]), strict=True))
+        own = np.array([caps["metrics", name] for name in levels])
+        counts = scan(
+            lambda rows: {"below": (rows[:, : len(own)] < own).sum(0), "above": (rows[:, : len(own)] > own).sum(0)}
+        )
+        for (name, level), cap, below, above in zip(levels.items(), own, counts["below"], counts["above"], strict=True):
+            layout = _with_cap(layout, name, level, cap, below, above)
         for kind in kinds:
             # `least` passes over the null that stands for no cap.
             values = (F.least(entry(kind, name), F.lit(caps.get((kind, name)))) for name in layout.metrics)
             changed[kind] = named(layout.metrics, values)
-    return units.withColumns(changed) if changed else units
+    return (units.withColumns(changed) if changed else units), layout
+
+
+def _with_cap(layout: Layout, metric: str, level: float, cap: float, below: int, above: int) -> Layout:
+    """Record a cap. One that leaves a single value, or nothing above zero, makes the metric and its ratios unusable."""
+    if not above:
+        return layout
+    unusable = dict(layout.unusable_metrics)
+    if not below or cap == 0:
+        reason = (
+            f"`winsorize: {level:g}` caps {metric} at {cap:g}, which erases it: only {above:,} of {layout.rows:,} "
+            f"units are above that. Use a quantile well above {1 - above / layout.rows:.6g}, or leave it out."
+        )
+        unusable |= dict.fromkeys([metric, *layout.ratios_of(metric)], reason)
+    return layout.model_copy(update={"caps": layout.caps | {metric: float(cap)}, "unusable_metrics": unusable})
 
 
 def _stratum(value: Column, bounds: list[float]) -> Column:

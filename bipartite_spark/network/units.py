@@ -41,7 +41,7 @@ def build_units(inputs: Inputs, settings: Settings, keep: Keep, gate: Gate) -> U
         strangers = inputs.edges.select("outcome_unit").distinct().join(inputs.outcomes, "outcome_unit", "left_anti")
         left_out["have edges but are not in the population, and do not count"] = strangers
     layout = survey(rows, inputs, settings, left_out)
-    finished = with_quantiles(rows, layout, settings)
+    finished, layout = with_quantiles(rows, layout, settings)
     return UnitTable(rows if finished is rows else keep("units", finished), layout)
 
 

@@ -6,7 +6,7 @@ once, whether that effect would have been found: it is if t lifts the interval's
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -31,6 +31,8 @@ class History:
     covariates: Named | None = None
     earlier: Named | None = None
     ratios: dict[str, tuple[str, str]] | None = None
+    unusable: dict[str, str] = field(default_factory=dict)
+    """Why nothing can be estimated on a metric."""
 
     def level(self, metric: str) -> float:
         """The metric's mean, or the ratio of two means."""
@@ -70,7 +72,7 @@ def sensitivities(history: History, design: Design, options: Options, draws: int
     strength = (graph if realized is None else realized).sum() / graph.shape[0]
     names = [*history.metrics, *(history.ratios or {})]
     ends = {name: np.tile([-np.inf, np.inf], (draws, 1)) for name in names}
-    notes: dict[str, str] = {}
+    notes = dict(history.unusable)
     options = replace(options, inference=options.inference.model_copy(update={"replicates": 0}))
     for draw in range(draws):
         data = experiment(
@@ -85,9 +87,11 @@ def sensitivities(history: History, design: Design, options: Options, draws: int
             blocks=design.block,
         )
         for row in carry_out(erl_results(data.layout, options, None), data.scan).estimates:
-            if row["effect"] == "marginal" and row["status"] == "ok":
+            if row["effect"] != "marginal" or row["metric"] in history.unusable:
+                continue
+            if row["status"] == "ok":
                 ends[row["metric"]][draw] = row["ci_low"], row["ci_high"]
-            elif row["effect"] == "marginal":
+            else:
                 notes[row["metric"]] = row["note"]
 
     def summarise(name: str) -> Sensitivity:

@@ -77,6 +77,7 @@ def _appraise(
         covariates={str(index): values for index, values in enumerate(units.covariates.T)},
         earlier=by_metric(units.earlier) if layout.has_earlier else None,
         ratios=layout.ratios,
+        unusable=layout.unusable_metrics,
     )
     name = plan.designs[position]
     design = design_of(name, graph, plan, options.inference.seed)

@@ -16,6 +16,17 @@ from bipartite_spark.stats.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.totals import Totals
 from bipartite_spark.stats.units import DiversionUnits
 
+_EFFECTS = ("launch", "relative")
+_NOTHING_LEFT = "The diversion units leave nothing to compare."
+_CAPPED = (
+    "`winsorize` caps each outcome unit's total, which cannot be split among diversion units. Their uncapped totals "
+    "would count what the cap removes as taken from rivals. To compare, list the metric again without `winsorize`."
+)
+_COUNTED_ONCE = (
+    "`any` counts an outcome unit once, however many diversion units count it. Their totals would show the overlap as "
+    "taken from rivals. To compare, use a `count` or a `sum`."
+)
+
 
 def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
     """It counts what treated units took from their rivals as a gain."""
@@ -42,10 +53,12 @@ def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
         for column, metric in enumerate(layout.metrics):
             fit = Regression.solve(contrast.plain, [metrics + column] * layout.has_earlier, [column, treated])
             sums, variance = contrast.adjusted(fit)
-            if fit.explained_entirely.any() or sums[1] <= 0:
-                effects = dict.fromkeys(
-                    ("launch", "relative"), unanswered("The diversion units leave nothing to compare.")
-                )
+            if metric in options.winsorized:
+                effects = dict.fromkeys(_EFFECTS, unanswered(_CAPPED))
+            elif metric in options.indicators:
+                effects = dict.fromkeys(_EFFECTS, unanswered(_COUNTED_ONCE))
+            elif fit.explained_entirely.any() or sums[1] <= 0:
+                effects = dict.fromkeys(_EFFECTS, unanswered(_NOTHING_LEFT))
             else:
                 slope = Slope.of(sums, [variance], options, None if centred is None else centred @ fit.residual_map)
                 effects = _direct_effects(slope, means[column], means[treated], layout)

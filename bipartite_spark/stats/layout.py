@@ -29,6 +29,9 @@ class Layout(BaseModel):
     """The metrics with a value for each unit."""
     ratios: dict[str, tuple[str, str]] = {}
     unusable_metrics: dict[str, str] = {}
+    """Why nothing can be estimated on a metric, or on a ratio."""
+    caps: dict[str, float] = {}
+    """The value at which `winsorize` cut a metric, where some unit was above it."""
     has_earlier: bool = False
     covariates: tuple[str, ...] = ()
     categories: dict[str, tuple[str, ...]] = {}
@@ -64,6 +67,10 @@ class Layout(BaseModel):
         design = [STRENGTH] * (self.has_graph and self.strength_is_adjusted) + [EXPECTED_EXPOSURE] * self.is_experiment
         levels = [f"{name}={level}" for name, values in self.categories.items() for level in values[1:]]
         return (*design, *self.confounders, *self.covariates, *levels)
+
+    def ratios_of(self, metric: str) -> list[str]:
+        """The ratios that have this metric as a part."""
+        return [name for name, parts in self.ratios.items() if metric in parts]
 
     def arm_label(self, arm: int) -> str | None:
         """How the result tables name a treated arm."""

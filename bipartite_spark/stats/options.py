@@ -23,6 +23,10 @@ class Options:
     curves: bool = True
     checks: bool = True
     """Simulations that need estimates alone turn off curves and checks."""
+    winsorized: frozenset[str] = frozenset()
+    """The metrics that are capped for each outcome unit."""
+    indicators: frozenset[str] = frozenset()
+    """The `any` metrics, which are in effect capped at 1."""
 
     @classmethod
     def of(cls, settings: Settings, treated_arms: int) -> Options:
@@ -38,7 +42,16 @@ class Options:
             remedy = "Leave them out, or use outcomes.covariates."
             raise InputError(Fault("assignment.confounders", "no estimator that is run uses confounders", remedy))
         headline = settings.chosen_headline(estimators)
-        options = cls(estimators, settings.form, settings.inference, headline, settings.as_of, settings.decision)
+        options = cls(
+            estimators,
+            settings.form,
+            settings.inference,
+            headline,
+            settings.as_of,
+            settings.decision,
+            winsorized=frozenset(name for name, metric in settings.aggregates.items() if metric.winsorize),
+            indicators=frozenset(name for name, metric in settings.aggregates.items() if metric.any),
+        )
         needed = math.ceil(0.5 / options.tail - 1e-6)
         if settings.inference.interval in FROM_REPLICATES and settings.inference.replicates < needed:
             problem = f"{settings.inference.replicates:,} are too few to place the ends of so wide an interval"

@@ -38,17 +38,23 @@ def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> Plan[S
 
     moments = (yield from one(Pass(summarise, segment=segment, reads=frozenset({"outcomes"}))))[0]
     dose = len(layout.adjusters) + max(len(layout.periods) - 1, 0)
-    reasons, rows = {}, Rows()
+    reasons, rows, here = dict(layout.unusable_metrics), Rows(), " in this segment" if segment else ""
     for position, metric in enumerate(layout.metrics):
         column, keys = dose + 1 + position, {"metric": metric, "segment": label(segment)}
         inputs = [*range(dose), *[column + len(layout.metrics)] * layout.has_earlier]
         fit = Regression.solve(moments, inputs, [dose, column])
         if metric in layout.unusable_metrics:
-            reasons[metric] = layout.unusable_metrics[metric]
-        elif moments.weight == 1:
-            reasons[metric] = "There is only one unit."
+            continue
+        if moments.weight == 1:
+            reasons[metric] = f"There is only one unit{here}."
+        elif not moments.varies[column] and np.isclose(moments.mean[column], layout.caps.get(metric, np.nan), 1e-9, 0):
+            reasons[metric] = (
+                f"Every unit{here} is at or above {layout.caps[metric]:g}, where `winsorize` caps {metric}. Raise the "
+                "quantile, or leave it out."
+            )
+            reasons |= dict.fromkeys(layout.ratios_of(metric), reasons[metric])
         elif not moments.varies[column]:
-            reasons[metric] = f"The metric is {moments.mean[column]:g} for every unit."
+            reasons[metric] = f"The metric is {moments.mean[column]:g} for every unit{here}."
         elif fit.explained_entirely[1] and not fit.explained_entirely[0]:
             reasons[metric] = OUTCOME_IS_GRAPH
             rows.check(
