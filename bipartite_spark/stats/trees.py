@@ -1,4 +1,4 @@
-"""The boosted exposure model."""
+"""The boosted exposure model: xgboost's trees, fitted on a sample and stored as xgboost's JSON."""
 
 from __future__ import annotations
 
@@ -59,6 +59,7 @@ class Trees(BaseModel):
         return side_by_side(standard, period).astype(np.float32)
 
     def predict(self, units: Units) -> Array:
+        """Each unit's predicted exposure. The batch keeps it for the next call."""
         identity = zlib.crc32(repr((self.booster, self.centre, self.scale)).encode())
         if units.boosted_by != identity or len(units.boosted) != len(units):
             standard = _predict(self.booster, self._features(units), units.layout.rows).astype(float)
@@ -67,11 +68,22 @@ class Trees(BaseModel):
 
 
 def _predict(text: str, features: Array, all_rows: int) -> Array:
-    """Trees are constant between their split points, so many rows of few features are looked up in a table."""
+    """xgboost's prediction for each row.
+
+    Trees are constant between their split points. So with many rows and few features, xgboost predicts once for each
+    box between those points, and rows are looked up in that table. With one or two features this is over 10 times
+    faster than predicting each row (`benchmarks/kernels.py`), and every scan predicts. A test holds the two equal.
+    """
     if all_rows < _MANY_ROWS or (lookup := _lookup(text)) is None:
-        return _load(text).inplace_predict(features)
+        return _predict_rows(text, features)
     splits, table = lookup
     return table[tuple(np.searchsorted(own, column, "right") for own, column in zip(splits, features.T, strict=True))]
+
+
+def _predict_rows(text: str, features: Array) -> Array:
+    # xgboost 3.1 began to save `base_score` as a list, which earlier versions silently read as 0.5. A margin takes
+    # its place, so a stored model predicts the same under every version.
+    return _load(text).inplace_predict(features, base_margin=np.zeros(len(features), np.float32))
 
 
 @lru_cache(maxsize=2)
@@ -88,7 +100,7 @@ def _lookup(text: str) -> tuple[list[Array], Array] | None:
     if len(splits) > _MOST_FEATURES or math.prod(len(own) + 1 for own in splits) > _MOST_BOXES:
         return None
     corners = np.meshgrid(*(np.insert(own, 0, np.finfo(np.float32).min) for own in splits), indexing="ij")
-    return splits, _load(text).inplace_predict(np.column_stack([c.ravel() for c in corners])).reshape(corners[0].shape)
+    return splits, _predict_rows(text, np.column_stack([c.ravel() for c in corners])).reshape(corners[0].shape)
 
 
 @lru_cache(maxsize=2)
