@@ -5,8 +5,8 @@ Published forms follow Doudchenko et al., sections 4.1 and 4.2. docs/methods.md 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -15,7 +15,7 @@ from bipartite_spark.settings.analysis import Form
 from bipartite_spark.stats.arrays import Array, side_by_side
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
-from bipartite_spark.stats.splines import PENALTY, SMOOTHING, Spline
+from bipartite_spark.stats.splines import Spline, linear_penalty
 
 Columns = Callable[[Scores, Array], Array]
 """From a batch and exposures to columns. Given one exposure for all, columns that are equal for all have one row."""
@@ -30,6 +30,10 @@ class Term:
     slopes: Columns | None = None
     """The term's part in the marginal effect."""
     penalty: Array | None = None
+    is_tuned: bool = False
+    """Whether the data choose a multiple of the penalty. A basis has two such terms, exposure's last, or none."""
+    is_shrunk: bool = False
+    """Whether the coefficient of this one column is shrunk towards zero, as far as the data allow."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,16 @@ class Basis:
     @property
     def exposure_column(self) -> int:
         return next(place.start for term, place in self.placed if term.moves)
+
+    def smoothed(self, multiples: Sequence[float]) -> Basis:
+        """This basis with the penalties of its tuned terms multiplied, in order."""
+        left = iter(multiples)
+        return Basis(
+            tuple(
+                replace(term, penalty=np.multiply(next(left), term.penalty), is_tuned=False) if term.is_tuned else term
+                for term in self.terms
+            )
+        )
 
     def penalty(self, further_columns: int) -> Array:
         blocks = [np.zeros((term.width,) * 2) if term.penalty is None else term.penalty for term in self.terms]
@@ -132,13 +146,25 @@ def _corrected(outcome_model: str, model: ExposureModel) -> list[Term]:
             _single(lambda scores, dose: 2 * per_dose * scores.standard(dose)),
         )
         return [*terms, Term(1, _single(lambda scores, _: predicted(scores) ** 2)), _exposure(), interaction, square]
-    of_dose, of_predicted = Spline(*model.ranges["exposure"]), Spline(*model.ranges["predicted"])
+    of_dose, of_predicted = (Spline.between(*model.ranges[name]) for name in ("exposure", "predicted"))
     return [
         *terms,
-        Term(len(PENALTY), lambda scores, _: of_predicted.bends(scores.predicted), penalty=PENALTY),
+        Term(
+            of_predicted.width,
+            lambda scores, _: of_predicted.columns(scores.predicted),
+            penalty=of_predicted.penalty,
+            is_tuned=True,
+        ),
         _exposure(),
-        interaction,
-        Term(len(PENALTY), lambda _, dose: of_dose.bends(dose), True, lambda _, dose: of_dose.slopes(dose), PENALTY),
+        replace(interaction, is_shrunk=True),
+        Term(
+            of_dose.width,
+            lambda _, dose: of_dose.columns(dose),
+            moves=True,
+            slopes=lambda _, dose: of_dose.slopes(dose),
+            penalty=of_dose.penalty,
+            is_tuned=True,
+        ),
     ]
 
 
@@ -156,11 +182,11 @@ def _published(outcome_model: str, model: ExposureModel) -> list[Term]:
     if outcome_model == "quadratic":
         return [_exposure(), straight]
 
+    splines = {name: Spline.between(*ends) for name, ends in model.ranges.items()}
+    penalty = block_diag(*(spline.penalty for spline in splines.values()))
+
     def bends(scores: Scores, dose: Array) -> Array:
-        return np.hstack([Spline(*model.ranges[name]).bends(x) for name, x in smoothed(scores, dose).items()])
+        return np.hstack([splines[name].columns(x) for name, x in smoothed(scores, dose).items()])
 
     # pygam penalises a linear term too, and that penalty is all that tells θ1 from the spline of exposure².
-    return [_exposure(np.array([[SMOOTHING]])), straight, Term(4 * len(PENALTY), bends, True, None, _FOUR_PENALTIES)]
-
-
-_FOUR_PENALTIES = block_diag(*[PENALTY] * 4)
+    return [_exposure(linear_penalty()), straight, Term(len(penalty), bends, moves=True, penalty=penalty)]

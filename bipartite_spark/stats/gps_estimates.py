@@ -13,12 +13,13 @@ from bipartite_spark.stats.gps import CONSTANT, Models
 from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.linear import CURVE, LinearEstimates, NoAnswer, Scored, Target
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.outcome_fit import OutcomeModel
+from bipartite_spark.stats.outcome_fit import OutcomeFit, OutcomeModel
 from bipartite_spark.stats.plans import Pass, Plan, one
 from bipartite_spark.stats.totals import Totals
 from bipartite_spark.stats.units import Units
 
 FEWEST_EFFECTIVE_UNITS = 10
+_FEWEST_CARRYING, _LEAST_CARRYING_SHARE, _LEAST_VARIATION_KEPT = 100, 0.2, 0.01
 
 
 @dataclass
@@ -50,17 +51,50 @@ def gps_points(layout: Layout, options: Options, models: Models, segment: Segmen
 
     totals = yield from one(Pass(summarise, segment=segment, reads=frozenset({"outcomes"})))
     for position, (model, note) in enumerate(fitted):
-        for group in [[metric] for metric in metrics] if model.adjusts_earlier else [metrics]:
-            fit = model.solve(totals[position], group, segment, note)
-            if fit and fit.rows - fit.parameters > 0.999:
-                points.fits.append(fit)
-            elif not model.is_by_level:
-                reason = "There are too few units for this model." if fit else _ABSORBED
+        for smoothed, group in model.by_metric(totals[position]):
+            fit = smoothed.solve(totals[position], group, segment, note)
+            if model.is_by_level:
+                # The curve stands or falls with the slope, which comes just before it.
+                has_slope = {
+                    metric for own in points.fits if own.estimator == model.estimator for metric in own.metrics
+                }
+                points.fits += [fit] if fit and _has_freedom(fit) and has_slope >= set(group) else []
+            elif reason := _fault(fit, totals[position]):
                 points.refusals.append(NoAnswer(model.estimator, segment, group, reason))
+            elif fit:
+                points.fits.append(fit)
     return points
 
 
-_ABSORBED = "Exposure does not vary once this model's other terms are held fixed, so no effect is identified."
+def _has_freedom(fit: OutcomeFit) -> bool:
+    return fit.rows - fit.parameters > 0.999
+
+
+def _fault(fit: OutcomeFit | None, totals: Totals) -> str | None:
+    """Why a fit gives no number."""
+    if fit is None:
+        return "Exposure does not vary once this model's other terms are held fixed, so no effect is identified."
+    if not _has_freedom(fit):
+        return "There are too few units for this model."
+    if fit.model.weighting == "balanced" and _balances_by_avoiding_variation(fit, totals["pull"]):
+        return (
+            "The weights reach balance by resting on units whose exposure hardly varies, as in a nearly saturated "
+            "graph, and too few others are left to show a slope. Use tsls or gam."
+        )
+    return None
+
+
+def _balances_by_avoiding_variation(fit: OutcomeFit, pull: Array) -> bool:
+    """Units whose exposure is fixed by their adjusters are in balance, and count as effective, but show no slope.
+
+    `pull` is Σ w|E − m| and Σ (w|E − m|)², which give Kish's effective number of the units that carry the slope.
+    """
+    exposure_model, at = fit.model.exposure_model, fit.fit.inputs.index(fit.model.basis.exposure_column)
+    variance_left = 1 / (fit.fit.inverse[at, at] * fit.rows)
+    if variance_left < _LEAST_VARIATION_KEPT * exposure_model.residual_spread**2:
+        return True
+    enough = min(_FEWEST_CARRYING, _LEAST_CARRYING_SHARE * exposure_model.weights["balanced"].effective_units)
+    return pull[0] ** 2 < enough * pull[1]
 
 
 def _obstacle(name: str, options: Options, models: Models) -> tuple[str | None, str | None]:

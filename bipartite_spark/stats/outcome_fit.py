@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from bipartite_spark.stats.layout import Segment
 from bipartite_spark.stats.linear import CURVE, Influence, LinearEstimates, Scored, Target, factorise
 from bipartite_spark.stats.regression import Regression
 from bipartite_spark.stats.scores import ExposureModel, Scores, Weighting
+from bipartite_spark.stats.smoothing import choose_multiples, reml_scores, shrinkage
 from bipartite_spark.stats.totals import Moments, Totals
 
 
@@ -41,15 +42,72 @@ class OutcomeModel:
                 columns = _counterfactual(term, scores, target)
                 contrasts[row, place] = count @ columns if len(columns) == len(count) else count.sum() * columns[0]
         weights = count * scores.weights(self.weighting)
-        return {"moments": Moments.of(observed, weights), "contrasts": contrasts, "rows": count.sum()}
+        totals = {"moments": Moments.of(observed, weights), "contrasts": contrasts, "rows": count.sum()}
+        if any(term.is_tuned for term in self.basis.terms):
+            # The weights are no precisions. REML would take the noise of the heavy units for a bend.
+            totals["unweighted"] = Moments.of(observed, count) if self.weighting else totals["moments"]
+            variances = batch.units.metric_variances
+            totals["within cells"] = count @ variances if len(variances) else np.zeros(batch.units.metrics.shape[1])
+        if self.weighting == "balanced":
+            pull = weights * np.abs(batch.units.dose - scores.predicted)
+            totals["pull"] = np.array([pull.sum(), pull @ (pull / count)])
+        return totals
+
+    def by_metric(self, totals: Totals) -> Iterator[tuple[OutcomeModel, list[int]]]:
+        """The model to solve for each metric, with its smoothing chosen. Metrics that share a model come together."""
+        metrics = list(range(len(totals["moments"].mean) - self.basis.width))
+        for group in [[metric] for metric in metrics] if self.adjusts_earlier else [metrics]:
+            chosen = self._smoothing(totals, group)
+            for multiples in dict.fromkeys(chosen):
+                sharing = [metric for metric, own in zip(group, chosen, strict=True) if own == multiples]
+                yield replace(self, basis=self.basis.smoothed(multiples)), sharing
+
+    def _smoothing(self, totals: Totals, metrics: list[int]) -> list[tuple[float, ...]]:
+        """For each metric, the multiples of the tuned terms' penalties."""
+        tuned = [(term, place) for term, place in self.basis.placed if term.is_tuned]
+        if not tuned:
+            return [()] * len(metrics)
+        moments, penalty = totals["unweighted"], tuned[0][0].penalty
+        assert penalty is not None
+        splines = [column for _, place in tuned for column in range(place.start, place.stop)]
+        inputs, outcomes = self._columns(moments, metrics)
+        free = Regression.solve(moments, [column for column in inputs if column not in splines], splines + outcomes)
+        scatter = free.residual_scatter
+        scatter[len(splines) :, len(splines) :] += np.diag(totals["within cells"][metrics])
+        freedom = totals["rows"] - 1 - len(free.inputs)
+        scores = reml_scores(scatter, penalty, freedom, np.diag(moments.scatter)[outcomes])
+        return [choose_multiples(own) for own in scores]
+
+    def _shrinking(self, totals: Totals, fit: Regression, metrics: list[int], penalty: Array) -> Array:
+        """What shrinking adds to the slopes of the fit. Like the smoothing, it is judged without the weights."""
+        change = np.zeros_like(fit.slopes)
+        for column in (
+            place.start for term, place in self.basis.placed if term.is_shrunk and place.start in fit.inputs
+        ):
+            plain = Regression.solve(totals["unweighted"], fit.inputs, fit.targets, penalty) if self.weighting else fit
+            if column not in plain.inputs:
+                continue
+            at = plain.inputs.index(column)
+            explained = plain.slopes[at] ** 2 / plain.inverse[at, at]
+            residual = np.maximum(np.diag(plain.residual_scatter), 0) + totals["within cells"][metrics]
+            noise = residual / max(totals["rows"] - plain.parameters, 1)
+            shares, at = np.array(list(map(shrinkage, explained, noise))), fit.inputs.index(column)
+            change -= np.outer(fit.inverse[:, at] / fit.inverse[at, at], shares * fit.slopes[at])
+        return change
+
+    def _columns(self, moments: Moments, metrics: list[int]) -> tuple[list[int], list[int]]:
+        """Where these metrics' inputs, and the metrics themselves, stand in the moments."""
+        width = self.basis.width
+        all_metrics = len(moments.mean) - width
+        inputs = [*metrics, *range(all_metrics, width)] if self.adjusts_earlier else list(range(width))
+        return inputs, [width + metric for metric in metrics]
 
     def solve(self, totals: Totals, metrics: list[int], segment: Segment | None, note: str | None) -> OutcomeFit | None:
         """None if the other columns leave nothing of exposure."""
         moments, width = totals["moments"], self.basis.width
-        all_metrics = len(moments.mean) - width
-        inputs = [*metrics, *range(all_metrics, width)] if self.adjusts_earlier else list(range(width))
-        outcomes = [width + metric for metric in metrics]
-        fit = Regression.solve(moments, inputs, outcomes, self.basis.penalty(all_metrics))
+        inputs, outcomes = self._columns(moments, metrics)
+        penalty = self.basis.penalty(len(moments.mean) - width)
+        fit = Regression.solve(moments, inputs, outcomes, penalty)
         level = np.array([float(target.effect == CURVE) for target in self.targets])
         contrasts = totals["contrasts"] / totals["rows"] - np.outer(level, moments.mean[:width])
         if self.is_by_level:
@@ -63,18 +121,20 @@ class OutcomeModel:
         scale = np.sqrt(np.concatenate([[moments.weight], np.diag(fit.input_scatter)]))
         scale[scale == 0] = 1
         coefficients, directions = factorise(np.vstack([level / moments.weight, solved]) * scale[:, None])
+        unshrunk = np.outer(level, moments.mean[outcomes]) + contrasts @ fit.slopes
         return OutcomeFit(
             estimator=self.estimator,
             segment=segment,
             metrics=metrics,
             targets=[target for target, keep in zip(self.targets, kept, strict=True) if keep],
-            values=np.outer(level, moments.mean[outcomes]) + contrasts @ fit.slopes,
+            values=unshrunk + contrasts @ self._shrinking(totals, fit, metrics, penalty),
             directions=directions,
             rows=int(totals["rows"]),
             parameters=fit.parameters,
             note=note,
             model=self,
             fit=fit,
+            unshrunk=unshrunk,
             coefficients=coefficients / scale[:, None],
             unit_variance=level / moments.weight + (solved * (fit.input_scatter @ solved)).sum(axis=0),
         )
@@ -84,6 +144,8 @@ class OutcomeModel:
 class OutcomeFit(LinearEstimates):
     model: OutcomeModel
     fit: Regression
+    unshrunk: Array
+    """The values of `fit`. Influence is theirs, so that an interval does not take a shrunk term as known to be zero."""
     coefficients: Array
     """From a weighted row of the basis to its loadings."""
     unit_variance: Array
@@ -112,7 +174,7 @@ class OutcomeFit(LinearEstimates):
             fixed_slopes[place] = 0
         origin = mean[self.fit.targets] - sum(mean[place] @ slopes[place] for _, place in moving)
         fixed = product(centred, fixed_slopes[self.fit.inputs])
-        for target, value in zip(self.targets, self.values, strict=True):
+        for target, value in zip(self.targets, self.unshrunk, strict=True):
             parts = [product(_counterfactual(term, scores, target), slopes[place]) for term, place in moving]
             # The parts that are one row for all units are added first, which saves work on the others.
             own = sum(sorted(parts, key=len), (origin - value if target.effect == CURVE else -value)[None, :])

@@ -53,9 +53,11 @@ class Cells:
             count = generator.poisson(units.count)
         else:
             count = generator.poisson(size=unit_of_row.max() + 1)[unit_of_row]
-        spread = np.sqrt(self.scatter / (units.count * np.maximum(count, 1))[:, None])
+        variances = self.scatter / units.count[:, None]
+        spread = np.sqrt(variances / np.maximum(count, 1)[:, None])
         metrics = units.metrics + spread * generator.normal(size=(len(units), 1))
-        return replace(units, count=count.astype(float), metrics=metrics).take(np.flatnonzero(count))
+        drawn = replace(units, count=count.astype(float), metrics=metrics, metric_variances=variances)
+        return drawn.take(np.flatnonzero(count))
 
 
 def _identity(units: Units) -> Array:

@@ -73,6 +73,8 @@ class Units(Batch):
     """Σ W p, for each treated arm."""
     exposure: Array = field(default_factory=_unread)
     metrics: Array = field(default_factory=_unread)
+    metric_variances: Array = field(default_factory=_unread)
+    """In a `refit` replicate, the variance of each metric among the units that a row stands for."""
     earlier: Array = field(default_factory=_unread)
     squared_strength: Array = field(default_factory=_unread)
     """Σ W²."""

@@ -1,0 +1,70 @@
+"""How much the corrected GAMs smooth: restricted maximum likelihood (REML) over a grid, from the sums alone.
+
+With G the cross-products of the basis, b those with the outcome, S the penalty, H = G + S and K₀ columns that pay no
+penalty, minus twice the restricted log likelihood is, up to a constant (Wood 2011, with the noise profiled out),
+
+    (N − K₀)·log(y'y − b'H⁻¹b) + log det H − log det S
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.regression import TOLERANCE
+
+MULTIPLES = 10.0 ** np.arange(9)
+"""Of pygam's default penalty. The last leaves a spline straight."""
+
+_EVIDENCE_TO_BEND = 6.0
+"""A bend in exposure must lower the score by this. Else noise inside a clump of exposures would set the mean slope."""
+
+
+def reml_scores(scatter: Array, penalty: Array, freedom: float, total: Array) -> Array:
+    """The REML score of each outcome at each pair of `MULTIPLES`, by outcome, first spline and second spline.
+
+    Args:
+        scatter: Cross-products of the first spline's columns, the second's, and the outcomes, once the columns that
+            pay no penalty are partialled out.
+        penalty: The default penalty of one spline.
+        freedom: N − K₀.
+        total: Each outcome's sum of squares about its mean, which tells a residual from rounding error.
+    """
+    width = len(penalty)
+    first, second, outcomes = slice(width), slice(width, 2 * width), slice(2 * width, None)
+    # In these coordinates the penalty is the identity, so one eigendecomposition serves every multiple of it.
+    whitening = np.eye(len(scatter))
+    whitening[first, first] = whitening[second, second] = np.linalg.inv(np.linalg.cholesky(penalty))
+    scatter = whitening @ scatter @ whitening.T
+
+    values, vectors = np.linalg.eigh(scatter[first, first])
+    first_ridged = np.maximum(values, 0) + MULTIPLES[:, None]
+    cross = vectors.T @ scatter[first]
+    left = scatter - (cross.T / first_ridged[:, None, :]) @ cross
+
+    values, vectors = np.linalg.eigh(left[:, second, second])
+    second_ridged = np.maximum(values, 0)[:, None, :] + MULTIPLES[:, None]
+    explained = (1 / second_ridged) @ (vectors.transpose(0, 2, 1) @ left[:, second, outcomes]) ** 2
+    residual = np.diagonal(left, axis1=1, axis2=2)[:, None, outcomes] - explained
+    residual = np.maximum(residual, TOLERANCE * total + np.finfo(float).tiny)
+
+    complexity = np.log(first_ridged / MULTIPLES[:, None]).sum(axis=1)[:, None]
+    complexity = complexity + np.log(second_ridged / MULTIPLES[:, None]).sum(axis=2)
+    return freedom * np.log(residual).transpose(2, 0, 1) + complexity
+
+
+def shrinkage(explained: float, noise: float) -> float:
+    """The share of one coefficient that a ridge chosen by REML takes away: 1/t², or all of it where t² is under 1.
+
+    Args:
+        explained: The sum of squares that the column explains, given the other columns.
+        noise: The residual variance.
+    """
+    return noise / explained if explained > noise else 1.0
+
+
+def choose_multiples(scores: Array) -> tuple[float, float]:
+    """The multiples for the prediction's spline and for exposure's, from one outcome's `reml_scores` in that order."""
+    handicap = np.append(np.full(len(MULTIPLES) - 1, _EVIDENCE_TO_BEND), 0.0)
+    of_prediction, of_exposure = np.unravel_index(np.argmin(scores + handicap), scores.shape)
+    return float(MULTIPLES[of_prediction]), float(MULTIPLES[of_exposure])
