@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from bipartite_spark.stats.arrays import Array, side_by_side
 from bipartite_spark.stats.estimators import RECIPES
-from bipartite_spark.stats.findings import Rows
+from bipartite_spark.stats.findings import THRESHOLD, Rows
 from bipartite_spark.stats.gps import Models
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.stats.linear import Scored
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.plans import Pass, Plan, one
 from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.scores import Weights
 from bipartite_spark.stats.totals import Moments, Totals
 from bipartite_spark.stats.units import Units
 
@@ -62,27 +64,46 @@ def weight_checks(layout: Layout, options: Options, models: Models) -> Plan[Rows
         bins = zip(edges, edges[1:], totals[estimator]["bins"], strict=False)
         rows.summarise("weight_histogram", {(estimator, low, high): count for low, high, count in bins})
 
-        share = weights.effective_units / layout.rows
-        message = (
-            f"The weights of {estimator} leave {weights.effective_units:,.0f} effective units of {layout.rows:,}; the "
-            f"largest is {weights.largest:,.1f} times the mean and {weights.share_capped:.1%} are capped."
-        )
-        message += " Prefer an estimator without weights." if share < _LEAST_OVERLAP else ""
-        verdict = "warn" if share < _LEAST_OVERLAP else "pass"
-        rows.check("overlap", verdict, message, estimator=estimator, value=share, threshold=_LEAST_OVERLAP)
+        # In an experiment the design identifies the effect, and the corrected intervals allow for the weights.
+        is_by_design = layout.is_experiment and options.form == "corrected"
+        _check_overlap(rows, estimator, weights, layout.rows, is_aside=is_by_design and estimator != options.headline)
         if names:
-            worst = int(np.abs(after).argmax())
-            value = abs(after[worst])
-            message = (
-                f"Under the weights of {estimator}, exposure's largest correlation is {after[worst]:.2f}, with "
-                f"{names[worst]} ({before[worst]:.2f} unweighted)."
-            )
-            message += " The weights alone do not adjust for it: rely on the outcome model." * int(
-                value > _MOST_CORRELATION
-            )
-            verdict = "warn" if value > _MOST_CORRELATION else "pass"
-            rows.check("balance", verdict, message, estimator=estimator, value=value, threshold=_MOST_CORRELATION)
+            is_adjusted = is_by_design and RECIPES[estimator].outcome_model != "marginal"
+            _check_balance(rows, estimator, names, before, after, weights.effective_units, is_adjusted)
     return rows
+
+
+def _check_overlap(rows: Rows, estimator: str, weights: Weights, units: int, is_aside: bool) -> None:
+    """`is_aside` says that poor overlap only widens the interval of an estimator that is shown for comparison."""
+    share, verdict = weights.effective_units / units, "pass"
+    message = (
+        f"The weights of {estimator} leave {weights.effective_units:,.0f} effective units of {units:,}; the "
+        f"largest is {weights.largest:,.1f} times the mean and {weights.share_capped:.1%} are capped."
+    )
+    if share < _LEAST_OVERLAP:
+        verdict = "info" if is_aside else "warn"
+        message += " The headline does not use them." if is_aside else " Prefer an estimator without weights."
+    rows.check("overlap", verdict, message, estimator=estimator, value=share, threshold=_LEAST_OVERLAP)
+
+
+def _check_balance(
+    rows: Rows, estimator: str, names: list[str], before: Array, after: Array, effective_units: float, is_adjusted: bool
+) -> None:
+    """`is_adjusted` says that the outcome model holds every adjuster, and that the design makes this enough."""
+    # What the largest of these correlations exceeds by chance as rarely as one test fires (Bonferroni).
+    by_chance = -ndtri(ndtr(-THRESHOLD) / len(names)) / np.sqrt(effective_units)
+    worst, threshold, verdict = int(np.abs(after).argmax()), max(_MOST_CORRELATION, by_chance), "pass"
+    message = (
+        f"Under the weights of {estimator}, exposure's largest correlation is {after[worst]:.2f}, with "
+        f"{names[worst]} ({before[worst]:.2f} unweighted)."
+    )
+    if abs(after[worst]) > threshold and is_adjusted:
+        verdict = "info"
+        message += " The outcome model adjusts for it, which is enough in a randomised experiment."
+    elif abs(after[worst]) > threshold:
+        verdict = "warn"
+        message += " The weights do not adjust for it: compare the estimate with those of tsls and gam."
+    rows.check("balance", verdict, message, estimator=estimator, value=abs(after[worst]), threshold=threshold)
 
 
 def _correlations(moments: Moments, adjusters: int) -> Array:
