@@ -13,6 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from bipartite_spark.report import formatting
+from bipartite_spark.stats.slope_notes import without_slope_notes
 
 Truth = Mapping[tuple[str, str], float]
 """The true value of each metric and effect, where it is known."""
@@ -25,6 +26,7 @@ _GROUP = ["metric", "segment", "arm"]
 def result_view(estimates: pd.DataFrame, checks: pd.DataFrame, truth: Truth | None = None) -> RenderableType:
     """The headline, the other estimators, the decision, and the checks that warn or fail."""
     parts: list[RenderableType] = []
+    estimates = without_slope_notes(estimates)
     headline = estimates[estimates.headline]
     if len(headline):
         first = headline.iloc[0]

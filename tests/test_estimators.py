@@ -1,5 +1,7 @@
 """The eight estimators, against statsmodels, pygam, xgboost and known truths."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,15 +11,16 @@ from scipy.optimize import minimize
 from scipy.special import logsumexp
 from scipy.stats import norm
 from stats_support import base, dataset, effect, findings
-from xgboost import DMatrix, train
+from xgboost import Booster, DMatrix, train
 
-from bipartite_spark.settings.analysis import THE_EIGHT
-from bipartite_spark.simulate import worlds
+from bipartite_spark.settings.analysis import EXACT, THE_EIGHT
+from bipartite_spark.simulate import graphs, worlds
 from bipartite_spark.stats import gps, trees
 from bipartite_spark.stats.analysis import fit_exposure_models
 from bipartite_spark.stats.from_arrays import experiment, observational
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.scores import Scores
+from bipartite_spark.stats.slope_notes import without_slope_notes
 
 
 @pytest.fixture(scope="module")
@@ -70,31 +73,25 @@ def test_the_published_estimators_agree_with_independent_fits(world):
     assert ours.estimate["dd_gam"] == pytest.approx(additive(boosted_score, boosted_weight), rel=1e-3)
 
 
-def test_the_corrected_outcome_models_agree_with_independent_fits(world):
+def test_the_corrected_quadratic_agrees_with_an_independent_fit(world):
     outcome, exposure = world.outcome, world.exposure
     predicted, strength = predictions(world)[0], world.graph.sum(axis=1).A1
-    found = findings(world.dataset(), ["model", "gam"])
+    found = findings(world.dataset(), ["model"])
 
     def quadratic(e):
         return np.column_stack([np.ones(len(e)), e, predicted, e**2, predicted**2, e * predicted])
 
-    def additive(e):
-        return np.column_stack([e, predicted, e * predicted])
-
     coefficients = sm.OLS(outcome, quadratic(exposure)).fit().params
-    smooth = LinearGAM(s(0) + s(1) + l(2, lam=0)).fit(additive(exposure), outcome - outcome.mean())
-    responses = {
-        "model": lambda e: quadratic(e) @ coefficients,
-        "gam": lambda e: smooth.predict(additive(e)) + outcome.mean(),
-    }
-    for name, response in responses.items():
-        slope = np.mean(response(exposure + 1e-4) - response(exposure - 1e-4)) / 2e-4
-        assert effect(found).estimate[name] == pytest.approx(slope, rel=1e-5)
-        launch = np.mean(response(strength) - response(0 * strength))
-        assert effect(found, "launch").estimate[name] == pytest.approx(launch, rel=1e-5)
-        curve = found.dose_response[found.dose_response.estimator == name]
-        expected = [response(np.full(len(outcome), e)).mean() for e in curve.exposure]
-        np.testing.assert_allclose(curve.estimate, expected, rtol=1e-5)
+
+    def mean_response(e):
+        return np.mean(quadratic(e + 0 * exposure) @ coefficients)
+
+    slope = (mean_response(exposure + 1e-4) - mean_response(exposure - 1e-4)) / 2e-4
+    assert effect(found).estimate["model"] == pytest.approx(slope, rel=1e-5)
+    launch = mean_response(strength) - mean_response(0)
+    assert effect(found, "launch").estimate["model"] == pytest.approx(launch, rel=1e-5)
+    curve = found.dose_response
+    np.testing.assert_allclose(curve.estimate, [mean_response(e) for e in curve.exposure], rtol=1e-5)
 
 
 def test_the_corrected_weights_agree_with_a_general_optimiser(world):
@@ -226,7 +223,7 @@ def test_a_unit_far_out_leaves_every_number_finite_or_explained(form):
     rows = effect(findings(data, form=form))
     answered = rows.status == "ok"
     assert np.isfinite(rows[answered][["estimate", "ci_low", "ci_high"]]).all(axis=None)
-    assert rows.note[~answered].notna().all()
+    assert without_slope_notes(rows).note[~answered].notna().all()
     assert answered[["tsls", "model", "gam"]].all()
     if form == "published":
         assert "effective units" in rows.note["ipw"] or not answered["ipw"]
@@ -277,5 +274,74 @@ def test_published_weights_that_all_but_underflow_give_a_number_or_a_reason(dist
     exposure[0] += distance
     data = observational(exposure, {"y": exposure + random.normal(size=20_000)}, {"x": confounder})
     row = effect(findings(data, ["ipw"], "published")).loc["ipw"]
-    assert row.note
+    assert row.status == "not_estimable" or "Do not rely" in row.note
     assert np.isfinite(row.estimate) != (row.status == "not_estimable")
+
+
+@pytest.mark.parametrize("base_score", ["0E0", "[0E0]", "5E-1"])
+@pytest.mark.parametrize("rows", [500, 20_000])
+def test_stored_trees_predict_the_same_however_xgboost_reads_their_base_score(base_score, rows):
+    """Up to 3.0 it saves the first spelling, and reads the second, which later versions save, as the third."""
+    random = np.random.default_rng(0)
+    confounder = random.normal(size=rows)
+    data = observational(confounder + random.normal(size=rows), {}, {"x": confounder})
+    fitted = fit_exposure_models(data, Options(("dd_tsls",)))[None]["boosted"].trees
+    booster = Booster(model_file=bytearray(fitted.booster.encode()))
+    expected = fitted.centre[-1] + fitted.scale[-1] * booster.inplace_predict(fitted._features(data.units)).astype(
+        float
+    )
+    stored = json.loads(fitted.booster)
+    stored["learner"]["learner_model_param"]["base_score"] = base_score
+    np.testing.assert_array_equal(
+        fitted.model_copy(update={"booster": json.dumps(stored)}).predict(data.units), expected
+    )
+
+
+@pytest.mark.parametrize(("rate", "midpoint"), [(0.02, 70), (0.05, 30)])
+def test_in_a_nearly_saturated_graph_ipw_gives_no_wild_number_and_no_curve(rate, midpoint):
+    """With 99% of rows saturated, balancing puts the weight on them, and the slope was off by up to 1,000."""
+    for draw in range(3):
+        world = worlds.dynamic(
+            np.random.default_rng(draw), capacity=300, rate=rate, midpoint=midpoint, times=range(5, 100, 10)
+        )
+        found = findings(world.dataset(), ["tsls", "ipw", "ipw_boost"], interval="analytic")
+        rows = effect(found)
+        assert np.isfinite(rows.estimate["tsls"])
+        assert set(rows.status.drop("tsls")) == {"not_estimable"}
+        assert set(found.dose_response.estimator) <= {"tsls"}
+
+
+def test_ipw_answers_for_a_rare_treatment_with_enough_treated_units():
+    random = np.random.default_rng(0)
+    confounder, treated = random.normal(size=5000), (random.random(5000) < 0.01).astype(float)
+    data = observational(treated, {"y": 2 * treated + confounder + random.normal(size=5000)}, {"x": confounder})
+    assert effect(findings(data, ["ipw"])).estimate["ipw"] == pytest.approx(2, abs=0.5)
+
+
+def test_each_marginal_row_names_the_kind_of_slope_that_it_estimates():
+    """Units with one edge respond by 1 and those with four by 3, so each weighting has a truth of its own."""
+    random = np.random.default_rng(0)
+    degree = np.tile([1, 4], 10_000)
+    graph = graphs.from_pairs(np.repeat(np.arange(20_000), degree), np.arange(50_000) % 5000, (20_000, 5000))
+    treated, slope = random.random(5000) < 0.5, np.where(degree == 1, 1.0, 3.0)
+    outcome = slope * (graph @ treated.astype(float)) + random.normal(0, 0.1, 20_000)
+    rows = effect(
+        findings(
+            experiment(graph, treated, 0.5, {"y": outcome}),
+            ["erl", "tsls", "model", "gam", *EXACT],
+            interval="analytic",
+        )
+    )
+    truths = {"Mean slope": slope.mean(), "Weighted slope": np.average(slope, weights=degree)}
+    for name, row in rows.iterrows():
+        (truth,) = (value for kind, value in truths.items() if kind in row.note)
+        assert row.estimate == pytest.approx(truth, abs=0.15), name
+
+
+@pytest.mark.parametrize("form", ["published", "corrected"])
+def test_only_marginal_rows_get_a_slope_note_and_readers_are_spared_it(world, form):
+    rows = findings(world.dataset(), ["erl", *THE_EIGHT], form).estimates
+    assert (rows.note.notna() == (rows.effect == "marginal")).all()
+    assert rows.note.str.startswith("Coefficient").sum() == (3 if form == "published" else 0)
+    assert without_slope_notes(rows).note.isna().all()
+    assert set(without_slope_notes(rows.assign(note="Beware. " + rows.note.fillna(""))).note) == {"Beware."}

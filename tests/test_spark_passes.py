@@ -114,8 +114,22 @@ def test_the_scans_are_few_and_the_driver_gets_only_a_bounded_sample(work, monke
     assert_same(analysis(work, 2, collect_limit=1999), expected)
     assert len(crossings) <= 2 + 7 + 2
     assert crossings.count(True) == 1
-    assert 900 < sample_rows[0] < 1100
+    assert 430 < sample_rows[0] < 570
     assert not any(sample_rows[1:])
+
+
+def test_each_segments_gps_is_fitted_in_a_grouped_task_unless_it_is_too_large(work, in_memory, monkeypatch):
+    grouped, by_segment = [], SparkDataset.tasks_by_segment
+
+    def recording(self, segments, task):
+        grouped.append([segment.value for segment in segments])
+        return by_segment(self, segments, task)
+
+    monkeypatch.setattr(SparkDataset, "tasks_by_segment", recording)
+    for values in (gps.VALUES_IN_A_TASK, 10_000):
+        monkeypatch.setattr(gps, "VALUES_IN_A_TASK", values)
+        assert_same(analysis(work, 3, collect_limit=0), in_memory)
+    assert [sorted(values) for values in grouped] == [["DE", "FR"], ["FR"]]
 
 
 def rows_in(value):

@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from bipartite_spark.passes import parcels, steps
 from bipartite_spark.passes.batches import EVERYTHING, read_diversion_units, read_units, unit_batches, unit_columns
 from bipartite_spark.spark.operations import shuffled_by
-from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.layout import Layout, Segment
 from bipartite_spark.stats.plans import Outcome, Pass
 from bipartite_spark.stats.scanning import InMemory, batch_rows
 from bipartite_spark.stats.totals import Totals, add_all
@@ -73,6 +73,22 @@ class SparkDataset:
         # A stated number of partitions keeps Spark from merging these small groups into one task.
         sent = parcels.from_batches(self._select([gather]), send).repartition(4 * count, "address")
         return parcels.collect(parcels.by_address(sent, lambda task, parts: [(task, work(add_all(parts), task))]))
+
+    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], Outcome]) -> list[Outcome]:
+        if self._is_small and len(segments) <= _TASKS_FOR_THE_DRIVER:
+            return self._in_memory.tasks_by_segment(segments, work)
+        layout = self.layout
+
+        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[parcels.Parcel]:
+            for batch in batches:
+                parts = map(read_units(batch, layout).within, segments)
+                yield from ((task, own) for task, own in enumerate(parts) if len(own))
+
+        def run(task: int, parts: Iterator[Units]) -> list[parcels.Parcel]:
+            return [(task, work(segments[task], Units.join(list(parts))))]
+
+        sent = parcels.from_batches(self._select([]), send).repartition(4 * len(segments), "address")
+        return parcels.collect(parcels.by_address(sent, run))
 
     def _select(self, passes: Sequence[Pass]) -> DataFrame:
         rows = self._units.select(*unit_columns(self.layout, frozenset().union(*(step.reads for step in passes))))

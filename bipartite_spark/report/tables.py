@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bipartite_spark.stats.slope_notes import without_slope_notes
+
 if TYPE_CHECKING:
     from bipartite_spark.stats.layout import Layout
 
@@ -29,6 +31,9 @@ class Tables:
     summaries: pd.DataFrame
     runs: pd.DataFrame
     history: pd.DataFrame
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "estimates", without_slope_notes(self.estimates))
 
     @cached_property
     def stages(self) -> dict[str, Row]:

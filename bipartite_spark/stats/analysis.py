@@ -15,13 +15,14 @@ from bipartite_spark.stats.periods import period_effects
 from bipartite_spark.stats.plans import Dataset, carry_out, later, together
 from bipartite_spark.stats.replicates import design_replicates
 from bipartite_spark.stats.screening import screen
+from bipartite_spark.stats.slope_notes import add_slope_notes
 from bipartite_spark.stats.verdicts import settle
 from bipartite_spark.stats.weight_checks import weight_checks
 
 
 def fit_exposure_models(data: Dataset, options: Options) -> Gps:
     carry_out(refuse_past_limits(data.layout, options), data.scan)
-    return carry_out(fit_gps(data.layout, options), data.scan)
+    return fit_gps(data, options)
 
 
 def estimate_effects(data: Dataset, options: Options, gps: Gps) -> Rows:
@@ -44,6 +45,7 @@ def estimate_effects(data: Dataset, options: Options, gps: Gps) -> Rows:
     rows.extend(*parts, *(own.rows for own in screens), results.rows(data, gps, options))
     settle(rows, screens, layout, options)
     rows.replicates += design_replicates(data, rows.estimates, options)
+    add_slope_notes(rows.estimates, options.form)
     return rows
 
 

@@ -1,4 +1,8 @@
-"""The `gps` stage: fit the exposure models and their weights, for everyone and for each segment."""
+"""The `gps` stage: fit the exposure models and their weights, for everyone and for each segment.
+
+The pooled models are a distributed regression, from sums over scans. Each segment's are fitted in a grouped task that
+holds its units, by the same plan. A segment that is too large for one task shares the pooled scans instead.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +19,9 @@ from bipartite_spark.stats.calibration import fit_weights
 from bipartite_spark.stats.estimators import RECIPES
 from bipartite_spark.stats.layout import EXPECTED_EXPOSURE, Layout, Segment
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Pass, Plan, one, together
+from bipartite_spark.stats.plans import Dataset, Pass, Plan, carry_out, one, together
 from bipartite_spark.stats.regression import Regression
+from bipartite_spark.stats.scanning import InMemory
 from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
 from bipartite_spark.stats.totals import Moments, Totals
 from bipartite_spark.stats.trees import Trees
@@ -29,6 +34,10 @@ SAMPLE_ROWS = 100_000
 """The trees, the weight cap, the splines' ends, the curve's grid and the start of calibration see this many units."""
 
 SEGMENT_SAMPLE_ROWS = 10_000
+VALUES_IN_A_TASK = 10_000_000
+"""A grouped task holds a few copies of its segment, and must stay under the 1 GB that serverless compute allows."""
+
+_COLUMNS_BESIDE_ADJUSTERS = 8
 _GRID_POINTS, _GRID_LEVELS = 11, 21
 _BOOSTING_LEAVES = 1e-3
 """Trees that could fit exposure exactly still leave about this share of its spread after their 100 small steps."""
@@ -53,22 +62,43 @@ class _Start:
     sample: Units
 
 
-def fit_gps(layout: Layout, options: Options) -> Plan[dict[Segment | None, Models]]:
+def fit_gps(data: Dataset, options: Options) -> dict[Segment | None, Models]:
+    """The exposure models of everyone, under None, and of each segment. Empty if no estimator needs them."""
     if not options.gps_estimators and not set(options.estimators) & set(EXACT):
         return {}
-    segments = [None, *layout.segments]
-    starts = yield from together([_start(layout, options, segment) for segment in segments])
+    layout = data.layout
+    width = _COLUMNS_BESIDE_ADJUSTERS + len(layout.adjusters) + len(layout.segment_columns)
+    grouped = [segment for segment in layout.segments if segment.rows * width <= VALUES_IN_A_TASK]
+    scanned = [None, *(segment for segment in layout.segments if segment not in grouped)]
+    fitted, trees = carry_out(_fit_from_scans(layout, options, scanned), data.scan)
+    if grouped:
+        work = partial(_fit_segment, options, trees, SEGMENT_SAMPLE_ROWS)
+        fitted.update(zip(grouped, data.tasks_by_segment(grouped, work), strict=True))
+    return {segment: fitted[segment] for segment in (None, *layout.segments)}
+
+
+def _fit_from_scans(
+    layout: Layout, options: Options, segments: list[Segment | None]
+) -> Plan[tuple[dict[Segment | None, Models], Trees | None]]:
+    """The models of everyone, who come first, and of the further segments; and the trees that all segments share."""
+    shares = [SEGMENT_SAMPLE_ROWS / segment.rows if segment else SAMPLE_ROWS / layout.rows for segment in segments]
+    starts = yield from together([_start(layout, options, *own) for own in zip(segments, shares, strict=True)])
     everyone, trees = _linear_model(starts[0], options), None
     if _needs_trees(options) and not everyone.no_answer:
         columns = [column for column in everyone.columns if column < len(layout.adjusters)]
         trees = Trees.fit(starts[0].sample, starts[0].moments, columns, everyone.by_period)
     fitted = yield from together([_finish(start, options, trees) for start in starts])
-    return dict(zip(segments, fitted, strict=True))
+    return dict(zip(segments, fitted, strict=True)), trees
 
 
-def refit_gps(layout: Layout, options: Options, trees: Trees | None) -> Plan[Models]:
-    """Fit again all but the trees."""
-    start = yield from _start(layout, options, None, whole=True)
+def _fit_segment(options: Options, trees: Trees | None, sample_rows: int, segment: Segment, units: Units) -> Models:
+    """What a grouped task does with the units of its segment."""
+    return carry_out(refit_gps(units.layout, options, trees, sample_rows / segment.rows), InMemory(units).scan)
+
+
+def refit_gps(layout: Layout, options: Options, trees: Trees | None, sampled: float = 1.0) -> Plan[Models]:
+    """Fit all but the trees on the units that are scanned. `sampled` is the share of them that makes the sample."""
+    start = yield from _start(layout, options, None, sampled)
     return (yield from _finish(start, options, trees))
 
 
@@ -80,9 +110,8 @@ def _uses_periods(layout: Layout, options: Options) -> bool:
     return bool(layout.periods) and options.form == "corrected"
 
 
-def _start(layout: Layout, options: Options, segment: Segment | None, whole: bool = False) -> Plan[_Start]:
+def _start(layout: Layout, options: Options, segment: Segment | None, share: float) -> Plan[_Start]:
     by_period = _uses_periods(layout, options)
-    share = 1 if whole else SEGMENT_SAMPLE_ROWS / segment.rows if segment else SAMPLE_ROWS / layout.rows
     periods = len(layout.periods) if by_period else 1
 
     def summarise(units: Units) -> Totals:

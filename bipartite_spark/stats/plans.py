@@ -63,6 +63,9 @@ class Dataset(Protocol):
     def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
         """Run tasks that each receive the totals of `gather.on_units`, which may be too large for the driver."""
 
+    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], Outcome]) -> list[Outcome]:
+        """Run a task for each segment on all its units, of which it gets what the exposure model reads."""
+
 
 def one(step: Pass) -> Plan[Totals]:
     """The plan of a single pass."""

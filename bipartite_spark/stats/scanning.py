@@ -97,3 +97,6 @@ class InMemory:
     def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
         totals = self.scan([gather])[0]
         return [work(totals, task) for task in range(count)]
+
+    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], Outcome]) -> list[Outcome]:
+        return [work(segment, self.units.within(segment)) for segment in segments]
