@@ -79,11 +79,12 @@ def test_a_failed_check_comes_before_the_numbers_and_withdraws_the_claim():
     assert "would raise" not in text
 
 
-def test_weights_alarm_only_where_the_headline_uses_them(plain):
-    assert (plain.checks.query("check == 'balance' and estimator == 'dd_gam'").verdict == "warn").all()
-    assert "Warning:" not in first_screen(plain)
-    assert "dd_gam do not touch the headline" in first_screen(plain)
-    text = first_screen(support.plain_tables(estimators=["dd_gam"]))
+def test_weights_alarm_only_where_the_headline_uses_them():
+    aside = support.plain_tables(estimators=["erl", "dd_gam"], form="published")
+    assert aside.checks.query("check == 'balance'").verdict.tolist() == ["warn"]
+    assert "Warning:" not in first_screen(aside)
+    assert "dd_gam do not touch the headline" in first_screen(aside)
+    text = first_screen(support.plain_tables(estimators=["dd_gam"], form="published"))
     assert "Warning: the weights leave an imbalance (dd_gam)" in text
 
 

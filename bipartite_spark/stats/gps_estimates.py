@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bipartite_spark.stats.arrays import Array
 from bipartite_spark.stats.bases import Basis, Term, level_basis, outcome_basis
 from bipartite_spark.stats.estimators import RECIPES
 from bipartite_spark.stats.gps import CONSTANT, Models
