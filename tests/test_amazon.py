@@ -41,7 +41,8 @@ def small_files(folder, ratings=RATINGS, metadata=METADATA):
 def reviewers(inputs):
     """Each reviewer's exposure, confounder, strength and metrics, added up by pandas."""
     edges = inputs.edges.select("outcome_unit", "diversion_unit", "weight").toPandas()
-    products = inputs.diversion_units.select("diversion_unit", "treatment", "confounders.also_viewed").toPandas()
+    also_viewed = inputs.diversion_units.confounders["also_viewed"].alias("also_viewed")
+    products = inputs.diversion_units.select("diversion_unit", "treatment", also_viewed).toPandas()
     metrics = inputs.outcomes.select("outcome_unit", "metrics.spend", "metrics.ratings").toPandas()
     sums = edges.merge(products, validate="m:1").drop(columns="diversion_unit").groupby("outcome_unit").sum()
     return sums.join(metrics.set_index("outcome_unit"))

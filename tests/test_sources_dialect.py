@@ -63,7 +63,7 @@ def test_quotes_escaped_as_spark_writes_them():
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [('a,b\n1,2\n3,"open\n4,5\n', "line 3"), ('a,b\n"1,2\n"3",4\n', "line 2"), (f"a,b\n{BODY}Total,2\n", "totals")],
+    [('a,b\n1,2\n3,"open\n4,5\n', "line 3"), ('a,b\n"1,2\n"3",4\n', "line 2")],
 )
 def test_what_would_lose_or_add_rows_is_refused(text, message):
     with pytest.raises(Unreadable, match=message):

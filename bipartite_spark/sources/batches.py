@@ -74,7 +74,7 @@ def row_rules(where: str, faults: Mapping[int, tuple[str, str]]) -> list[Rule]:
 
     from bipartite_spark.sources.gate import Rule
 
-    damaged = "has files that cannot be read to their end", "Copy or export them again."
+    damaged = "has files that cannot be read to their end", "Copy them again, to where every worker can read them."
     every = {**faults, LONG_LINE: LongLine().args, DAMAGED: damaged}
     return [Rule(where, *texts, F.expr(f"{FAULT} = {kind}"), F.col(EXAMPLE)) for kind, texts in every.items()]
 

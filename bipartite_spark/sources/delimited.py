@@ -60,8 +60,8 @@ def _heads(
         stated = replace(stated, delimiter=",", quote='"', escape='"', encoding="utf-8", multiline=True)
     sizes, share = head_sizes(files), math.ceil(POOLED_ROWS / len(files))
 
-    def look(position: int) -> tuple[File, Dialect, list[Row]] | None:
-        detected = detect(read_head(origin, files[position], sizes[position], stated.sheet), stated)
+    def look(position: int, like: Dialect | None) -> tuple[File, Dialect, list[Row]] | None:
+        detected = detect(read_head(origin, files[position], sizes[position], stated.sheet), stated, like)
         if not detected:
             return None
         dialect, rows = detected
@@ -70,7 +70,9 @@ def _heads(
         rows = [row for row in rows if len(row) == width]
         return files[position], dialect, rows[:: math.ceil(len(rows) / share) or 1] if files[1:] else rows
 
-    found = list(filter(None, for_each_file(origin, files, look)))
+    first = next(for_each_file(origin, files[:1], lambda _: look(0, None)))
+    later = for_each_file(origin, files[1:], lambda position: look(position + 1, first[1] if first else None))
+    found = list(filter(None, [first, *later]))
     if not found:
         raise origin.refuse(f"{files[0].shown} holds only blank lines")
     # Files of one export differ in whether their heads happen to hold a line break inside quotes.

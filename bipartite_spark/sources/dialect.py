@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -14,11 +15,12 @@ from bipartite_spark.sources.spelling import BLANKS
 from bipartite_spark.sources.streams import Head, Unreadable, in_utf8, is_wide
 from bipartite_spark.sources.text_options import TextOptions, codec
 
-_ENCODINGS = ["utf_8", "cp1252", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NARROW = ["utf_8", "cp1252", "latin_1"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_SAMPLE = 8000
 _DELIMITERS = ",;\t|"
 _ROWS_ABOVE_HEADER = 50
 _VALUE = re.compile(r"[-+$€£]?\d[\d\s.,:/+%TZ-]*")
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|totale|totaal)\W*", re.IGNORECASE)
 
 Row = tuple[str, ...]
 
@@ -51,10 +53,13 @@ def decode(head: Head, stated: str | None) -> tuple[str, str]:
     return text.removeprefix("\ufeff"), encoding
 
 
-def detect(head: Head, stated: TextOptions) -> tuple[Dialect, list[Row]] | None:
-    """The dialect and the data rows of a head, or None if it is blank."""
+def detect(head: Head, stated: TextOptions, like: Dialect | None = None) -> tuple[Dialect, list[Row]] | None:
+    """The dialect and the data rows of a head, or None if it is blank. It is punctuated `like` one with its header."""
     text, encoding = decode(head, stated.encoding)
-    delimiter, quote = _punctuation(text, stated)
+    if like and like.preamble and text.startswith(like.preamble):
+        delimiter, quote = like.delimiter, like.quote
+    else:
+        delimiter, quote = _punctuation(text, stated)
     rows, ends, escape = _parse(text, head.complete, delimiter, quote, stated.escape)
     if not any(map(any, rows[stated.skip_rows or 0 :])):
         return None
@@ -69,8 +74,6 @@ def detect(head: Head, stated: TextOptions) -> tuple[Dialect, list[Row]] | None:
     # Some programs end only the header, or only the other lines, with a delimiter.
     if not any(names[width:]) and not any(any(row[len(names) :]) for row in body):
         names = (names + ("",) * width)[:width]
-    if head.complete:
-        _refuse_total(body)
     breaks = any("\n" in cell or "\r" in cell for row in rows for cell in row) if quote and quote in text else False
     multiline = breaks if stated.multiline is None else stated.multiline
     preamble = text[: [0, *ends][start + stated.header]]
@@ -129,34 +132,27 @@ def _encoding(head: Head, wide: str | None) -> str:
     """The encoding of a head or, if a `wide` one is stated, its order of bytes."""
     from charset_normalizer import from_bytes
 
-    choices = [name for name in _ENCODINGS if codec(name).startswith((wide or "")[:6])]
+    if wide or b"\0" in head.data[:_SAMPLE]:
+        choices = [name for name in _WIDE if codec(name).startswith((wide or "")[:6])]
+    else:
+        # Any bytes pass for Windows-1252, so text with a sound character of several bytes is UTF-8, damaged or not.
+        choices = _NARROW if head.data.decode(errors="ignore").isascii() else _NARROW[:1]
     # A head that is cut off may end in the middle of a character.
     data = head.data if head.complete else head.data[: (head.data.rfind(b"\n") + 1 & ~3) or None]
-    found = from_bytes(data, cp_isolation=choices, threshold=1.0, preemptive_behaviour=False).best()
+    found = from_bytes(data, cp_isolation=choices, threshold=math.inf, preemptive_behaviour=False).best()
     return codec(found.encoding) if found else wide or "utf-8"
 
 
 def _punctuation(text: str, stated: TextOptions) -> tuple[str, str]:
     """The delimiter and the quote."""
-    hint = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text)
-    lines = [line[:5000] for line in re.split(r"[\r\n]+", text, maxsplit=100)[:100] if line.strip()]
-    # A delimiter is on most lines, which a title's punctuation is not.
-    candidates = [mark for mark in _DELIMITERS if 2 * sum(mark in line for line in lines) > len(lines)]
-    candidates = candidates or [mark for mark in _DELIMITERS if lines and mark in lines[0]] or [","]
-    if stated.delimiter or hint:
-        candidates = [hint[1] if hint and not stated.delimiter else str(stated.delimiter)]
-    sample = "\n".join(lines)[:20_000]
-    delimiter, quote = candidates[0], '"'
-    single_quotes = (
-        '"' not in text and sum(line.startswith("'") or line.endswith("'") for line in lines) > len(lines) / 2
-    )
-    if len(candidates) > 1 or single_quotes:
-        from clevercsv import Detector
+    from clevercsv import Detector
 
-        found = Detector().detect(sample, delimiters=candidates)
-        if found and found.delimiter in candidates:
-            delimiter, quote = found.delimiter, "'" if single_quotes and found.quotechar == "'" else quote
-    return delimiter, quote if stated.quote is None else stated.quote
+    hint = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text)
+    given = stated.delimiter or (hint and hint[1])
+    sample = text[: max(text.rfind("\n", 0, _SAMPLE), text.rfind("\r", 0, _SAMPLE)) + 1 or _SAMPLE]
+    found = Detector().detect(sample, delimiters=list(given or _DELIMITERS))
+    quote = "'" if found and found.quotechar == "'" else '"'
+    return given or (found and found.delimiter) or ",", quote if stated.quote is None else stated.quote
 
 
 def _parse(
@@ -211,10 +207,3 @@ def _header_row(rows: list[Row]) -> int:
 
 def _has_values(row: Row) -> bool:
     return any(_VALUE.fullmatch(cell) for cell in row)
-
-
-def _refuse_total(body: list[Row]) -> None:
-    """A spreadsheet's last row of totals would count as one more unit, and a very large one."""
-    label = next(filter(None, body[-1])) if body else ""
-    if _TOTAL.fullmatch(label) and not any(label in row for row in body[:-1]):
-        raise Unreadable(f"ends with a row of totals ({label!r})", "Delete that row or, if it is data, move it up.")

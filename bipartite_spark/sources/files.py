@@ -16,6 +16,7 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import is_uri
 from bipartite_spark.sources.text_options import for_storage
+from bipartite_spark.storage.session import embedded_engine
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -35,11 +36,6 @@ class File:
     def is_local(self) -> bool:
         return not is_uri(self.path)
 
-    @property
-    def tasks_can_open(self) -> bool:
-        """Databricks shows volumes to the driver as local files, but not to the Python of every kind of worker."""
-        return self.is_local and "DATABRICKS_RUNTIME_VERSION" not in os.environ
-
 
 @dataclass(frozen=True)
 class SourceFiles:
@@ -58,13 +54,13 @@ class SourceFiles:
             if os.path.exists(path):
                 matches = glob.glob(glob.escape(path) + pattern)
             else:
-                matches = [match for choice in _choices(path + pattern) for match in glob.glob(choice, recursive=True)]
+                matches = [match for choice in choices(path + pattern) for match in glob.glob(choice, recursive=True)]
                 matches = [match for match in matches if not _hidden(os.path.basename(match))]
             if matches or os.path.exists(path):
                 found = {name: os.stat(name) for match in matches for name in self._walk(match)}
                 return [File(name, at.st_size, at.st_mtime) for name, at in sorted(found.items()) if at.st_size]
         # A path that is not on this machine may still be on the cluster's own file system.
-        return self._listed_by_spark(path + pattern)
+        return self.listed_by_engine(path + pattern)
 
     def folders(self, file: File) -> dict[str, str | None]:
         """The columns that the file's folders named KEY=VALUE stand for, with their values."""
@@ -106,9 +102,12 @@ class SourceFiles:
         else:
             yield path
 
-    def _listed_by_spark(self, path: str) -> list[File]:
+    def listed_by_engine(self, path: str) -> list[File]:
+        """The files at a path or pattern that only the engine can reach. The embedded engine reaches none."""
         from pyspark.errors import AnalysisException
 
+        if embedded_engine(self.spark):
+            return []
         try:
             reader = self.spark.read.options(**self.options).option("recursiveFileLookup", "true")
             listing = reader.format("binaryFile").load(path).where("length > 0")
@@ -124,14 +123,18 @@ def as_local(path: str) -> str:
     """A `file:` URI of something on this machine as a plain path, and any other path as it is."""
     found = re.fullmatch(r"file:(?://(?:localhost)?)?(/.*)", path, re.IGNORECASE)
     for local in (found[1], unquote(found[1])) if found else ():
-        if os.path.exists(local) or any(glob.glob(choice, recursive=True) for choice in _choices(local)):
+        if os.path.exists(local) or any(glob.glob(choice, recursive=True) for choice in choices(local)):
             return local
     return path
 
 
+def literal_path(path: str) -> str:
+    """A path that Spark will not take for a pattern."""
+    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
+
+
 def literal_paths(files: Sequence[File]) -> list[str]:
-    """Paths that Spark will not take for patterns."""
-    return [re.sub(r"([\\*?\[\]{}])", r"\\\1", file.path) for file in files]
+    return [literal_path(file.path) for file in files]
 
 
 def describe(files: Sequence[File]) -> str:
@@ -145,10 +148,10 @@ def _hidden(name: str) -> bool:
     return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
 
 
-def _choices(pattern: str) -> list[str]:
+def choices(pattern: str) -> list[str]:
     """Spell out {a,b}, which Hadoop's patterns have and Python's lack."""
     choice = re.search(r"\{([^{}]*)\}", pattern)
     if not choice:
         return [pattern]
     before, after = pattern[: choice.start()], pattern[choice.end() :]
-    return [spelled for part in choice[1].split(",") for spelled in _choices(before + part + after)]
+    return [spelled for part in choice[1].split(",") for spelled in choices(before + part + after)]

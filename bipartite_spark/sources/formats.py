@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from fnmatch import fnmatchcase
 
 from pyspark.errors import AnalysisException, IllegalArgumentException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
@@ -17,12 +18,14 @@ from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.sources.columns import Cell, Table, stored_name
 from bipartite_spark.sources.delimited import read_delimited
-from bipartite_spark.sources.files import File, SourceFiles, as_local
+from bipartite_spark.sources.files import File, SourceFiles, as_local, choices
 from bipartite_spark.sources.headers import Wanted, enforce_width
 from bipartite_spark.sources.json_lines import read_json
 from bipartite_spark.sources.scanning import for_each_file, read_head
 from bipartite_spark.sources.spelling import stated_spelling
-from bipartite_spark.sources.text_options import TextOptions, for_storage, split_options
+from bipartite_spark.sources.table_logs import DELTA_LOG, committed, refuse_part_of_a_table
+from bipartite_spark.sources.text_options import DELTA_OPTIONS, PARQUET_OPTIONS, TextOptions, for_storage, split_options
+from bipartite_spark.storage.session import embedded_engine
 
 _SUFFIXES = {
     "csv": "csv",
@@ -64,7 +67,9 @@ def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted 
         if kind == "delta":
             latest = max(int(re.findall(r"\d{20}", file.path)[-1]) for file in files)
             options, version = _pinned(dict(origin.options), latest)
-            rows = spark.read.format("delta").options(**options).load(origin.path)
+            engine = embedded_engine(spark)
+            path = engine.plain_path(origin.path) if engine else origin.path
+            rows = spark.read.format("delta").options(**options).load(path)
             return _typed(rows, version, stated, where, wanted)
         if kind == "parquet":
             from bipartite_spark.sources.parquet import read_parquet
@@ -79,7 +84,7 @@ def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles
     kind: str | None = source.format
     files: list[File] = []
     if kind == "delta" or (kind is None and not _suffix(origin.path)) or os.path.isdir(origin.path):
-        files = origin.files("/_delta_log/" + "[0-9]" * 20 + ".json")
+        files = origin.files(DELTA_LOG)
     if kind == "delta" and not files:
         raise origin.refuse(f"there is no Delta table at {mask(origin.path)}", "Give the folder that holds _delta_log.")
     if files and kind not in (None, "delta"):
@@ -88,12 +93,28 @@ def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles
         )
     if files:
         kind = "delta"
-    elif not (files := origin.files()):
-        raise _nothing_at(origin)
-    elif kind != "parquet":
-        kind = _format(origin, files, kind)
+    else:
+        files = _data_files(origin, source.options)
+        kind = kind if kind == "parquet" else _format(origin, files, kind)
+        if kind == "parquet":
+            refuse_part_of_a_table(origin, files)
     stated, options = split_options(source.options, str(kind), where)
+    served = DELTA_OPTIONS if kind == "delta" else PARQUET_OPTIONS
+    if embedded_engine(spark) and (others := [key for key in options if key.lower() not in served]):
+        problem, remedy = "is not an option of the embedded engine", "Remove it, or set `engine: spark`."
+        raise InputError(Fault(f"{where}.options.{key}", problem, remedy) for key in others)
     return replace(origin, options=options), files, str(kind), stated
+
+
+def _data_files(origin: SourceFiles, options: Mapping[str, str]) -> list[File]:
+    files = origin.files()
+    for pattern in (value for key, value in options.items() if key.lower() == "pathglobfilter"):
+        files = [file for file in files if any(fnmatchcase(os.path.basename(file.path), p) for p in choices(pattern))]
+    if not files:
+        raise _nothing_at(origin)
+    if not (files := committed(origin, files)):
+        raise origin.refuse(f"the streaming query has committed none of the files at {mask(origin.path)}")
+    return files
 
 
 @contextmanager
@@ -139,7 +160,7 @@ def _given_frame(spark: SparkSession, frame: DataFrame, where: str) -> DataFrame
 def _pinned(options: dict[str, str], latest: int) -> tuple[dict[str, str], str]:
     """Options that hold every scan of this run to one version of a Delta table, and its description."""
     for key, value in options.items():
-        if key.lower() in ("versionasof", "timestampasof"):
+        if key.lower() in DELTA_OPTIONS:
             return options, f"Delta {'version' if key.lower() == 'versionasof' else 'as of'} {value}"
     return options | {"versionAsOf": str(latest)}, f"Delta version {latest}"
 

@@ -23,19 +23,18 @@ from bipartite_spark.sources.files import File, SourceFiles, describe, literal_p
 from bipartite_spark.sources.headers import Columns, Wanted, match_columns
 from bipartite_spark.sources.spelling import spellings, stated_spelling
 from bipartite_spark.sources.streams import Unreadable
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.text_options import PARQUET_OPTIONS, TextOptions
 
 _FOOTER_BYTES = 16 << 20
 _ONE_WRITE = re.compile(r"part-\d+-(tid-\d+-)?([0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12})")
 """The files of one write by Spark share an id, and their columns."""
 
-_OWN_OPTIONS = ("mergeschema", "basepath", "recursivefilelookup")
 _NOT_PARQUET = "is not a whole Parquet file", "Check its format, or copy it again."
 
 
 def read_parquet(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:
     options = {key.lower(): value.lower() for key, value in origin.options.items()}
-    in_tasks = files[0].tasks_can_open and all(key in _OWN_OPTIONS or "." in key for key in options)
+    in_tasks = scanning.tasks_can_open(origin, files) and all(key in PARQUET_OPTIONS or "." in key for key in options)
     footers = _footers(origin, files)
     headers = [tuple(footer.names) for footer in footers]
     columns = match_columns(origin, files, headers, wanted, absent_is_empty=options.get("mergeschema") == "true")

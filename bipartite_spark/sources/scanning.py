@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import io
 import math
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,8 @@ from bipartite_spark.sources.streams import (
     suffix,
     unpacked,
 )
+from bipartite_spark.storage import machine
+from bipartite_spark.storage.session import embedded_engine
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameReader
@@ -50,6 +53,12 @@ _T = TypeVar("_T")
 Batches = Iterator[pa.RecordBatch]
 
 
+def tasks_can_open(origin: SourceFiles, files: Sequence[File]) -> bool:
+    """Databricks shows volumes to the driver as local files, but not to the Python of every kind of worker."""
+    on_databricks = "DATABRICKS_RUNTIME_VERSION" in os.environ and not embedded_engine(origin.spark)
+    return files[0].is_local and not on_databricks
+
+
 def head_sizes(files: Sequence[File]) -> list[int]:
     """How much of each file to look at. In a long folder only some, spread over it, get a full head."""
     step = math.ceil(len(files) / _FULL_HEADS)
@@ -66,7 +75,7 @@ def for_each_file(origin: SourceFiles, files: Sequence[File], look: Callable[[in
         except Unreadable as error:
             raise origin.refuse(f"{files[position].shown} {error.args[0]}", error.args[1]) from None
 
-    if files[0].is_local:
+    if all(file.is_local for file in files):
         yield from map(named, range(len(files)))
     else:
         with ThreadPoolExecutor(_JOBS_AT_ONCE) as pool:
@@ -126,7 +135,7 @@ def scan_text(
             return parse(position, unpacked(paths[position], stream, sheet))
         return parse(position, line_range(stream, size * part // parts, size * (part + 1) // parts, size))
 
-    if all(file.tasks_can_open for file in files):
+    if tasks_can_open(origin, files):
         parts = [
             math.ceil(file.size / SPLIT_BYTES) if can_split and suffix(file.path) not in PACKED else 1
             for file, can_split in zip(files, splittable, strict=True)
@@ -172,7 +181,9 @@ def scan_local(
                 yield from layout.guarded(paths[splits[split][0]], read_split, *splits[split])
 
     small = len(splits) == 1 or sum(file.size for file in files) < min(BLOCK_BYTES, SPLIT_BYTES)
-    return origin.spark.range(0, len(splits), 1, 1 if small else None).mapInArrow(task, layout.spark_schema())
+    # Unless it is told, Spark makes a task for each core of the cluster, and Sail only one.
+    tasks = 1 if small else min(len(splits), machine.cores()) if embedded_engine(origin.spark) else None
+    return origin.spark.range(0, len(splits), 1, tasks).mapInArrow(task, layout.spark_schema())
 
 
 def scan_whole(

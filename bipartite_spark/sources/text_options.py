@@ -10,6 +10,10 @@ from typing import Any
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.messages import nearest
 
+PARQUET_OPTIONS = ("mergeschema", "basepath", "pathglobfilter", "recursivefilelookup")
+DELTA_OPTIONS = ("versionasof", "timestampasof")
+"""The options of Spark's readers that hold on both engines, in lower case."""
+
 _SAME_ENCODING = {"iso8859-1": "cp1252", "ascii": "utf-8", "utf-8-sig": "utf-8"}
 
 
