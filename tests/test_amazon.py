@@ -43,7 +43,8 @@ def reviewers(inputs):
     edges = inputs.edges.select("outcome_unit", "diversion_unit", "weight").toPandas()
     also_viewed = inputs.diversion_units.confounders["also_viewed"].alias("also_viewed")
     products = inputs.diversion_units.select("diversion_unit", "treatment", also_viewed).toPandas()
-    metrics = inputs.outcomes.select("outcome_unit", "metrics.spend", "metrics.ratings").toPandas()
+    totals = (inputs.outcomes.metrics[name].alias(name) for name in ("spend", "ratings"))
+    metrics = inputs.outcomes.select("outcome_unit", *totals).toPandas()
     sums = edges.merge(products, validate="m:1").drop(columns="diversion_unit").groupby("outcome_unit").sum()
     return sums.join(metrics.set_index("outcome_unit"))
 

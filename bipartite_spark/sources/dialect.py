@@ -145,12 +145,15 @@ def _encoding(head: Head, wide: str | None) -> str:
 
 def _punctuation(text: str, stated: TextOptions) -> tuple[str, str]:
     """The delimiter and the quote."""
-    from clevercsv import Detector
-
     hint = re.match(r'"?sep=(.)"?[,;\t]*[\r\n]', text)
     given = stated.delimiter or (hint and hint[1])
     sample = text[: max(text.rfind("\n", 0, _SAMPLE), text.rfind("\r", 0, _SAMPLE)) + 1 or _SAMPLE]
-    found = Detector().detect(sample, delimiters=list(given or _DELIMITERS))
+    found = None
+    # Importing the library takes a third of a second, which text with nothing to choose between is spared.
+    if re.search("'" if given else "[';\t|]", sample):
+        from clevercsv import Detector
+
+        found = Detector().detect(sample, delimiters=list(given or _DELIMITERS))
     quote = "'" if found and found.quotechar == "'" else '"'
     return given or (found and found.delimiter) or ",", quote if stated.quote is None else stated.quote
 

@@ -16,7 +16,7 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import is_uri
 from bipartite_spark.sources.text_options import for_storage
-from bipartite_spark.storage.session import embedded_engine
+from bipartite_spark.spark.session import embedded_engine
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

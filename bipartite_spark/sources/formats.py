@@ -25,7 +25,7 @@ from bipartite_spark.sources.scanning import for_each_file, read_head
 from bipartite_spark.sources.spelling import stated_spelling
 from bipartite_spark.sources.table_logs import DELTA_LOG, committed, refuse_part_of_a_table
 from bipartite_spark.sources.text_options import DELTA_OPTIONS, PARQUET_OPTIONS, TextOptions, for_storage, split_options
-from bipartite_spark.storage.session import embedded_engine
+from bipartite_spark.spark.session import embedded_engine
 
 _SUFFIXES = {
     "csv": "csv",

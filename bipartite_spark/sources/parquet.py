@@ -108,14 +108,18 @@ def _common_type(origin: SourceFiles, name: str, types: dict[pa.DataType, File])
         return pa.string()
     if len(held) > 1 and all(pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in held):
         return pa.timestamp("us", "UTC" if pa.timestamp("us", "UTC") in held else None)
-    if len(held) > 1 and all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in held):
-        return pa.int64() if all(map(pa.types.is_integer, held)) else pa.float64()
+    if len(held) > 1 and any(map(pa.types.is_floating, held)) and all(map(_is_number, held)):
+        return pa.float64()
     try:
         return pa.unify_schemas([pa.schema([(name, kind)]) for kind in held], promote_options="permissive")[0].type
     except pa.ArrowException:
         where = " and ".join(f"{kind} in {file.shown}" for kind, file in held.items() if file)
         remedy = "Give it one type in every file, or choose the files with a glob."
         raise origin.refuse(f"column `{name}` holds {where}", remedy) from None
+
+
+def _is_number(kind: pa.DataType) -> bool:
+    return pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
 
 
 def _for_spark(kind: pa.DataType) -> pa.DataType:

@@ -33,8 +33,8 @@ from bipartite_spark.sources.streams import (
     suffix,
     unpacked,
 )
-from bipartite_spark.storage import machine
-from bipartite_spark.storage.session import embedded_engine
+from bipartite_spark.spark import machine
+from bipartite_spark.spark.session import embedded_engine
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameReader
