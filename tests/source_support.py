@@ -19,7 +19,10 @@ def at(path, by_uri, **options):
     if not by_uri:
         return {"path": path, "options": options}
     top = path.parts[1]
-    return {"path": f"viewfs://store{path}", "options": {f"fs.viewfs.mounttable.store.link./{top}": f"file:///{top}", **options}}
+    return {
+        "path": f"viewfs://store{path}",
+        "options": {f"fs.viewfs.mounttable.store.link./{top}": f"file:///{top}", **options},
+    }
 
 
 def saved(folder, name, content):

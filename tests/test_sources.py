@@ -1,19 +1,23 @@
-"""Sources through Spark. Cases are gathered into few actions, since each costs about a second."""
+"""Files in each format, read by tasks and, on Apache Spark, fetched from behind a URI."""
 
+import bz2
 import gzip
+import io
 import json
-from contextlib import contextmanager
+import zipfile
+from datetime import datetime
 from functools import reduce
 
+import openpyxl
 import pandas as pd
 import pytest
 from pyspark.sql import functions as F
+from source_support import BOTH_WAYS, at, checked, faults, read, saved, spend_by_buyer
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.formats import read_source
-from bipartite_spark.sources.gate import Gate, tripped
+from bipartite_spark.sources.gate import tripped
 from bipartite_spark.sources.scanning import HEAD_BYTES
+from bipartite_spark.spark import machine
 
 ROWS = [("007", 12.5), ("7", 1234.25), ("9007199254740993", -3.0), ("café €", 0.0)]
 CLEAN = "buyer id,spend\n007,12.5\n7,1234.25\n9007199254740993,-3\ncafé €,0\n"
@@ -22,6 +26,12 @@ RECORDS = RECORDS.replace('"9007199254740993"', "9007199254740993")
 SAVED = {
     "clean [1].csv": CLEAN.encode(),
     "zipped.csv.gz": gzip.compress(CLEAN.encode()),
+    "zipped.csv.bz2": bz2.compress(CLEAN.encode()),
+    "old mac.csv": CLEAN.replace("\n", "\r").encode(),
+    "unmarked.csv": CLEAN.encode("utf-16-be"),
+    "wide.csv": CLEAN.encode("utf-32"),
+    "by spark.csv": ("buyer id,spend,note\n" + "".join(f'{a}, "{b}" ,"say \\"hi\\", ok"\n' for a, b in ROWS)).encode(),
+    "array.json": json.dumps(list(map(json.loads, RECORDS.splitlines())), indent=2).encode(),
     "excel.csv": (
         "\ufeffsep=;\r\nSales, March;\r\n;\r\n Buyer ID ;SPEND\r\n007;12,5\r\n;\r\n7;1.234,25\r\n"
         "9007199254740993;-3\r\ncafé €;0\r\n\r\n"
@@ -37,126 +47,136 @@ SAVED = {
 }
 
 
-def read(spark, source):
-    return read_source(spark, Source.model_validate(source), "edges.source")
+def zipped(members):
+    packed = io.BytesIO()
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return packed.getvalue()
 
 
-def saved(folder, name, content):
-    path = folder / name
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return path
+def workbook(**sheets):
+    book, packed = openpyxl.Workbook(), io.BytesIO()
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(packed)
+    return packed.getvalue()
 
 
-def faults(table, *fields):
-    gate = Gate(counting=True)
-    gate.check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
-    return gate.faults()
+@pytest.fixture
+def small_splits(spark, monkeypatch):
+    """Files of a few hundred kilobytes are split, whoever fetches them."""
+    monkeypatch.setattr("bipartite_spark.sources.scanning.SPLIT_BYTES", 200_000)
+    spark.conf.set("spark.sql.files.maxPartitionBytes", "200000")
+    yield
+    spark.conf.unset("spark.sql.files.maxPartitionBytes")
 
 
-@contextmanager
-def session_with(spark, conf):
-    before = {key: spark.conf.get(key) for key in conf}
-    for key, value in conf.items():
-        spark.conf.set(key, value)
-    try:
-        yield
-    finally:
-        for key, value in before.items():
-            spark.conf.set(key, value)
-
-
-def test_every_way_to_save_a_table_gives_the_same_rows(spark, tmp_path):
-    sources = {name: saved(tmp_path, name, content) for name, content in SAVED.items()}
+@BOTH_WAYS
+def test_every_way_to_save_a_table_gives_the_same_rows(spark, tmp_path, by_uri):
+    frame = pd.DataFrame(ROWS, columns=["buyer id", "spend"])
+    contents = SAVED | {
+        "export.csv.zip": zipped({"export.csv": CLEAN, "__MACOSX/._export.csv": "x"}),
+        "book.xlsx": workbook(orders=[["Sales"], [], ["buyer id", "spend", "note"], *ROWS[:3], [*ROWS[3], "a\nb"]]),
+        "table.parquet": frame,
+    }
+    if not by_uri:
+        contents |= {"09:30 #1 100%41?.csv": CLEAN, "09:30 #1 100%41?.parquet": frame}
+    sources = {name: at(saved(tmp_path, name, content), by_uri) for name, content in contents.items()}
     saved(tmp_path, "folder/a.csv", "buyer id,spend\n007,12.5\n7,1234.25\n")
     saved(tmp_path, "folder/b.csv", "Spend;buyer id\n-3;9007199254740993\n0;café €\n")
     saved(tmp_path, "folder/_SUCCESS", "done")
-    frame = pd.DataFrame(ROWS, columns=["buyer id", "spend"])
-    frame.to_parquet(tmp_path / "table.parquet")
-    frame.assign(at=pd.Timestamp("2026-03-01")).astype({"at": "datetime64[ns]"}).to_parquet(tmp_path / "nanos.parquet")
     sources |= {
-        "folder": tmp_path / "folder",
-        "glob": tmp_path / "fold*" / "{a,b}.csv",
-        "uri": (tmp_path / "excel.csv").as_uri(),
-        "parquet": tmp_path / "table.parquet",
-        "nanoseconds": tmp_path / "nanos.parquet",
+        "folder": at(tmp_path / "folder", by_uri),
+        "glob": at(tmp_path / "fold*" / "{a,b}.csv", by_uri),
+        "stated": at(saved(tmp_path, "chinese.csv", CLEAN.encode("gb18030")), by_uri, encoding="gb18030"),
+        "file uri": saved(tmp_path, "with space.csv", CLEAN).as_uri(),
         "pandas": frame.set_index("buyer id"),
     }
     parts = []
     for name, source in sources.items():
         table = read(spark, source)
-        buyer, spend = table.identifier("buyer id", "id"), table.number("spend", "metric")
-        rows = Gate().check(table.frame, [*table.rules, *buyer.rules, *spend.rules])
         assert table.is_numeric("spend", "metric"), name
         assert not table.is_numeric("buyer id", "id"), name
-        parts.append(rows.select(F.lit(name), buyer.value, spend.value, F.expr("spend > 0 and `buyer id` != '7'")))
+        rows = checked(table, table.identifier("buyer id", "id"), table.number("spend", "metric"))
+        parts.append(rows.select(F.lit(name), "*"))
     found = reduce(lambda left, right: left.union(right), parts).collect()
     for name in sources:
-        assert sorted(row[1:] for row in found if row[0] == name) == [(*row, row[0] == "007") for row in ROWS], name
+        assert sorted(row[1:] for row in found if row[0] == name) == ROWS, name
 
 
-def test_faults_far_below_the_head_are_counted_in_a_file_that_is_split(spark, tmp_path):
+@BOTH_WAYS
+@pytest.mark.usefixtures("small_splits")
+def test_faults_far_below_the_head_are_counted_in_a_file_that_is_split(spark, tmp_path, by_uri):
     filler = "b1,s1,1.5,a note that takes up some room\n"
     clean = "buyer,seller,spend,note\n" + filler * (HEAD_BYTES // len(filler) + 50)
-    tail = b'b2,s1,1,x,extra\nb3,s1,1,"two\nlines"\ncaf\xe9,s1,1,x\n,s1,1,x\nb4,s1,N/A,x\nseller,buyer,spend,note\n'
-    with session_with(spark, {"spark.sql.files.maxPartitionBytes": "200000"}):
-        table = read(spark, saved(tmp_path, "log.csv", clean.encode() + tail))
-        assert table.frame.select(F.spark_partition_id()).distinct().count() > 1
-        with pytest.raises(Exception, match="BAD_ROW") as error:
-            Gate().check(table.frame, table.rules[:1]).select("buyer").collect()
-        assert tripped(error.value)
-        found = faults(table, table.identifier("buyer", "id"), table.number("spend", "metric"))
+    tail = b'b2,s1,1,x,extra\nb3,s1,1,"open\ncaf\xe9,s1,1,x\nbuyer,seller,spend,note\n,,,\nseller,buyer,spend,note\n'
+    table = read(spark, at(saved(tmp_path, "log.csv", clean.encode() + tail), by_uri), ["spend"])
+    assert table.frame.select(F.spark_partition_id()).distinct().count() >= min(2, machine.cores())
+    assert table.frame.count() == clean.count(filler) + 4
+    with pytest.raises(Exception, match="BAD_ROW") as error:
+        checked(table, table.text("spend", "x")).collect()
+    assert tripped(error.value)
+    found = faults(table)
     assert [(fault.count, fault.example) for fault in found] == [
         (2, "b2,s1,1,x,extra"),
         (1, "seller,buyer,spend,note"),
         (1, "caf\ufffd,s1,1,x"),
-        (1, ", s1, 1, x"),
-        (1, "caf\ufffd"),
-        (2, "N/A"),
     ]
     assert "multiLine" in found[0].remedy
 
 
-def test_json_finds_a_key_below_the_head_and_counts_broken_lines(spark, tmp_path):
-    filler = json.dumps({"buyer": "b1", "context": {"country": "DE"}, "pad": "x" * 500}) + "\n"
-    tail = '{"buyer": "b2", "refund": 2.5, "context": {"country": "FR"}}\n{"buyer": \n{"buyer": "a"}{"buyer": "b"}\n'
-    table = read(spark, saved(tmp_path, "log.jsonl", filler * (HEAD_BYTES // len(filler) + 5) + tail))
-    refund = table.number("refund", "x")
-    rows = table.frame.where("context.country = 'FR' and buyer like 'b%'").select(refund.value)
-    assert rows.collect() == [(2.5,)]
+@BOTH_WAYS
+@pytest.mark.usefixtures("small_splits")
+@pytest.mark.parametrize(("encoding", "note"), [("utf-8", '"one\nb0,5,two"'), ("utf-16", "Њ"), ("cp1252", "é" * 9)])
+def test_a_long_file_loses_no_row_where_it_is_cut(spark, tmp_path, by_uri, encoding, note):
+    text = "buyer,spend,note\r\n" + "".join(f"b{row},{row},{note}\r\n" for row in range(30_000))
+    table = read(spark, at(saved(tmp_path, "log.csv", text.encode(encoding)), by_uri))
+    rows = checked(table, table.identifier("buyer", "x"), table.number("spend", "x"), table.text("note", "x"))
+    totals = rows.agg(F.count_distinct("_0"), F.sum("_1"), F.count_distinct("_2")).collect()
+    assert tuple(totals[0]) == (30_000, sum(range(30_000)), 1)
+
+
+@BOTH_WAYS
+def test_a_gzip_that_is_cut_off_below_its_head_is_refused(spark, tmp_path, by_uri):
+    whole = gzip.compress(b"buyer,spend\n" + b"".join(b"b%d,1\n" % row for row in range(150_000)), 1)
+    with pytest.raises(InputError, match=r"log.csv.gz cannot be read: Compressed file ended"):
+        raise InputError(faults(read(spark, at(saved(tmp_path, "log.csv.gz", whole[:-100]), by_uri))))
+
+
+@BOTH_WAYS
+def test_json_finds_a_key_below_the_head_and_counts_broken_lines(spark, tmp_path, by_uri):
+    filler = json.dumps({"buyer": "b1", "pad": "x" * 500}) + "\n"
+    tail = '{"buyer": "b2", "r\\u00e9fund": 2.5}\n{"buyer": \n{"buyer": "a"}{"buyer": "b"}\n'
+    path = saved(tmp_path, "log.jsonl", filler * (HEAD_BYTES // len(filler) + 5) + tail)
+    table = read(spark, at(path, by_uri), ["buyer", "réfund", "refnud"])
+    rows = table.frame.select(table.text("buyer", "x").value, table.number("réfund", "x").value).dropna()
+    assert rows.collect() == [("b2", 2.5)]
     assert [fault.count for fault in faults(table)] == [2]
-    with pytest.raises(InputError, match="no column `refnud`"):
+    with pytest.raises(InputError, match=r"no column `refnud`.*`pad`"):
         table.number("refnud", "x")
 
 
-def test_folder_names_are_columns_and_later_files_are_not_read(spark, tmp_path):
-    saved(tmp_path, "text/seller=007/a.csv", "buyer\nb1\n")
-    saved(tmp_path, "records/seller=007/a.json", '{"buyer": "b1"}\n')
-    (tmp_path / "typed/seller=007").mkdir(parents=True)
-    pd.DataFrame({"buyer": ["b1"]}).to_parquet(tmp_path / "typed/seller=007/a.parquet")
-    tables = [read(spark, tmp_path / name) for name in ("text", "records", "typed")]
-    saved(tmp_path, "text/seller=007/b.csv", "buyer\nb2\n")
-    parts = [table.frame.select("buyer", table.identifier("seller", "x").value) for table in tables]
-    assert parts[0].union(parts[1]).union(parts[2]).collect() == [("b1", "007")] * 3
-    assert tables[0].version.startswith("1 file, 9 bytes")
+def test_a_workbook_needs_its_sheet_named_if_it_has_several(spark, tmp_path):
+    orders = [["buyer", "spend", "day"], [7, 1.234, datetime(2026, 3, 1)]]
+    path = saved(tmp_path, "book.xlsx", workbook(notes=[["read me"]], orders=orders))
+    with pytest.raises(InputError, match=r"has 2 sheets with data.*`notes`, `orders`"):
+        read(spark, path)
+    table = read(spark, at(path, False, sheet="orders"))
+    rows = checked(table, table.identifier("buyer", "x"), table.number("spend", "x"), table.text("day", "x"))
+    assert rows.collect() == [("7", 1.234, "2026-03-01")]
 
 
-def test_delta_is_pinned_to_the_version_that_was_opened(spark, tmp_path):
-    from deltalake import write_deltalake
-
-    path = tmp_path / "orders"
-    write_deltalake(path, pd.DataFrame({"buyer": ["b1"]}))
-    spark.sql(f"create table source_orders using delta location '{path}'")
-    try:
-        tables = [read(spark, source) for source in (path, path.as_uri(), {"table": "default.source_orders"})]
-        write_deltalake(path, pd.DataFrame({"buyer": ["b2"]}), mode="append")
-        assert [table.version for table in tables] == ["Delta version 0"] * 3
-        assert tables[0].frame.union(tables[1].frame).union(tables[2].frame).count() == 3
-        assert read(spark, path).version == "Delta version 1"
-    finally:
-        spark.sql("drop table source_orders")
-    with pytest.raises(InputError, match="is a Delta table"):
-        read(spark, {"path": path, "format": "parquet"})
+@pytest.mark.parametrize("ending", ["csv", "jsonl", "parquet"])
+def test_only_the_wanted_columns_of_a_wide_file_reach_the_engine(spark, tmp_path, ending):
+    frame = pd.DataFrame([["b1", *range(2000), 2.5]], columns=["buyer", *(f"x{at}" for at in range(2000)), "spend"])
+    content = {"csv": frame.to_csv(index=False), "jsonl": frame.to_json(orient="records", lines=True), "parquet": frame}
+    table = read(spark, saved(tmp_path, f"wide.{ending}", content[ending]), ["buyer", "spend"])
+    assert len(table.columns) == 2002
+    assert len(table.frame.columns) < 10
+    assert spend_by_buyer(table) == [("b1", 2.5)]
 
 
 def test_a_view_is_a_table_and_a_name_is_never_sql(spark):
@@ -178,6 +198,10 @@ def test_a_view_is_a_table_and_a_name_is_never_sql(spark):
         ("cut.parquet", b"PAR1", "not a whole Parquet file"),
         ("_hidden.csv", b"a\n1\n", "Rename it"),
         ("long.csv", None, "limit of 16,777,216 bytes in a line"),
+        ("wide.csv", b",".join(b"c%d" % at for at in range(50_000)), "50,000 is past the limit of 20,000 columns"),
+        ("two.zip", zipped({"a.csv": "a\n1\n", "b.csv": "a\n2\n"}), "zip archive of 2 files"),
+        ("cut.json", b'[{"a": 1},\n{"a"', "nor a whole JSON array"),
+        ("one.json", b'{\n"a": [1]\n}', "not JSON Lines"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -193,11 +217,6 @@ def test_wrong_paths_and_options_name_the_nearest(spark, tmp_path):
         read(spark, tmp_path / "order.csv")
     with pytest.raises(InputError, match=r"options.delimeter: is not an option.*Did you mean `delimiter`"):
         read(None, {"path": path, "options": {"delimeter": ";"}})
-    with pytest.raises(InputError, match="not JSON Lines"):
-        read(spark, {"path": saved(tmp_path, "other.csv", '[\n{"a": 1}\n]'), "format": "json"})
-    saved(tmp_path, "other.csv", "buyer id,amount\n1,2\n")
-    with pytest.raises(InputError, match="do not both have the column `amount`"):
-        read(None, tmp_path)
     saved(tmp_path, "README.md", "Orders")
     with pytest.raises(InputError, match="several kinds"):
         read(None, tmp_path)

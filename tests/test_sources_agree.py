@@ -92,7 +92,12 @@ def test_every_format_gives_the_same_estimate(spark, tmp_path):
         conf = {
             "name": kind,
             "edges": {"source": log, "outcome_unit": "buyer", "diversion_unit": "seller"},
-            "assignment": {"source": assignment, "diversion_unit": "seller", "treatment": "treated", "p": 0.5},
+            "assignment": {
+                "source": assignment,
+                "diversion_unit": "seller",
+                "treatment": "treated",
+                "probability": 0.5,
+            },
             "outcomes": {"source": log, "outcome_unit": "buyer", "metrics": {"spend": {"sum": "spend"}}},
         }
         found.append(bp.run(conf, spark=spark).estimates[["estimate", "std_error"]].to_numpy(float))
@@ -113,7 +118,7 @@ def test_the_parts_of_a_file_are_whole_lines_and_add_up_to_it(text, count):
 
 @settings(derandomize=True, deadline=None, max_examples=200)
 @given(
-    st.lists(st.tuples(*[st.text('ab,"\\ é', max_size=4)] * 2), min_size=1, max_size=4), st.text('x,"\n ', max_size=5)
+    st.lists(st.tuples(*[st.text('xy,"\\ é', max_size=4)] * 2), min_size=1, max_size=4), st.text('x,"\n ', max_size=5)
 )
 def test_arrow_reads_delimited_text_as_python_does(rows, junk):
     text = io.StringIO()
@@ -124,9 +129,7 @@ def test_arrow_reads_delimited_text_as_python_does(rows, junk):
     if (quick := parser._by_arrow(block, [0, 1])) is not None:
         assert list(parser._by_python([block], [0, 1])) == [(quick, [])]
     else:
-        assert junk.strip("\n") or not all(
-            row[0].strip() and row[0].strip() != "a" != row[0].strip("b ") for row in rows
-        )
+        assert junk.strip("\n") or not all("".join(row).strip() for row in rows)
 
 
 @settings(derandomize=True, deadline=None, max_examples=200)
