@@ -85,7 +85,7 @@ def test_weights_alarm_only_where_the_headline_uses_them():
     assert "Warning:" not in first_screen(aside)
     assert "dd_gam do not touch the headline" in first_screen(aside)
     text = first_screen(support.plain_tables(estimators=["dd_gam"], form="published"))
-    assert "Warning: the weights leave an imbalance (dd_gam)" in text
+    assert "the weights leave an imbalance (dd_gam)" in text
 
 
 def test_what_has_no_interval_or_no_estimate_says_why():

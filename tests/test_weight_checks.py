@@ -47,7 +47,7 @@ def test_balance_warns_in_an_experiment_whose_weights_leave_the_estimate_biased(
     is_far = np.array([effect(own).estimate["ipw"] > 1.3 * worlds.EFFECT for own in found])
     warned = np.array([own.checks.set_index("check").verdict["balance"] == "warn" for own in found])
     assert is_far.any()
-    assert warned[is_far].mean() > 0.5
+    assert warned[is_far].all()
 
 
 def test_balance_warns_on_the_headline_of_confounded_observational_data():

@@ -69,7 +69,9 @@ def weight_checks(layout: Layout, options: Options, models: Models) -> Plan[Rows
         _check_overlap(rows, estimator, weights, layout.rows, is_aside=is_by_design and estimator != options.headline)
         if names:
             is_adjusted = is_by_design and RECIPES[estimator].outcome_model != "marginal"
-            _check_balance(rows, estimator, names, before, after, weights.effective_units, is_adjusted)
+            # Weights that have collapsed are a fault, which must not widen the allowance for chance without end.
+            effective_units = max(weights.effective_units, _LEAST_OVERLAP * layout.rows)
+            _check_balance(rows, estimator, names, before, after, effective_units, is_adjusted)
     return rows
 
 
