@@ -1,6 +1,7 @@
 """Clustering, the draw of each design, Δ and the bounds, against known truths and brute force."""
 
 from itertools import combinations, product
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -164,3 +165,10 @@ def test_the_ceiling_is_reached_where_each_buyer_has_one_seller():
 def test_there_is_no_ceiling_where_full_exposure_is_impossible():
     graph = graph_of(csr_matrix(np.ones((2, 4))))
     assert np.isnan(bounds.variance_ceiling(np.ones(1), graph, designs(np.arange(4), 0.5)["block"])).all()
+
+
+def test_every_install_has_what_the_default_designs_need():
+    tomllib = pytest.importorskip("tomllib")
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    assert any(requirement.startswith("numba") for requirement in project["dependencies"])
+    assert "cluster" in project["optional-dependencies"]

@@ -1,10 +1,12 @@
 """Replicates are joint: a difference of two spreads as the difference does over repeated experiments."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.sparse import csr_matrix
 from stats_support import NINE, base, dataset
 
+import bipartite_spark as bp
 from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.simulate.marketplace import Marketplace, Treatment
 from bipartite_spark.simulate.marketplace_trial import Trial
@@ -198,3 +200,27 @@ def test_copied_constant_and_noiseless_metrics_leave_the_replicates_reproducible
     np.testing.assert_allclose(cents, 100 * whole, rtol=1e-6)
     monkeypatch.setattr(scanning, "batch_rows", lambda *_: 70)
     np.testing.assert_allclose(drawn()[0], whole, rtol=1e-6)
+
+
+def test_tasks_on_the_engine_draw_the_replicates_that_memory_does(spark):
+    random, edges = np.random.default_rng(3), GRAPH.tocoo()
+    sellers = pd.DataFrame({"seller": np.arange(SELLERS), "block": np.arange(SELLERS) // 5})
+    sellers["treated"] = random.permuted(np.tile([0, 0, 1, 1, 1], (SELLERS // 5, 1)), axis=1).ravel()
+    orders = pd.DataFrame({"buyer": edges.row, "seller": edges.col})
+    orders["amount"] = random.normal(10, 1, SELLERS)[edges.col] + random.normal(size=len(orders))
+    sides = {"source": orders, "outcome_unit": "buyer", "diversion_unit": "seller"}
+    design = {"diversion_unit": "seller", "treatment": "treated", "probability": 0.6, "block": "block"}
+    conf = {
+        "name": "blocks",
+        "edges": sides,
+        "assignment": {"source": sellers, **design},
+        "outcomes": sides | {"metrics": {"gmv": {"sum": "amount"}, "large": {"count": True, "where": "amount > 10"}}},
+        "estimators": ["erl", "direct", "tsls"],
+        "inference": {"replicates": 20},
+    }
+    in_memory, in_tasks = (
+        bp.run(conf | more, spark).replicates.set_index(["estimator", "metric", "effect", "replicate"]).sort_index()
+        for more in ({}, {"collect_limit": 0})
+    )
+    assert set(in_memory.index.get_level_values("estimator")) == {"erl", "direct", "tsls"}
+    pd.testing.assert_series_equal(in_tasks.estimate, in_memory.estimate, rtol=1e-6)
