@@ -8,11 +8,10 @@ from pathlib import Path
 
 from pyspark.sql import functions as F
 
-from bipartite_spark.spark.session import start_session
+from bipartite_spark.spark.session import start_spark
 
 logs, output = Path(sys.argv[1]), sys.argv[2]
-size = 5 * sum(file.stat().st_size for file in logs.rglob("*.parquet"))
-spark = start_session({"spark.driver.memory": "6g"}, size)
+spark = start_spark({"spark.driver.memory": "6g"})
 edges, arms, outcomes = (spark.read.parquet(str(logs / name)) for name in ("edges", "arms", "outcomes"))
 sums = [F.sum(F.col("weight") * F.col("treated")).alias("exposure"), F.sum("weight").alias("strength")]
 units = edges.join(arms, "item", "inner").groupBy("buyer").agg(*sums).join(outcomes, "buyer", "full")

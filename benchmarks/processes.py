@@ -19,12 +19,10 @@ class Measured:
     driver_mb: int
     worker_mb: int
     """The peak of the largest Python worker."""
-    started_java: bool
 
 
 def measure(command: Sequence[object], log: Path, exit_code: int = 0) -> Measured:
     driver = worker = 0
-    started_java = False
     with log.open("w") as output:
         start = time.perf_counter()
         process = psutil.Popen(list(map(str, command)), stdout=output, stderr=subprocess.STDOUT)
@@ -32,14 +30,13 @@ def measure(command: Sequence[object], log: Path, exit_code: int = 0) -> Measure
             driver = max(driver, _peak_mb(process))
             for child in process.children(recursive=True):
                 with suppress(psutil.Error):
-                    started_java |= child.name() == "java"
                     if child.name().startswith("python"):
                         worker = max(worker, _peak_mb(child))
             time.sleep(0.02 if time.perf_counter() - start < 2 else 0.25)
         seconds = time.perf_counter() - start
     if process.returncode != exit_code:
         raise SystemExit(f"{command} exited with {process.returncode}:\n{log.read_text()[-3000:]}")
-    return Measured(seconds, driver, worker, started_java)
+    return Measured(seconds, driver, worker)
 
 
 def _peak_mb(process: psutil.Process) -> int:

@@ -1,8 +1,8 @@
 """Speed and memory at scale. Each case times whole processes, one after another. Run nothing beside it.
 
-python benchmarks/scale.py paper [--baseline SCRIPT] | large | growth | metrics | replicates | skew | wide | small
+python benchmarks/scale.py [--engine embedded|spark] CASE...
 
-Several cases may be named at once. Each run prints its stages, and the steps of Spark that took longest.
+Each run prints its stages and, on Spark, the steps that took longest.
 """
 
 from __future__ import annotations
@@ -27,13 +27,14 @@ LARGE = Logs(30_000_000, 6_000_000, 300_000)
 
 
 class Bench:
-    def __init__(self, folder: Path, baseline: Path | None) -> None:
+    def __init__(self, folder: Path, engine: str, baseline: Path | None) -> None:
+        self.engine = engine
         self.folder, self.baseline, self.output, self.log = folder, baseline, folder / "output", folder / "log.txt"
 
     def time(self, name: str, command: list[object], exit_code: int = 0) -> Measured:
         shutil.rmtree(self.output, ignore_errors=True)
         measured = measure(command, self.log, exit_code)
-        memory = f"Python driver {measured.driver_mb:,} MB, largest worker {measured.worker_mb:,} MB"
+        memory = f"main process {measured.driver_mb:,} MB, largest worker {measured.worker_mb:,} MB"
         print(f"{name}: {measured.seconds:.1f} s; {memory}", flush=True)
         return measured
 
@@ -53,7 +54,8 @@ class Bench:
                 "metrics": [f"metric_{k}" for k in range(logs.metrics)],
                 "covariates": ["earlier"] if logs.weighted else [],
             },
-            "spark": {f"spark.{key}": value for key, value in spark.items()},
+            "engine": self.engine,
+            "spark": {f"spark.{key}": value for key, value in spark.items()} if self.engine == "spark" else {},
         }
         (folder / "conf.yaml").write_text(yaml.safe_dump(settings | changed))
         seconds = self.time(f"{logs} {changed or ''}".strip(), [*BIPARTITE, "run", folder / "conf.yaml"]).seconds
@@ -67,9 +69,9 @@ class Bench:
         )
         stages = (f"{row.stage} {row.seconds:.0f} s" for row in runs.sort_values("finished").itertuples())
         print("  stages:", ", ".join(stages))
-        steps = spark_steps(events)
-        print(*(f"  {step}" for step in steps if step.task_seconds > 4), sep="\n")
-        print(f"  shuffled: {sum(step.shuffled for step in steps) / logs.edges:.0f} bytes per edge")
+        if steps := spark_steps(events):
+            print(*(f"  {step}" for step in steps if step.task_seconds > 4), sep="\n")
+            print(f"  shuffled: {sum(step.shuffled for step in steps) / logs.edges:.0f} bytes per edge")
         stored = sum(file.stat().st_size for file in self.output.rglob("*.parquet"))
         row = estimates.query("estimator == 'erl' and effect == 'marginal'").iloc[0]
         print(f"  stored: {stored / logs.edges:.0f} bytes per edge")
@@ -79,53 +81,62 @@ class Bench:
         ours = self.run(PAPER)
         if self.baseline:
             theirs = self.time("baseline", [sys.executable, self.baseline, PAPER.write(self.folder) / "units"])
-            ratio("the paper's size, against the baseline", ours, theirs.seconds, 2)
+            ratio("the paper's size, against the baseline", ours, theirs.seconds)
 
     def large(self) -> None:
         script = Path(__file__).with_name("bare_job.py")
         command = [sys.executable, script, LARGE.write(self.folder), self.output]
         default, bare = self.run(LARGE), self.time("bare job", command).seconds
-        ratio("30 million edges, against the bare job", default, bare, 3)
-        ratio("the same with erl alone", self.run(LARGE, estimators=["erl"]), bare, 2.2)
+        ratio("30 million edges, against the bare job", default, bare)
+        ratio("the same with erl alone", self.run(LARGE, estimators=["erl"]), bare)
+
+    def triple(self) -> None:
+        large = replace(TEN_MILLION, edges=30_000_000, units=6_000_000)
+        ratio("30 million edges, against 10 million", self.run(large), self.run(TEN_MILLION))
 
     def growth(self) -> None:
         large = replace(TEN_MILLION, edges=100_000_000, units=20_000_000)
-        ratio("100 million edges, against 10 million", self.run(large), self.run(TEN_MILLION), 11)
+        ratio("100 million edges, against 10 million", self.run(large), self.run(TEN_MILLION))
 
     def metrics(self) -> None:
-        ratio("20 metrics, against one", self.run(replace(TEN_MILLION, metrics=20)), self.run(TEN_MILLION), 2.5)
+        ratio("20 metrics, against one", self.run(replace(TEN_MILLION, metrics=20)), self.run(TEN_MILLION))
 
     def replicates(self) -> None:
         many = self.run(TEN_MILLION, inference={"replicates": 10_000})
-        ratio("10,000 replicates, against 1,000", many, self.run(TEN_MILLION), 1.1)
+        ratio("10,000 replicates, against 1,000", many, self.run(TEN_MILLION))
 
     def skew(self) -> None:
         skewed, even = replace(TEN_MILLION, tail=0, skewed=True), replace(TEN_MILLION, tail=0)
-        ratio("a skewed graph, against an even one", self.run(skewed), self.run(even), 1.3)
+        ratio("a skewed graph, against an even one", self.run(skewed), self.run(even))
 
     def wide(self) -> None:
         self.run(replace(TEN_MILLION, items=20_000_000))
 
     def small(self) -> None:
-        self.time("the demo (target 30 s)", [*BIPARTITE, "demo", "--out", self.output])
-        (self.folder / "wrong.yaml").write_text("nmae: wrong")
-        for name, arguments, code in (("--help", ["--help"], 0), ("an error", ["run", self.folder / "wrong.yaml"], 2)):
-            print("  started a JVM:", self.time(f"{name} (target 1 s)", [*BIPARTITE, *arguments], code).started_java)
+        demo = self.folder / "demo"
+        shutil.rmtree(demo, ignore_errors=True)
+        self.time("the demo", [*BIPARTITE, "demo", "--out", demo])
+        run = [*BIPARTITE, "run", demo / "config.yaml", "--set", f"engine={self.engine}", "--set"]
+        self.time("its analysis", [*run, f"output={self.output}"])
+        self.time("a mistyped column", [*run, "edges.outcome_unit=byer"], 2)
+        self.time("a mistyped setting", [*run, "nmae=wrong"], 2)
+        self.time("--help", [*BIPARTITE, "--help"])
 
 
-def ratio(name: str, ours: float, other: float, target: float) -> None:
-    print(f"=> {name}: {ours / other:.2f} times (target {target})", flush=True)
+def ratio(name: str, ours: float, other: float) -> None:
+    print(f"=> {name}: {ours / other:.2f} times", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    cases = ["paper", "large", "growth", "metrics", "replicates", "skew", "wide", "small"]
+    cases = ["paper", "large", "triple", "growth", "metrics", "replicates", "skew", "wide", "small"]
     parser.add_argument("cases", nargs="+", choices=cases)
+    parser.add_argument("--engine", choices=["embedded", "spark"], default="embedded")
     parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()) / "bipartite-scale")
     parser.add_argument("--baseline", type=Path, help="a script that takes Parquet with exposure, strength and outcome")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.folder.resolve(), arguments.baseline)
+    bench = Bench(arguments.folder.resolve(), arguments.engine, arguments.baseline)
     for case in arguments.cases:
         getattr(bench, case)()
 

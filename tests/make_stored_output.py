@@ -7,7 +7,7 @@ from pathlib import Path
 from pipeline_support import experiment, settings_of
 
 import bipartite_spark as bp
-from bipartite_spark.spark.session import start_session
+from bipartite_spark.spark.session import start_spark
 from bipartite_spark.tables import FORMAT_VERSION
 
 if __name__ == "__main__":
@@ -15,7 +15,7 @@ if __name__ == "__main__":
     target.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as output:
         settings = settings_of(experiment(), output=output, as_of="2026-03-01")
-        bp.run(settings, start_session(input_bytes=0), run_id="fixture")
+        bp.run(settings, start_spark(), run_id="fixture")
         with zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive:
             for file in sorted(Path(output).rglob("*")):
                 if file.suffix in (".json", ".parquet"):
