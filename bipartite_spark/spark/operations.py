@@ -14,7 +14,7 @@ _FENCE = "_bipartite_fence"
 def fenced(rows: DataFrame) -> DataFrame:
     """The same rows, behind a step that neither engine's optimiser moves a filter or a join across.
 
-    Sail also forgets there what it knew of the rows: their partitioning, their order and which columns are constant.
+    Sail also forgets there how the rows are partitioned.
     """
     return rows.withColumn(_FENCE, F.monotonically_increasing_id()).where(F.col(_FENCE) >= 0).drop(_FENCE)
 
@@ -51,7 +51,8 @@ def grouped(rows: DataFrame, *keys: str, shuffle_first: str | None = None) -> Gr
             before the shuffle would merge next to nothing.
     """
     if embedded_engine(rows.sparkSession):
-        # Sail 0.7 takes a constant key for a sorted one, and then aggregates in time that grows faster than the data.
-        # It notices by itself when aggregating before the shuffle does not pay.
-        return fenced(rows).groupBy(*keys)
+        # Sail 0.7 takes a key that it knows to be constant for a sorted one, and then aggregates in time that grows
+        # faster than the data. It notices by itself when aggregating before the shuffle does not pay.
+        numbered, always = rows.withColumn(_FENCE, F.monotonically_increasing_id()), F.col(_FENCE) >= 0
+        return numbered.withColumns({key: F.when(always, F.col(key)) for key in keys}).groupBy(*keys)
     return (rows if shuffle_first is None else rows.repartition(shuffle_first)).groupBy(*keys)
