@@ -224,3 +224,26 @@ def test_tasks_on_the_engine_draw_the_replicates_that_memory_does(spark):
     )
     assert set(in_memory.index.get_level_values("estimator")) == {"erl", "direct", "tsls"}
     pd.testing.assert_series_equal(in_tasks.estimate, in_memory.estimate, rtol=1e-6)
+
+
+@pytest.mark.parametrize("form", ["corrected", "published"])
+@pytest.mark.parametrize("case", ["periods", "earlier values and small segments", "parametric"])
+def test_awkward_data_gives_finite_replicates_with_the_right_spread(case, form):
+    world = base(buyers=400)
+    metrics = {"spend": world.spend, "x": world.covariate, "none": np.zeros(400)}
+    if case == "periods":
+        unit, period = np.tile(np.arange(400), 2), np.repeat([0, 1], 400)
+        twice = {name: values[unit] + period for name, values in metrics.items()}
+        data = dataset(world, graph=world.graph[unit], metrics=twice, unit=unit, period=period)
+    else:
+        kind = np.digitize(np.arange(400), [1, 8, 40])
+        graph = csr_matrix(world.graph.multiply((kind != 2)[:, None]))
+        graph.eliminate_zeros()
+        earlier = {name: values + np.random.default_rng(1).normal(size=400) for name, values in metrics.items()}
+        data = dataset(world, graph=graph, metrics=metrics, earlier=earlier, segments={"kind": kind})
+    inference = Inference(interval="parametric" if case == "parametric" else "network")
+    found = analyse(data, Options(("erl", "naive", "tsls", "ipw"), form, inference))
+    answered, replicates = by_name(row for row in found.estimates if row["status"] == "ok"), by_name(found.replicates)
+    assert replicates.keys() == answered.keys()
+    for name, row in answered.items():
+        assert replicates[name]["estimate"].std() == pytest.approx(row["std_error"], rel=0.1), name
