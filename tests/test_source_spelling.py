@@ -10,7 +10,8 @@ from bipartite_spark.sources.text_options import TextOptions
     ("columns", "delimiter", "expected"),
     [
         ([["12,5", "1.234"]], ";", {"decimal": ",", "doubtful": ""}),
-        ([["1.234"], ["12,5"]], ";", {"decimal": ",", "doubtful": ""}),
+        ([["1.234"], ["12,5"]], ";", {"doubtful": ".,"}),
+        ([["1.234"], ["2.1"]], ";", {"doubtful": ".,"}),
         ([["1.234"]], ";", {"doubtful": ".,"}),
         ([["1.234"]], ",", {"decimal": ".", "doubtful": ","}),
         ([["1.234"], ["1,2"]], ",", {"doubtful": ".,"}),

@@ -1,57 +1,21 @@
 """How a cell becomes an id, a number, a label or a time."""
 
-from contextlib import contextmanager
 from datetime import date, datetime, timezone
 from decimal import Decimal
-from functools import reduce
 
 import numpy as np
 import pandas as pd
 import pytest
+import reading_support
 from pyspark.sql import functions as F
+from values_support import each_value, faults, read, saved, session_with
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.formats import read_source
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.network.column_names import may_be_named
+from bipartite_spark.settings.inputs import Outcomes
 
 INSTANT = int(datetime(2026, 3, 1, 23, 30, tzinfo=timezone.utc).timestamp())
 MIDNIGHT = int(datetime(2026, 3, 1, tzinfo=timezone.utc).timestamp())
-
-
-def read(spark, source):
-    return read_source(spark, Source.model_validate(source), "edges.source")
-
-
-def saved(folder, name, content):
-    path = folder / name
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return path
-
-
-def faults(table, *fields):
-    gate = Gate(counting=True)
-    gate.check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
-    return gate.faults()
-
-
-def each_value(table, field, value=lambda column: column):
-    """Each row's value, and whether it breaks a rule."""
-    broken = reduce(lambda found, rule: found | rule.broken.eqNullSafe(True), field.rules, F.lit(False))
-    return [tuple(row) for row in table.frame.select(value(field.value), broken).collect()]
-
-
-@contextmanager
-def session_with(spark, conf):
-    before = {key: spark.conf.get(key) for key in conf}
-    for key, value in conf.items():
-        spark.conf.set(key, value)
-    try:
-        yield
-    finally:
-        for key, value in before.items():
-            spark.conf.set(key, value)
 
 
 @pytest.mark.parametrize("ansi", ["true", "false"])
@@ -70,6 +34,19 @@ def test_a_cell_is_read_rightly_or_breaks_a_rule(spark, ansi):
             "2026-03-02 00:30:00 Europe/Berlin",
             "Sun, 01 Mar 2026 23:30:00 +0000",
             "2026-03-01 11:30 PM",
+            "2026-03-01T23:30:00.123456",
+            "2026/3/1 23:30:00",
+            "2026-03-01T18:30:00.000-0500",
+            "2026-03-02 05:00 +5:30",
+            "2026-03-02 00:30:00 GMT+1",
+            "2026-03-02 00:30:00+01",
+            "2026-03-02 00:30:00 CET",
+            "2026-03-02 08:30:00 JST",
+            "2026-03-01 3:30 pm PST",
+            "2026-03-01 18:30:00 America/New_York",
+            "MARCH 1st, 2026, 23:30",
+            f"{INSTANT}.0",
+            "1.7724078E9",
             str(INSTANT),
             str(INSTANT * 1000),
             str(INSTANT * 10**9),
@@ -77,6 +54,8 @@ def test_a_cell_is_read_rightly_or_breaks_a_rule(spark, ansi):
         INSTANT,
     )
     not_times = ["01/03/2026", "2026-02-30", "2026", "now", "23:30", "46082", "3/1/26", "2026-03-01 25:00"]
+    not_times += ["2026030109", "202603010930", "20260301093000", "2603010930", "2026-03-01 13:00 PM", "a,b"]
+    not_times += [f"2026-06-01 09:00:00 {zone}" for zone in ("BST", "IST", "CST", "AST", "bst", "CET", "Mars/Base")]
     texts = [*numbers, *not_numbers, *times, *not_times, "", " "]
     with session_with(spark, {"spark.sql.ansi.enabled": ansi, "spark.sql.session.timeZone": "Asia/Tokyo"}):
         table = read(spark, pd.DataFrame({"cell": texts}))
@@ -155,14 +134,99 @@ def test_what_is_ambiguous_is_refused_until_an_option_settles_it(spark, tmp_path
     assert "decimal" in number.remedy
     assert "dayFirst" in day.remedy
     table = read(spark, {"path": path, "options": {"decimal": ",", "dayFirst": True}})
-    assert table.frame.where("day = '2026-03-01' and amount = 1234").count() == 1
+    assert each_value(table, table.number("amount", "x")) == [(1234, False)]
+    assert each_value(table, table.timestamp("day", "x"), F.unix_seconds) == [(MIDNIGHT, False)]
 
 
-def test_sql_on_an_unreadable_cell_has_a_rule(spark, tmp_path):
-    table = read(spark, saved(tmp_path, "orders.csv", "amount,other,size\n1,N/A,38\nN/A,2,XL\n2,3,40\n"))
-    gate = Gate(counting=True)
-    gate.check(table.frame, table.rules_for_sql("Amount > 0 and size != 'other'", "where"))
-    assert [(fault.count, "`amount`" in fault.problem) for fault in gate.faults()] == [(1, True)]
-    gate = Gate(counting=True)
-    gate.check(table.frame, table.rules_for_sql("size > 39", "where"))
-    assert [fault.example for fault in gate.faults()] == ["XL"]
+def test_an_id_is_read_by_its_own_spelling(spark, tmp_path):
+    same = {"2.0": "2", "3,0": "3", "4.00": "4", "-5.0": "-5", "1e+05": "100000", "1.2E7": "12000000"}
+    same |= {text: text for text in ("1", "007", "2.10", "1.000", "1e5", "a.0", "1.0.0", "9007199254740993")}
+    lost = ["9007199254740992.0", "1.23457E+15", "1.23457e+06", "1e+16"]
+    for position, text in enumerate([*same, *lost]):
+        saved(tmp_path, f"ids/{position:02}.csv", f"id;row\n{text};{position}\n")
+    for source in (tmp_path / "ids", pd.DataFrame({"id": [*same, *lost], "row": range(len(same) + len(lost))})):
+        table = read(spark, source)
+        ids = table.identifier("id", "x")
+        rows = each_value(table, ids, lambda value: F.struct(F.col("row").cast("int"), value))
+        found = [(value, broken) for (_, value), broken in sorted(rows)]
+        assert found[: len(same)] == [(value, False) for value in same.values()]
+        assert [broken for _, broken in found[len(same) :]] == [True] * len(lost)
+
+
+def test_a_float_id_far_below_the_head_is_the_whole_number(spark, tmp_path):
+    table = read(spark, saved(tmp_path, "log.csv", "id,note\n" + f"2,{'x' * 999}\n" * 1100 + "2.0,x\n"))
+    assert table.frame.select(table.identifier("id", "x").value).distinct().collect() == [("2",)]
+
+
+def test_labels_keep_their_spelling_unless_all_are_whole_numbers(spark, tmp_path):
+    table = read(spark, saved(tmp_path, "a.csv", "store,version\n1,2.0\n1.0,2.10\n"))
+    assert each_value(table, table.text("store", "x")) == [("1", False)] * 2
+    assert each_value(table, table.text("version", "x")) == [("2.0", False), ("2.10", False)]
+    table = read(spark, pd.DataFrame({"x": [2.0, 0.1, 0.00007, 12345678.5, 1e20, 1.5e-9]}))
+    labels = [label for label, _ in each_value(table, table.text("x", "x"))]
+    assert labels == ["2", "0.1", "0.00007", "12345678.5", "1E20", "1.5E-9"]
+
+
+def experiment(outcomes, **more):
+    edges = pd.DataFrame({"id": [1, 2], "seller": ["s", "t"]})
+    arms = pd.DataFrame({"seller": ["s", "t"], "arm": [0, 1]})
+    return {
+        "edges": {"source": edges, "outcome_unit": "id", "diversion_unit": "seller"},
+        "assignment": {"source": arms, "diversion_unit": "seller", "treatment": "arm", "probability": 0.5},
+        "outcomes": {"source": outcomes, "outcome_unit": "id", "metrics": ["spend"], **more},
+    }
+
+
+@pytest.mark.parametrize(
+    ("text", "more"),
+    [
+        ("id;spend;other\n1;1.234;2.1\n2;980;2.2", {}),
+        ("id\tspend\tother\n1\t1.234\t1,2\n2\t980\t2,2", {}),
+        ('id,spend,other\n1,"1,234",2.1\n2,980,2.2', {"segments": ["other"]}),
+    ],
+)
+def test_a_column_that_is_not_read_as_a_number_settles_no_doubt(spark, tmp_path, text, more):
+    path = str(saved(tmp_path, "outcomes.csv", text))
+    (fault,) = reading_support.faults(spark, experiment(path, **more))
+    assert "`spend`" in fault.problem
+    assert "decimal" in fault.remedy
+
+
+def test_the_metrics_of_a_source_share_their_decimal_mark(spark, tmp_path):
+    path = str(saved(tmp_path, "outcomes.csv", "id;spend;other\n1;1.234;1,2\n2;980;2,2"))
+    _, tables = reading_support.read(spark, experiment(path, metrics=["spend", "other"]))
+    first = tables["outcomes"].set_index("outcome_unit").metrics["1"]
+    assert first["spend"] == 1234
+
+
+def test_a_categorical_is_a_category_and_a_date_is_a_number_of_days(spark, tmp_path):
+    days = ["2026-03-01", "2026-03-13"]
+    frame = pd.DataFrame({"id": [1, 2], "spend": 1.0, "text": days, "time": pd.to_datetime(days)})
+    frame = frame.assign(day=frame.time.dt.date, german=["01.03.2026", "13.03.2026"])
+    dates = ["text", "time", "day", "german"]
+    expected = {"1": dict.fromkeys(dates, MIDNIGHT / 86400), "2": dict.fromkeys(dates, MIDNIGHT / 86400 + 12)}
+    _, tables = reading_support.read(
+        spark, experiment(reading_support.write(tmp_path, "a.csv", frame), covariates=dates)
+    )
+    assert tables["outcomes"].set_index("outcome_unit").covariates.to_dict() == expected
+    declared = {"store": [3, 4], "tier": [1.0, 2.5], "cohort": days}
+    frame = frame.assign(**{name: pd.Categorical(values) for name, values in declared.items()})
+    _, tables = reading_support.read(spark, experiment(frame, covariates=[*dates, *declared]))
+    units = tables["outcomes"].set_index("outcome_unit")
+    assert units.covariates.to_dict() == expected
+    assert units.categories["1"] == {"store": "3", "tier": "1", "cohort": "2026-03-01"}
+
+
+def test_a_pandas_frame_of_many_batches_or_none_keeps_its_rows(spark):
+    for count in (0, 120_001):
+        frame = pd.DataFrame({"n": np.arange(count), "empty": None, "flag": pd.array([True] * count, dtype="boolean")})
+        totals = read(spark, frame).frame.selectExpr("count(flag)", "count(empty)", "coalesce(sum(n), 0)").first()
+        assert tuple(totals) == (count, 0, count * (count - 1) // 2)
+
+
+def test_only_the_columns_that_the_settings_may_name_are_wanted():
+    metrics = {"m": {"sum": "Amount", "where": "`Order Kind` = 'x'"}, "n": {"any": "context.country = 'note'"}}
+    block = Outcomes(source="a.csv", outcome_unit="buyer_id", metrics=metrics, covariates=["age"], where="a.b > 0")
+    wanted = may_be_named([block])
+    assert all(map(wanted, ["Buyer ID", "amount", "order kind", "context", "AGE", "a", "a.b"]))
+    assert not any(map(wanted, ["note", "country", "seller"]))

@@ -26,12 +26,15 @@ class Attribute:
 
 
 def read_attributes(reader: Reader, section: Outcomes | Population) -> list[Attribute]:
+    """A block's covariates and segments. A covariate is a number, a time as a number of days, or else a category."""
     found = []
     kind: str
     for setting in ("covariates", "segments"):
         for index, column in enumerate(getattr(section, setting)):
             if setting == "segments":
                 kind, value = setting, F.coalesce(reader.text(column, setting, if_empty=None), F.lit(MISSING_SEGMENT))
+            elif reader.is_time(column, setting):
+                kind, value = setting, reader.days(column, setting, if_empty=_FILL)
             elif reader.is_numeric(column, setting):
                 kind, value = setting, reader.number(column, setting, if_empty=_FILL)
             else:

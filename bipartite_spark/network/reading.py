@@ -12,6 +12,7 @@ from bipartite_spark.network.arms import control_arm
 from bipartite_spark.network.assignment import arms_come_from_rows, assignment_use, diversion_table
 from bipartite_spark.network.attributes import Attribute, read_attributes
 from bipartite_spark.network.census import take_census
+from bipartite_spark.network.column_names import may_be_named, number_columns
 from bipartite_spark.network.edges import edge_table, edges_use
 from bipartite_spark.network.events import scan
 from bipartite_spark.network.inputs import Check, Facts, Inputs, Keep
@@ -35,12 +36,19 @@ def read_inputs(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate)
         from bipartite_spark.network.amazon import read_amazon
 
         return read_amazon(settings, spark, keep, gate)
-    with failing_sql_as_fault(settings):
-        return _read_sections(settings, spark, keep, gate)
-
-
-def _read_sections(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate) -> Inputs:
     uses, attributes = _describe(settings, spark)
+    with failing_sql_as_fault([condition for use in uses for condition in use.conditions]):
+        return _read_sections(settings, spark, keep, gate, uses, attributes)
+
+
+def _read_sections(
+    settings: Settings,
+    spark: SparkSession,
+    keep: Keep,
+    gate: Gate,
+    uses: list[Use],
+    attributes: dict[str, list[Attribute]],
+) -> Inputs:
     assignment, outcomes = settings.assignment, settings.outcomes
     direct = assignment is not None and outcomes is not None and outcomes.diversion_unit is not None
     reread = {
@@ -92,11 +100,13 @@ def _describe(settings: Settings, spark: SparkSession) -> tuple[list[Use], dict[
     for name, section in sections(settings).items():
         table = next((table for source, table in opened if same_source(source, section.source)), None)
         if table is None:
+            sharing = [other for other in sections(settings).values() if same_source(other.source, section.source)]
             try:
-                table = read_source(spark, section.source, f"{name}.source")
+                table = read_source(spark, section.source, f"{name}.source", may_be_named(sharing))
             except InputError as error:
                 faults += error.faults
                 continue
+            table.share_decimal_mark(number_columns(sharing))
             opened.append((section.source, table))
         reader = Reader(name, section, table, settings.as_of, faults)
         if isinstance(section, Edges):

@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import reduce
 from operator import or_
 
-from pyspark.errors import PySparkException
-from pyspark.sql import Column
+from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.windows import clip, sections, within
-from bipartite_spark.settings import Settings
+from bipartite_spark.errors import BipartiteError, Fault, InputError
+from bipartite_spark.network.windows import clip, within
 from bipartite_spark.settings.inputs import Rows, Window
 from bipartite_spark.sources.columns import Field, Table
-from bipartite_spark.sources.gate import Rule
+from bipartite_spark.sources.conditions import Condition, compile_condition, engine_reason
+from bipartite_spark.sources.gate import Rule, tripped
 
 KEYS = ("outcome_unit", "diversion_unit", "period")
 
-_BAD_VALUE = re.compile(r"\[(?:CAST_INVALID_INPUT|CAST_OVERFLOW|DIVIDE_BY_ZERO|ARITHMETIC_OVERFLOW)\] (.*?)\.\s")
 _SPELLED_OUT = r"^(-?\d+)\.0+$|^(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?Z?$"
 
 
@@ -42,10 +39,20 @@ class Use:
     """Cells as they are read, each under a name, so that it is parsed once however often it is used."""
     wanted: Column
     rules: list[Rule]
+    conditions: list[UserCondition]
     keys: dict[str, Column]
     texts: dict[str, Column] = field(default_factory=dict)
     values: dict[str, Column] = field(default_factory=dict)
     amounts: dict[str, Column] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class UserCondition:
+    """A user's condition, with its setting and the rows that it is computed on."""
+
+    where: str
+    condition: Condition
+    rows: DataFrame
 
 
 class Reader:
@@ -56,7 +63,9 @@ class Reader:
         self._as_of = as_of
         self._rules: list[Rule] = []
         self._derived: dict[str, Column] = {}
-        self._where = F.lit(True) if section.where is None else self._parse(section.where, "where")
+        self._conditions: list[UserCondition] = []
+        where = self._compile(section.where, "where", table.frame)
+        self._where, self._unreadable = where.value, where.rules
         self._time = None if section.time is None else self._read(table.timestamp, section.time, "time")
         self._selected = self._named(self._where)
         self._moment = self._time and self._named_field(self._time)
@@ -85,6 +94,10 @@ class Reader:
         # An unreadable cell is a fault already, and must not be counted again later as an empty one.
         return F.coalesce(found.value, *(F.when(rule.broken, 0.0) for rule in found.rules))
 
+    def days(self, column: str, setting: str, *, if_empty: str) -> Column:
+        """A time as a number of days."""
+        return self._filled(self.table.days, column, setting, None, if_empty).value
+
     def text(self, column: str, setting: str, rows: Column | None = None, *, if_empty: str | None) -> Column:
         return self._filled(self.table.text, column, setting, rows, if_empty).value
 
@@ -96,50 +109,63 @@ class Reader:
         return F.when(self.current, F.regexp_replace(text, _SPELLED_OUT, "$1$2"))
 
     def is_numeric(self, column: str, setting: str) -> bool:
-        try:
-            return self.table.is_numeric(column, f"{self.name}.{setting}")
-        except InputError as error:
-            self.faults += error.faults
-            return True
+        return self._holds(self.table.is_numeric, column, setting)
+
+    def is_time(self, column: str, setting: str) -> bool:
+        return self._holds(self.table.is_time, column, setting)
 
     def forbid(self, broken: Column, column: str, setting: str, problem: str, remedy: str, example: Column) -> None:
         self._add([Rule(self._place(setting, column), problem, remedy, broken, example)], self.wanted)
 
     def condition(self, sql: str, setting: str, rows: Column) -> Column:
         """The user's SQL condition, which is to be evaluated on `rows`."""
-        condition = self._parse(sql, setting)
-        self._add(self.table.rules_for_sql(sql, f"{self.name}.{setting}"), rows & ~condition.eqNullSafe(False))
-        return condition
+        condition = self._compile(sql, setting, self.table.frame.withColumns(self._derived).where(self.wanted))
+        value = condition.value
+        if condition.can_fail:
+            # Sail would compute it on the other rows too, unless it is a number inside a `case`.
+            value = F.when(rows, value.cast("int")) == 1
+        self._add(condition.rules, rows & ~value.eqNullSafe(False))
+        return value
 
     def use(self, keys: dict[str, Column], **columns: dict[str, Column]) -> Use:
         """The use, with rules against rows of which it cannot be told whether they count."""
         if self._moment is not None and self._windows:
             remedy = "Give each row a time, or leave such rows out with `where`."
             self._add(self._never_empty(self._moment, "time", self.section.time, remedy), self._selected)
-        unreadable = self.table.rules_for_sql(self.section.where or "", f"{self.name}.where")
 
         def candidates(selected: Column, time: Field | None) -> Column:
-            if unreadable:
+            if self._unreadable:
                 selected = ~selected.eqNullSafe(False)
             if time is None or not self._windows:
                 return selected
             return selected & reduce(or_, (within(time.value, window) for window in self._windows), time.value.isNull())
 
-        self._add(unreadable, candidates(self._selected, self._moment))
+        self._add(self._unreadable, candidates(self._selected, self._moment))
         keys = {key: keys.get(key, F.lit(None)).cast("string") for key in KEYS}
         unnamed = candidates(self._where, self._time)
-        return Use(self.name, self.table, unnamed, self._derived, self.wanted, self._rules, keys, **columns)
+        return Use(
+            self.name, self.table, unnamed, self._derived, self.wanted, self._rules, self._conditions, keys, **columns
+        )
 
-    def _parse(self, sql: str, setting: str) -> Column:
+    def _compile(self, sql: str | None, setting: str, rows: DataFrame) -> Condition:
+        """The condition of a setting. One that is left out, or is at fault, is true."""
+        where, condition = f"{self.name}.{setting}", Condition(F.lit(True), [], [], can_fail=False)
+        if sql is None:
+            return condition
         try:
-            condition = F.expr(sql)
-            _ = self.table.frame.where(condition).schema  # Spark Connect analyses only when asked
-        except PySparkException as error:
-            reason = str(error).strip().splitlines()[0].split(" SQLSTATE")[0].rstrip(".;")
-            remedy = "Write a Spark SQL condition on the source's columns, with backticks around odd names."
-            self.faults.append(Fault(f"{self.name}.{setting}", f"is not valid SQL: {reason}", remedy, example=sql))
-            return F.lit(True)
+            condition = compile_condition(self.table, sql, where)
+        except InputError as error:
+            self.faults += error.faults
+        else:
+            self._conditions.append(UserCondition(where, condition, rows))
         return condition
+
+    def _holds(self, test: Callable[[str, str], bool], column: str, setting: str) -> bool:
+        try:
+            return test(column, f"{self.name}.{setting}")
+        except InputError as error:
+            self.faults += error.faults
+            return True
 
     def _filled(
         self, read: Callable[[str, str], Field], column: str, setting: str, rows: Column | None, if_empty: str | None
@@ -184,16 +210,32 @@ def place(setting: str, column: str | None) -> str:
 
 
 @contextmanager
-def failing_sql_as_fault(settings: Settings) -> Iterator[None]:
-    """Blame the user's condition if it fails on a row, as it can with ANSI on. Spark quotes it in the error."""
+def failing_sql_as_fault(conditions: Sequence[UserCondition]) -> Iterator[None]:
+    """If the engine fails, blame each of the user's conditions that fails when it is run alone.
+
+    The engines' errors do not say reliably which expression raised them, so this takes a scan for each condition.
+    """
     try:
         yield
     except Exception as error:  # Writers and Spark Connect each wrap a task's error in their own way.
-        conditions = {f"{name}.where": section.where for name, section in sections(settings).items()}
-        for name, metric in settings.aggregates.items():
-            conditions |= {f"outcomes.metrics.{name}.{key}": getattr(metric, key) for key in ("where", "any")}
-        reason, remedy = _BAD_VALUE.search(str(error)), "Correct the data, or use try_cast or try_divide."
-        quoted = {where: sql for where, sql in conditions.items() if sql and sql.strip()[:30] in str(error)}
-        if reason is None or not quoted:
+        if isinstance(error, BipartiteError) or tripped(error):
             raise
-        raise InputError(Fault(where, f"fails on a row: {reason[1]}", remedy) for where in quoted) from None
+        if faults := list(filter(None, map(_failure, conditions))):
+            raise InputError(faults) from None
+        raise
+
+
+def _failure(each: UserCondition) -> Fault | None:
+    def error_of(columns: Sequence[Column]) -> Exception | None:
+        try:
+            each.rows.agg(F.count("*"), *(F.count(c).alias(f"_{at}") for at, c in enumerate(columns))).collect()
+        except Exception as error:
+            return error
+        return None
+
+    error = error_of([F.when(each.condition.value, 1)])
+    # If its columns cannot even be read, the fault is the source's.
+    if error is None or error_of(each.condition.inputs) is not None:
+        return None
+    remedy = "Correct the data or the condition, or use try_cast or try_divide."
+    return Fault(each.where, f"fails on a row: {engine_reason(error)}", remedy)

@@ -107,7 +107,8 @@ def between(low: float, high: float, *, with_low: bool = False, with_high: bool 
     return AfterValidator(checked)
 
 
-def _moment(value: Any) -> datetime:
+def parse_moment(value: Any) -> datetime:
+    """A date or a time, written year first, as a time in UTC. A `ValueError` says what is wrong with it."""
     zone: Any = timezone.utc
     if isinstance(value, str) and (match := _MOMENT.fullmatch(value.strip())):
         day, clock, offset, place = match.groups()
@@ -128,7 +129,7 @@ def _moment(value: Any) -> datetime:
 
 
 def _day(value: Any) -> date:
-    moment = _moment(value)
+    moment = parse_moment(value)
     if moment.time() != time():
         raise ValueError("must be a date without a time of day")
     return moment.date()
@@ -182,7 +183,7 @@ Fraction = Annotated[Number, WrapValidator(_fraction)]
 """Written as 0.03 or as 3%."""
 Share = Annotated[Fraction, between(0, 1)]
 Day = Annotated[date, BeforeValidator(_day)]
-Moment = Annotated[datetime, BeforeValidator(_moment)]
+Moment = Annotated[datetime, BeforeValidator(parse_moment)]
 Several = Annotated[tuple[Item, ...], BeforeValidator(_listed), AfterValidator(_distinct)]
 Options = Annotated[dict[Text, Annotated[str, BeforeValidator(_text)]], BeforeValidator(_dotted)]
 Window = Annotated[tuple[Moment | None, Moment | None], BeforeValidator(_two_ends), AfterValidator(_in_order)]

@@ -1,24 +1,26 @@
-"""A source's rows, and its columns as ids, numbers, text and times."""
+"""A source's rows, and its columns as ids, numbers, labels and times, each with the rules that its cells must pass.
+
+Every reader of a format ends in `Table.of`. The SQL that reads one cell is in `cells` and `times`.
+"""
 
 from __future__ import annotations
 
-import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.messages import nearest
-from bipartite_spark.sources import cells
+from bipartite_spark.sources import cells, times
 from bipartite_spark.sources.gate import Rule
-from bipartite_spark.sources.spelling import BLANKS, Spelling
+from bipartite_spark.sources.spelling import BLANKS, Spelling, settled_together
 
-_NAME_IN_SQL = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`((?:``|[^`])+)`|(\w+)\b(?!\s*\()""")
 _LISTED_COLUMNS = 40
+_CORRECT = "Correct them, empty those cells, or leave the rows out with `where`."
 
 
 @dataclass(frozen=True)
@@ -31,25 +33,36 @@ class Field:
 
 @dataclass(frozen=True)
 class Cell:
-    """Where a column's values are, as they were stored."""
+    """A column as it was stored."""
 
     name: str
     sql: str
+    """The SQL that gives its values."""
     kind: str
     """The Spark type."""
     spelling: Spelling
 
 
 def stored_name(position: int) -> str:
+    """Our own name for a source's column, which needs no quoting."""
     return f"_bipartite_{position}"
+
+
+def loose_name(name: str) -> str:
+    """What names have in common that differ only in case, blanks and underscores."""
+    return " ".join(unicodedata.normalize("NFKC", name).strip(BLANKS).casefold().replace("_", " ").split())
 
 
 @dataclass
 class Table:
-    """The rows of a source. Each method takes a column's name as the user typed it, and the setting that names it."""
+    """The rows of a source.
+
+    The methods take a column's `name` as the user typed it, and `where`, the setting that names it. They raise
+    `InputError` if there is no such column, or if its type cannot hold what is asked for.
+    """
 
     frame: DataFrame
-    """The columns under users' own names, for their SQL, beside the stored cells that fields are read from."""
+    """The stored cells, under our names and again under the user's. `conditions` gives them their types in SQL."""
     version: str
     cells: Sequence[Cell]
     rules: list[Rule] = field(default_factory=list)
@@ -72,9 +85,7 @@ class Table:
         uses = Counter(cell.name.strip(BLANKS).lower() for cell in columns)
         named = [cell for cell in columns if uses[cell.name.strip(BLANKS).lower()] == 1]
         named = [cell for cell in named if not cell.name.startswith("_bipartite_")]
-        typed = [cell.sql if cell.spelling.kind == "text" else cells.for_sql(cell.sql, cell.spelling) for cell in named]
-        hidden = stored.columns
-        frame = stored.selectExpr(*typed, *hidden).toDF(*(cell.name.strip(BLANKS) for cell in named), *hidden)
+        frame = stored.select(*(F.expr(cell.sql).alias(cell.name.strip(BLANKS)) for cell in named), "*")
         return cls(frame, version, columns, list(rules), names=names)
 
     @property
@@ -82,108 +93,72 @@ class Table:
         return list(self.names) or [cell.name for cell in self.cells]
 
     def identifier(self, name: str, where: str) -> Field:
-        """An id, as text. A float that is a whole number matches that integer."""
+        """An id, as text. A float that is a whole number matches that integer, whether stored or spelled as one."""
         cell = self._scalar(name, where)
-        value = shown = cells.text(cell.sql, cell.kind)
+        value = shown = label_sql(cell)
         rounded = None
         if cell.kind in cells.FLOATS:
-            value = cells.whole(cell.sql, cells.FLOATS[cell.kind])
+            value, shown = cells.whole(cell.sql, cells.FLOATS[cell.kind]), f"nanvl({cell.sql}, cast(null as double))"
             rounded = f"{shown} is not null and {value} is null"
-        elif cell.spelling.whole_floats:
-            number = f"try_cast(replace({cell.sql}, ',', '.') as double)"
-            is_float = cells.matches(shown, r"-?[0-9]+[.,][0-9]+([eE]\+?[0-9]+)?")
-            value = f"if({is_float}, {cells.whole(number, cells.FLOATS['double'])}, {shown})"
-            rounded = f"{is_float} and ({value} is null or contains({cell.sql}, 'E+'))"
         elif cell.kind == "string":
-            rounded = f"contains({cell.sql}, 'E+') and " + cells.matches(shown, r"[0-9]([.,][0-9]+)?E\+[0-9]+")
+            value, shown = cells.identifier(cell.sql, cell.spelling), cells.trimmed(cell.sql)
+            lost = f"{value} is null or {cells.is_rounded(cell.sql)}"
+            # As a number, this is computed only for saved floats. Sail would turn a boolean `if` into an `and`.
+            rounded = f"if({cells.is_saved_float(cell.sql, cell.spelling)}, cast({lost} as int), 0) = 1"
         remedy = "Give every row an id, or leave such rows out with `where`."
-        rules = [_rule(where, cell, "has an empty id", remedy, f"{shown} is null", self._row())]
+        rules = [cell_rule(where, cell, "has an empty id", remedy, f"{shown} is null", self._row())]
         if cell.kind == "string":
             damaged = f"contains({cell.sql}, {cells.literal(chr(0xFFFD))})"
             remedy = "Two ids could pass for one. Check the file's `encoding`."
-            rules.append(_rule(where, cell, "has ids with characters that were lost in decoding", remedy, damaged))
+            rules.append(cell_rule(where, cell, "has ids with characters that were lost in decoding", remedy, damaged))
         if rounded:
             problem = "has ids stored as floating-point numbers that are not whole, or so large that digits are lost"
-            rules.append(_rule(where, cell, problem, "Export the ids again, as text or as integers.", rounded))
+            rules.append(cell_rule(where, cell, problem, "Export the ids again, as text or as integers.", rounded))
         return Field(F.expr(value), rules)
 
     def number(self, name: str, where: str) -> Field:
         """A finite double. True and false are 1 and 0."""
-        return self._number(self._scalar(name, where), where)
+        value, rules = number_sql(self._scalar(name, where), where)
+        return Field(F.expr(value), rules)
 
     def text(self, name: str, where: str) -> Field:
         """A label, without surrounding blanks."""
-        cell = self._scalar(name, where)
-        value = cells.text(cell.sql, cell.kind)
-        if cell.spelling.whole_floats:
-            value = f"regexp_replace({value}, '^(-?[0-9]+)[.,]0+$', '$1')"
-        return Field(F.expr(value), [])
+        return Field(F.expr(label_sql(self._scalar(name, where))), [])
 
     def timestamp(self, name: str, where: str) -> Field:
         """An instant. A time without a zone is in UTC."""
-        return self._timestamp(self._scalar(name, where), where)
+        value, rules = instant_sql(self._scalar(name, where), where)
+        return Field(F.expr(value), rules)
+
+    def days(self, name: str, where: str) -> Field:
+        """A time as the number of days since the start of 1970, with its fraction."""
+        moment = self.timestamp(name, where)
+        return Field(F.unix_micros(moment.value) / 86400e6, moment.rules)
 
     def is_numeric(self, name: str, where: str) -> bool:
         """Whether the column holds numbers. Text files go by most of their head, so a stray N/A is a fault."""
         cell = self._scalar(name, where)
-        return cell.spelling.mostly_numbers or _is_number(cell.kind) or cell.kind == "boolean"
+        return cell.spelling.mostly_numbers or cells.is_number(cell.kind) or cell.kind == "boolean"
 
-    def rules_for_sql(self, sql: str, where: str) -> list[Rule]:
-        """Rules for the cells that a user's SQL reads as numbers or times. An unreadable one would pass for null."""
-        named = {(quoted.replace("``", "`") or word).lower() for quoted, word in _NAME_IN_SQL.findall(sql)}
-        rules = []
-        for cell in (cell for cell in self.cells if cell.name.strip(BLANKS).lower() in named):
-            # A stray word leaves a column as text, which Spark without ANSI compares with 0 as a whole number.
-            stray_words = cell.spelling.mostly_numbers and _is_compared_with_a_number(cell.name, sql)
-            if cell.spelling.kind in ("number", "boolean") or stray_words:
-                rules += self._number(cell, where).rules
-            elif cell.spelling.kind in ("time", "zoned time"):
-                rules += self._timestamp(cell, where).rules
-        return rules
+    def is_time(self, name: str, where: str) -> bool:
+        """Whether the column holds dates or times, by its type or by its head."""
+        cell = self._scalar(name, where)
+        return cell.kind in times.TYPES or cell.spelling.kind == "time"
 
-    def _number(self, cell: Cell, where: str) -> Field:
-        if not (_is_number(cell.kind) or cell.kind in ("string", "boolean", "void")):
-            raise InputError(Fault(where, f"column `{cell.name}` holds {cell.kind} values, not numbers"))
-        value = cells.number(cell.sql, cell.kind, cell.spelling)
-        unreadable = (
-            "has values that are not finite numbers",
-            "Correct them, empty those cells, or leave the rows out with `where`.",
-        )
-        ambiguous = (
-            "has numbers whose mark could be a decimal mark or a separator of thousands",
-            "State the decimal mark in the source: options: {decimal: '.'} or {decimal: ','}.",
-        )
-        return _field(where, cell, value, unreadable, cells.doubtful_number(cell.sql, cell.spelling), ambiguous)
+    def share_decimal_mark(self, names: Collection[str]) -> None:
+        """Let the columns that the settings read as numbers settle each other's doubt about a cell like 1,234."""
+        measures = [cell for name in names for cell in self.matching(name)]
+        settled = dict(zip(measures, settled_together([cell.spelling for cell in measures]), strict=True))
+        self.cells = [replace(cell, spelling=settled.get(cell, cell.spelling)) for cell in self.cells]
 
-    def _timestamp(self, cell: Cell, where: str) -> Field:
-        if cell.kind == "float" or not (_is_number(cell.kind) or cell.kind.startswith(("string", "date", "timestamp"))):
-            raise InputError(Fault(where, f"column `{cell.name}` holds {cell.kind} values, not times"))
-        value = cells.timestamp(cell.sql, cell.kind, cell.spelling)
-        unreadable = (
-            "has values that are not times",
-            "Write them as 2026-03-01 or 2026-03-01T09:30:00Z, with all four digits of the year.",
-        )
-        ambiguous = (
-            "has dates that could start with the day or with the month",
-            "State which in the source: options: {dayFirst: true} or {dayFirst: false}.",
-        )
-        return _field(where, cell, value, unreadable, cells.doubtful_date(cell.sql, cell.spelling), ambiguous)
+    def matching(self, name: str) -> list[Cell]:
+        """The known columns of exactly this name or, failing that, of loosely this name."""
+        exact = [cell for cell in self.cells if cell.name == name]
+        return exact or [cell for cell in self.cells if loose_name(cell.name) == loose_name(name)]
 
-    def _row(self) -> str:
-        """The start of a row, by which a user can find it."""
-        shown = [f"coalesce(cast({cell.sql} as string), '')" for cell in self.cells[:6] if cell.kind != "binary"]
-        return f"concat_ws(', ', {', '.join(shown) or 'null'})"
-
-    def _scalar(self, name: str, where: str) -> Cell:
-        cell = self._find(name, where)
-        if cell.kind.startswith(("array", "map", "struct", "variant")):
-            problem = f"column `{cell.name}` holds {cell.kind.partition('<')[0]}s, not single values"
-            raise InputError(Fault(where, problem, "Select the part that is meant into a column of its own."))
-        return cell
-
-    def _find(self, name: str, where: str) -> Cell:
-        found = [cell for cell in self.cells if cell.name == name]
-        found = found or [cell for cell in self.cells if _loose(cell.name) == _loose(name)]
+    def find(self, name: str, where: str) -> Cell:
+        """The one column of this name."""
+        found = self.matching(name)
         if len(found) > 1:
             raise InputError(Fault(where, f"{len(found)} columns are called `{name}`", "Rename all but one."))
         if found:
@@ -193,35 +168,94 @@ class Table:
             return cell
         more = len(self.columns) - _LISTED_COLUMNS
         listed = ", ".join(f"`{column[:80]}`" for column in self.columns[:_LISTED_COLUMNS])
-        remedy = f"{nearest(name, self.columns)}The columns are {listed}{f' and {more} more' * (more > 0)}."
+        remedy = f"{nearest(name, self.columns)}The columns are {listed}{f' and {more} more' if more > 0 else ''}."
         raise InputError(Fault(where, f"there is no column `{name}`", remedy))
 
+    def _row(self) -> str:
+        """The start of a row, by which a user can find it."""
+        plain = [cell for cell in self.cells[:6] if cell.kind != "binary" and not _is_nested(cell)]
+        shown = [f"coalesce(cast({cell.sql} as string), '')" for cell in plain]
+        return f"concat_ws(', ', {', '.join(shown) or 'null'})"
 
-def _loose(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).strip(BLANKS).casefold().replace("_", " ").split())
+    def _scalar(self, name: str, where: str) -> Cell:
+        cell = self.find(name, where)
+        if _is_nested(cell):
+            problem = f"column `{cell.name}` holds {cell.kind.partition('<')[0]}s, not single values"
+            raise InputError(Fault(where, problem, "Select the part that is meant into a column of its own."))
+        return cell
 
 
-def _is_number(kind: str) -> bool:
-    return kind in cells.INTEGERS or kind in cells.FLOATS or kind.startswith("decimal")
+def label_sql(cell: Cell) -> str:
+    """SQL for a column of any type as text."""
+    if cell.kind == "string":
+        return cells.label(cell.sql, cell.spelling)
+    return (times.text if cell.kind.startswith("timestamp") else cells.text)(cell.sql, cell.kind)
 
 
-def _rule(where: str, cell: Cell, problem: str, remedy: str, broken: str, example: str | None = None) -> Rule:
+def number_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
+    """SQL for a column as finite doubles, and its rules: against unreadable cells, then against ambiguous ones."""
+    if not (cells.is_number(cell.kind) or cell.kind in ("string", "boolean", "void")):
+        raise InputError(Fault(where, f"column `{cell.name}` holds {cell.kind} values, not numbers"))
+    value = cells.number(cell.sql, cell.kind, cell.spelling)
+    unreadable = ("has values that are not finite numbers", _CORRECT)
+    ambiguous = (
+        "has numbers whose mark could be a decimal mark or a separator of thousands",
+        "State the decimal mark in the source: options: {decimal: '.'} or {decimal: ','}.",
+    )
+    return value, _rules(where, cell, value, unreadable, cells.doubtful_number(cell.sql, cell.spelling), ambiguous)
+
+
+def exact_number_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
+    """SQL for text as decimals, which keep the digits of a long id, and its rule."""
+    value = f"try_cast({cells.trimmed(cell.sql)} as decimal(32, 6))"
+    return value, _rules(where, cell, value, ("has values that are not plain numbers", _CORRECT))
+
+
+def boolean_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
+    """SQL for text or numbers as true and false, and its rule."""
+    value = cells.boolean(cell.sql if cell.kind == "string" else f"cast({cell.sql} as string)")
+    remedy = "Compare the column with a value, or correct those cells."
+    return value, _rules(where, cell, value, ("has values that are neither true nor false", remedy))
+
+
+def instant_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
+    """SQL for a column as instants, and its rules: against unreadable cells, then against ambiguous ones."""
+    if cell.kind == "float" or not (cells.is_number(cell.kind) or cell.kind in ("string", *times.TYPES)):
+        raise InputError(Fault(where, f"column `{cell.name}` holds {cell.kind} values, not times"))
+    value = times.instant(cell.sql, cell.kind, cell.spelling)
+    unreadable = (
+        "has values that are not times, or that could be several",
+        "Write them as 2026-03-01 or 2026-03-01T09:30:00Z, with all four digits of the year, and a zone as +01:00 or "
+        "Europe/London.",
+    )
+    ambiguous = (
+        "has dates that could start with the day or with the month",
+        "State which in the source: options: {dayFirst: true} or {dayFirst: false}.",
+    )
+    return value, _rules(where, cell, value, unreadable, times.doubtful_date(cell.sql, cell.spelling), ambiguous)
+
+
+def cell_rule(where: str, cell: Cell, problem: str, remedy: str, broken: str, example: str | None = None) -> Rule:
+    """A rule about a column, from the SQL that is true of a bad cell. The example is that cell, unless one is given."""
     return Rule(where, f"column `{cell.name}` {problem}", remedy, F.expr(broken), F.expr(example or cell.sql))
 
 
-def _field(
-    where: str, cell: Cell, value: str, unreadable: tuple[str, str], doubtful: str, ambiguous: tuple[str, str]
-) -> Field:
+def _is_nested(cell: Cell) -> bool:
+    return cell.kind.startswith(("array", "map", "struct", "variant"))
+
+
+def _rules(
+    where: str,
+    cell: Cell,
+    value: str,
+    unreadable: tuple[str, str],
+    doubtful: str = "false",
+    ambiguous: tuple[str, str] = ("", ""),
+) -> list[Rule]:
     if cell.kind != "string":
-        return Field(F.expr(value), [_rule(where, cell, *unreadable, f"{cell.sql} is not null and {value} is null")])
-    lost = f"if({value} is null, {cells.trimmed(cell.sql)} is not null and not {doubtful}, false)"
-    rules = [_rule(where, cell, *unreadable, lost)]
+        return [cell_rule(where, cell, *unreadable, f"{cell.sql} is not null and {value} is null")]
+    lost = f"{value} is null and {cells.stripped(cell.sql)} != '' and not {doubtful}"
+    rules = [cell_rule(where, cell, *unreadable, lost)]
     if doubtful != "false":
-        rules.append(_rule(where, cell, *ambiguous, doubtful))
-    return Field(F.expr(value), rules)
-
-
-def _is_compared_with_a_number(column: str, sql: str) -> bool:
-    name, operator = rf"(?<!\w)`?{re.escape(column.strip(BLANKS))}`?(?!\w)", r"\s*[-+*/<>=!]+\s*"
-    pattern = rf"{name}({operator}|\s+(not\s+)?(between\s+|in\s*\(\s*))[-+.]?\d|\d{operator}{name}"
-    return re.search(pattern, sql, re.IGNORECASE) is not None
+        rules.append(cell_rule(where, cell, *ambiguous, doubtful))
+    return rules

@@ -26,7 +26,9 @@ def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptio
     for rows, places in zip(heads, columns.places, strict=True):
         for values, place in zip(samples, places, strict=True):
             values += [row[place] for row in rows] if isinstance(place, int) else [place or ""]
-    found = spellings(samples, stated, {dialect.delimiter for dialect in dialects})
+    # A decimal comma in any column, read or not, puts a 1.234 in doubt.
+    with_commas = [column for column in zip(*heads[0], strict=True) if "," in "".join(column)]
+    found = spellings([*samples, *with_commas], stated, {dialect.delimiter for dialect in dialects})
     cells = [Cell(name, stored_name(at), "string", found[at]) for at, name in enumerate(columns.read.values())]
     layout = Layout.of_text(cell.sql for cell in cells)
     parsers = {dialect: RowParser(dialect, stated, layout, ragged=workbooks) for dialect in dialects}

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from typing import Any
 
 from pyspark.errors import AnalysisException, IllegalArgumentException, PySparkException
 from pyspark.sql import DataFrame, SparkSession
@@ -59,7 +60,7 @@ def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted 
     """
     with _as_input_error(where):
         if source.frame is not None:
-            return _typed(_given_frame(spark, source.frame, where), "DataFrame", TextOptions(), where, wanted)
+            return _given_frame(spark, source.frame, where, wanted)
         if source.table is not None:
             stated, options = split_options(source.options, "table", where)
             return _typed(*_read_catalog(spark, source.table, options), stated, where, wanted)
@@ -145,16 +146,16 @@ def _typed(frame: DataFrame, version: str, stated: TextOptions, where: str, want
     return Table.of(stored, cells, version, names=[name for name, _ in fields])
 
 
-def _given_frame(spark: SparkSession, frame: DataFrame, where: str) -> DataFrame:
+def _given_frame(spark: SparkSession, frame: Any, where: str, wanted: Wanted) -> Table:
     if not len(frame.columns):
         raise InputError(Fault(where, "is a DataFrame without columns"))
     if not any(kind.__module__.startswith("pyspark") for kind in type(frame).__mro__):
-        from bipartite_spark.sources.pandas_frames import from_pandas
+        from bipartite_spark.sources.pandas_frames import read_pandas
 
-        return from_pandas(spark, frame)
+        return read_pandas(spark, frame, where, wanted)
     if frame.isStreaming:
         raise InputError(Fault(where, "is a stream", "Give the table that the stream is written to."))
-    return frame
+    return _typed(frame, "DataFrame", TextOptions(), where, wanted)
 
 
 def _pinned(options: dict[str, str], latest: int) -> tuple[dict[str, str], str]:

@@ -1,13 +1,15 @@
-"""How a column of text spells its numbers and dates, told from the values in the head.
+"""How a column of text spells its numbers and dates, told from its first values (its head).
 
-The patterns mean the same to Python and to Spark.
+Only what the values prove is concluded. What they leave open is recorded as a doubt, and a cell that the doubt touches
+is refused when it is read. The patterns mean the same to Python, to Spark (Java) and to Sail (Rust), so none looks
+ahead or behind.
 """
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from bipartite_spark.sources.text_options import TextOptions
@@ -24,113 +26,131 @@ NUMBER = {
 }
 """A number with each decimal mark. Thousands may be grouped."""
 
-CLOCK = r"(?:(?:T|,? +)([0-9]{1,2}:[0-9]{2}.*))?"
-YEAR_FIRST = rf"([0-9]{{4}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{1,2}}){CLOCK}"
-YEAR_LAST = rf"([0-9]{{1,2}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{4}}){CLOCK}"
-_WEEKDAY, _MONTH = r"(?i)(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?", rf"({'|'.join(MONTHS)})[a-z]*\.?"
-DAY_THEN_NAME = rf"{_WEEKDAY}([0-9]{{1,2}})(?:st|nd|rd|th|\.)?[- /]{_MONTH}[- /,]+([0-9]{{4}}){CLOCK}"
-NAME_THEN_DAY = rf"{_WEEKDAY}{_MONTH} ([0-9]{{1,2}})(?:st|nd|rd|th)?,? ([0-9]{{4}}){CLOCK}"
-ZONED = r":[0-9]{2}(\.[0-9]+)? *([AaPp][Mm] +)?(?![AaPp][Mm]$)[-+A-Za-z]"
+WHOLE_FLOAT = r"-?[0-9]+[.,]0+"
+PLAINLY_WHOLE_FLOAT = r"-?(?:[0-9]+[.,](?:00?|0000+)|(?:0|[0-9]{4,})[.,]000)"
+"""A whole number saved as 7.0, but not as 7.000, which may be seven thousand."""
+SCIENTIFIC = r"-?[0-9](?:[.,][0-9]+[eE]\+?|[eE]\+)[0-9]+"
+"""A float such as 1.2E7 or 1e+05. Without a mark or a sign, 1e5 may be a hexadecimal id."""
+PLACEHOLDER = r"(?i:#.*[!?]|#?n/?a|[-+]?(?:nan|inf|infinity)|null|none|nil|missing|\\n|[-–—?.]+)"
+"""What programs and people write for a missing value."""
+
+_CLOCK = r"(?:(?:T|,? +)([0-9]{1,2}:[0-9]{2}.*))?"
+_WEEKDAY = r"(?i:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+_DAY = r"([0-9]{1,2})(?i:st|nd|rd|th|\.)?"
+_MONTH = rf"((?i:{'|'.join(MONTHS)}))[A-Za-z]*\.?"
+YEAR_FIRST = rf"([0-9]{{4}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{1,2}}){_CLOCK}"
+YEAR_LAST = rf"([0-9]{{1,2}})[-/.]([0-9]{{1,2}})[-/.]([0-9]{{4}}){_CLOCK}"
+DAY_THEN_NAME = rf"{_WEEKDAY}{_DAY}[- /]{_MONTH}[- /,]+([0-9]{{4}}){_CLOCK}"
+NAME_THEN_DAY = rf"{_WEEKDAY}{_MONTH} {_DAY},? ([0-9]{{4}}){_CLOCK}"
 
 _NUMBER = {decimal: re.compile(pattern) for decimal, pattern in NUMBER.items()}
-_TIMES = [re.compile(pattern) for pattern in (YEAR_FIRST, YEAR_LAST, DAY_THEN_NAME, NAME_THEN_DAY)]
+_TIME = re.compile("|".join((YEAR_FIRST, YEAR_LAST, DAY_THEN_NAME, NAME_THEN_DAY)))
+_YEAR_LAST = re.compile(YEAR_LAST)
 _CODE = re.compile(r"0[0-9]+")
 _LONG_ID = re.compile(r"[0-9]{16,}")
-_WHOLE_FLOAT = re.compile(r"-?[0-9]+[.,]0+|[0-9]\.[0-9]+[eE]\+?[0-9]+")
-_PLACEHOLDER = re.compile(r"#.*[!?]|#?n/?a|[-+]?(nan|inf|infinity)|null|none|nil|missing|\\n|[-–—?.]+", re.IGNORECASE)
+_WHOLE_FLOAT = re.compile(WHOLE_FLOAT)
+_WHOLE_NUMBER = re.compile(rf"-?[0-9]+|{WHOLE_FLOAT}")
+_PLACEHOLDER = re.compile(PLACEHOLDER)
 _BOOLEANS = ("true", "false")
+
+Kind = Literal["text", "number", "boolean", "time", "object"]
 
 
 @dataclass(frozen=True)
 class Spelling:
-    kind: Literal["text", "number", "boolean", "time", "zoned time", "object"] = "text"
-    """What the column is in users' SQL."""
+    """What is known of how one column is written. The default is for text of which nothing is known."""
+
+    kind: Kind = "text"
+    """What every value of the head is. Users' SQL reads the column so, unless its use there asks for another type."""
     mostly_numbers: bool = False
     decimal: str = "."
     doubtful: str = ","
     """The marks that, before exactly three digits, could be either a decimal mark or a separator of thousands."""
+    proven_marks: str = ""
+    """The decimal marks that some value can only be read with."""
     unit: str = ""
     """The one currency sign or percent sign that the numbers carry."""
     day_first: bool | None = None
+    whole_numbers: bool = False
+    """Whether the values are all whole numbers, so that the label 7.0 is the label 7."""
     whole_floats: bool = False
-    """Whether the values are whole numbers that were saved as 7.0."""
+    """Whether they were all saved with a fraction of zeros, so that even 7.000 is 7."""
 
 
 def stated_spelling(stated: TextOptions) -> Spelling:
-    """For text of which no head was read."""
+    """The spelling of text of which no head was read: only what the source's options state."""
     return Spelling(decimal=stated.decimal or ".", doubtful="" if stated.decimal else ",", day_first=stated.day_first)
 
 
 def spellings(columns: Sequence[Collection[str]], stated: TextOptions, delimiters: Collection[str]) -> list[Spelling]:
-    """The spelling of each column. Where its own values leave the decimal mark open, the other columns settle it."""
-    values = [[value for value in column if value and value != stated.null_value] for column in columns]
-    values = [[value for value in column if not _PLACEHOLDER.fullmatch(value)] for column in values]
-    units = [_unit(set(column)) for column in values]
-    bare = [
-        [value.replace(unit, "").strip(BLANKS) for value in column] if unit else column
-        for column, unit in zip(values, units, strict=True)
-    ]
-    readings = [{mark: set(filter(_NUMBER[mark].fullmatch, set(column))) for mark in ".,"} for column in bare]
-    numbers = [reading["."] | reading[","] for reading in readings]
-    mostly = [
-        2 * sum(value in numeric or value.lower() in _BOOLEANS for value in column) > len(column) or not column
-        for column, numeric in zip(bare, numbers, strict=True)
-    ]
-    marks = [_marks(reading) if numeric else set() for reading, numeric in zip(readings, mostly, strict=True)]
-    found = []
-    for index, column in enumerate(map(set, bare)):
-        decimal, doubtful = _decimal(marks[index], set().union(*marks), stated, delimiters)
-        codes = any(map(_CODE.fullmatch, numbers[index]))
-        found.append(
-            Spelling(
-                kind=_kind(column, numbers[index]) if not codes else "text",
-                mostly_numbers=mostly[index] and not codes,
-                decimal=decimal,
-                doubtful=doubtful,
-                unit=units[index],
-                day_first=_day_first(column) if stated.day_first is None else stated.day_first,
-                whole_floats=bool(column) and all(map(_WHOLE_FLOAT.fullmatch, column)),
-            )
-        )
+    """The spelling of each column of a source.
+
+    Args:
+        columns: For each column, the values in the heads of the source's files.
+        stated: The source's options, which win over the values.
+        delimiters: The delimiters of the source's files.
+    """
+    found = [_spelling(column, stated) for column in columns]
+    # Where semicolons or decimal commas are the habit, 1.234 may be over a thousand. Another column can raise that
+    # doubt, but cannot settle it: its 2.1 may be a version, and its 1,2 a list.
+    if ";" in delimiters or any("," in each.proven_marks for each in found):
+        return [replace(each, doubtful=".,") if each.doubtful else each for each in found]
     return found
 
 
-def _unit(values: set[str]) -> str:
+def settled_together(measures: Sequence[Spelling]) -> list[Spelling]:
+    """The spellings of columns that are all known to hold numbers, which therefore share their decimal mark."""
+    marks = {mark for each in measures for mark in each.proven_marks}
+    if len(marks) != 1:
+        return list(measures)
+    return [replace(each, decimal=min(marks), doubtful="") if each.doubtful else each for each in measures]
+
+
+def _spelling(head: Collection[str], stated: TextOptions) -> Spelling:
+    values = [value for value in head if value and value != stated.null_value and not _PLACEHOLDER.fullmatch(value)]
+    if unit := _unit(values):
+        values = [value.replace(unit, "").strip(BLANKS) for value in values]
+    distinct = set(values)
+    with_point, with_comma = (set(filter(_NUMBER[mark].fullmatch, distinct)) for mark in ".,")
+    numbers = with_point | with_comma
+    mostly_numbers = not values or 2 * sum(v in numbers or v.lower() in _BOOLEANS for v in values) > len(values)
+    proofs = {".": with_point - with_comma, ",": with_comma - with_point}
+    proven = "".join(mark for mark, proof in proofs.items() if proof and mostly_numbers)
+    decimal = stated.decimal or (proven if len(proven) == 1 else None)
+    codes = any(map(_CODE.fullmatch, numbers))
+    return Spelling(
+        kind="text" if codes else _kind(distinct, numbers),
+        mostly_numbers=mostly_numbers and not codes,
+        decimal=decimal or ".",
+        doubtful="" if decimal else ",",
+        proven_marks=proven,
+        unit=unit,
+        day_first=_day_first(distinct) if stated.day_first is None else stated.day_first,
+        whole_numbers=all(map(_WHOLE_NUMBER.fullmatch, distinct)),
+        whole_floats=bool(distinct) and all(map(_WHOLE_FLOAT.fullmatch, distinct)),
+    )
+
+
+def _unit(values: Collection[str]) -> str:
     text = "".join(values)
     signs = [sign for sign in CURRENCIES + "%" if sign in text]
     return signs[0] if len(signs) == 1 else ""
 
 
-def _marks(readings: dict[str, set[str]]) -> set[str]:
-    """The decimal marks that some value can only be read with."""
-    return {mark for mark, other in (".,", ",.") if readings[mark] - readings[other]}
-
-
-def _decimal(own: set[str], others: set[str], stated: TextOptions, delimiters: Collection[str]) -> tuple[str, str]:
-    if stated.decimal:
-        return stated.decimal, ""
-    if len(own) == 1:
-        return min(own), ""
-    if others == {"."} or (others == {","} and "," not in delimiters):
-        return min(others), ""
-    # Semicolons are the habit of places where 1.234 is over a thousand.
-    return ".", ".," if "," in others or ";" in delimiters else ","
-
-
-def _kind(values: set[str], numbers: set[str]) -> Literal["text", "number", "boolean", "time", "zoned time", "object"]:
+def _kind(values: set[str], numbers: set[str]) -> Kind:
     if not values:
         return "text"
     if values == numbers:
         return "text" if any(map(_LONG_ID.fullmatch, values)) else "number"
     if all(value.lower() in _BOOLEANS for value in values):
         return "boolean"
-    if all(any(pattern.fullmatch(value) for pattern in _TIMES) for value in values):
-        return "zoned time" if any(re.search(ZONED, value) for value in values) else "time"
+    if all(map(_TIME.fullmatch, values)):
+        return "time"
     return "object" if all(value[:1] + value[-1:] == "{}" for value in values) else "text"
 
 
 def _day_first(values: set[str]) -> bool | None:
-    dates = list(filter(None, map(_TIMES[1].fullmatch, values)))
+    dates = list(filter(None, map(_YEAR_LAST.fullmatch, values)))
     orders = {position == 1 for date in dates for position in (1, 2) if int(date[position]) > 12}
     if not orders and dates and all("." in date[0][:3] for date in dates):
         return True

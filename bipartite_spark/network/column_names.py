@@ -1,0 +1,45 @@
+"""Which columns of a source the settings name, so that no other is read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from bipartite_spark.settings.inputs import Assignment, Edges, Metric, Outcomes, Rows
+from bipartite_spark.sources.columns import loose_name
+from bipartite_spark.sources.conditions import names_in
+
+
+def may_be_named(blocks: Sequence[Rows]) -> Callable[[str], bool]:
+    """A test that is true of every column which the blocks of settings, or their SQL, may mean."""
+    names = {loose_name(name) for block in blocks for name in _names(block)}
+    return lambda column: loose_name(column) in names
+
+
+def number_columns(blocks: Sequence[Rows]) -> list[str]:
+    """The columns that the blocks can only read as numbers."""
+    names: list[object] = []
+    for block in blocks:
+        if isinstance(block, Edges):
+            names.append(block.weight)
+        elif isinstance(block, Assignment):
+            names += [block.probability, *block.confounders]
+        elif isinstance(block, Outcomes):
+            metrics = block.metrics
+            names += [
+                block.exposure,
+                *([each.sum for each in metrics.values()] if isinstance(metrics, dict) else metrics),
+            ]
+    return [name for name in names if isinstance(name, str)]
+
+
+def _names(block: Rows | Metric) -> Iterator[str]:
+    """All the text in a block. Most of it names columns, and the rest can at worst cause one more to be read."""
+    for key, value in block:
+        if key in ("where", "any"):
+            yield from names_in(value or "")
+            continue
+        for part in value.values() if isinstance(value, Mapping) else value if isinstance(value, tuple) else [value]:
+            if isinstance(part, Metric):
+                yield from _names(part)
+            elif isinstance(part, str):
+                yield part
