@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -17,6 +15,7 @@ from bipartite_spark.network.strata import with_quantiles
 from bipartite_spark.network.survey import survey
 from bipartite_spark.settings import Settings
 from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.spark.operations import any_of
 from bipartite_spark.stats.layout import Layout
 from bipartite_spark.tables import COLUMNS, MISSING_SEGMENT
 
@@ -48,7 +47,7 @@ def build_units(inputs: Inputs, settings: Settings, keep: Keep, gate: Gate) -> U
 def _lacks_a_value(settings: Settings) -> Column:
     if settings.aggregates:
         return F.lit(False)
-    return reduce(or_, (value.isNull() for value in _values("metrics", settings.unit_metrics)))
+    return any_of([value.isNull() for value in _values("metrics", settings.unit_metrics)])
 
 
 def _values(column: str, names: Sequence[str]) -> list[Column]:
@@ -92,7 +91,7 @@ def unit_rows(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
 
     def filled(column: str, names: tuple[str, ...]) -> Column:
         values = _values(column, names)
-        has_gaps = reduce(or_, (value.isNull() for value in values), F.col(column).isNull())
+        has_gaps = any_of([value.isNull() for value in (F.col(column), *values)])
         return F.when(has_gaps, named(names, (F.coalesce(v, F.lit(0.0)) for v in values))).otherwise(F.col(column))
 
     observed = "realized" if settings.realized_edges else "planned"

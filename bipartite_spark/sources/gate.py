@@ -8,14 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
-from operator import or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault
-from bipartite_spark.spark.operations import fenced
+from bipartite_spark.spark.operations import any_of, fenced
 
 _TRIPWIRE = "BIPARTITE_BAD_ROW"
 
@@ -45,7 +43,7 @@ class Gate:
         if self.counting:
             self._seen.append((rows, rules))
             return fenced(rows)
-        broken = reduce(or_, (rule.broken for rule in rules))
+        broken = any_of([rule.broken for rule in rules])
         # So a rule sees every row that reaches it and no other, and a column that many rules name is computed once.
         return fenced(fenced(rows).where(F.when(broken, F.raise_error(_TRIPWIRE).cast("string")).isNull()))
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from pyspark.sql import Column, DataFrame, GroupedData, SparkSession
 from pyspark.sql import functions as F
 
@@ -9,6 +11,12 @@ from bipartite_spark.spark import machine
 from bipartite_spark.spark.session import embedded_engine
 
 _FENCE = "_bipartite_fence"
+
+
+def any_of(conditions: Sequence[Column]) -> Column:
+    """One or more conditions joined by `or`, as a balanced tree. Spark Connect cannot send a chain of a few dozen."""
+    half = len(conditions) // 2
+    return any_of(conditions[:half]) | any_of(conditions[half:]) if half else conditions[0]
 
 
 def fenced(rows: DataFrame) -> DataFrame:
