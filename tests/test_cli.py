@@ -1,4 +1,4 @@
-"""The command line and the public names, without a JVM."""
+"""The command line and the public names, without an engine."""
 
 import json
 import subprocess
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pipeline_support import write_experiment
-from py4j.protocol import Py4JError
+from pyspark.errors import PySparkException
 
 import bipartite_spark as bp
 from bipartite_spark.cli import bipartite, main
@@ -27,7 +27,7 @@ from bipartite_spark.terminal import as_text, result_view
 ROWS = "source where time window"
 PROMISED_SETTINGS = {
     bp.Settings: "name output as_of keep edges realized_edges assignment outcomes population amazon quantile_strata "
-    "estimators form headline inference decision plan collect_limit spark",
+    "estimators form headline inference decision plan collect_limit engine spark",
     Edges: f"{ROWS} outcome_unit diversion_unit weight repeats normalize period",
     Assignment: f"{ROWS} diversion_unit treatment probability control cluster block confounders unlisted period",
     Outcomes: f"{ROWS} outcome_unit metrics before covariates segments missing diversion_unit exposure period",
@@ -134,9 +134,9 @@ def test_strict_exits_3_only_for_a_failed_check_and_still_prints(outcome, tmp_pa
     assert len(json.loads(capsys.readouterr().out)) == 2
 
 
-@pytest.mark.parametrize("kind", [Py4JError, bp.BipartiteError, KeyError])
+@pytest.mark.parametrize("kind", [PySparkException, bp.BipartiteError, KeyError])
 def test_errors_hold_no_secret_and_no_java_stack(kind, outcome, tmp_path, capsys):
-    stack = "\n\tat org.apache.spark.Task.run(Task.scala:1)" * 50 if kind is Py4JError else ""
+    stack = "\n\tat org.apache.spark.Task.run(Task.scala:1)" * 50 if kind is PySparkException else ""
     outcome(kind(f"Job aborted{stack}\nCaused by: java.io.IOException: refused the key hunter2-hunter2{stack}"))
     conf = write_experiment(tmp_path, spark={"spark.hadoop.fs.s3a.secret.key": "hunter2-hunter2"})
 
@@ -148,7 +148,7 @@ def test_errors_hold_no_secret_and_no_java_stack(kind, outcome, tmp_path, capsys
 
 
 def test_a_clean_up_that_fails_after_ctrl_c_is_no_error(outcome, tmp_path, capsys):
-    error = Py4JError("Answer from Java side is empty")
+    error = PySparkException("Answer from Java side is empty")
     error.__context__ = KeyboardInterrupt()
     outcome(error)
     assert exit_code("run", write_experiment(tmp_path)) == 1

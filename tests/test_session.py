@@ -1,23 +1,82 @@
-"""The local session, and sessions that others own."""
+"""The choice of engine, the sessions that the package starts, and those that others own."""
 
+import os
 import subprocess
 import sys
 import zipfile
-from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from pathlib import Path
-from threading import Barrier
 
 import pytest
 from pipeline_support import settings_of, write_experiment
 
+import bipartite_spark as bp
 from bipartite_spark import BipartiteError, InputError
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.spark import delta_jars, local_spark, session, tuning
-from bipartite_spark.storage.reports import report_path, write_text
+from bipartite_spark.spark import delta_jars, engine_choice, session
+from bipartite_spark.spark.engine_choice import EngineRequest
 from bipartite_spark.spark.shipping import ship_package
+from bipartite_spark.storage.reports import report_path, write_text
+
+FILES = {"visits": "visits.csv", "arms": "file:///data/arms.csv", "buyers": "buyers.csv"}
+ONLY_SPARK_SERVES = {
+    "spark": settings_of(FILES, spark={"spark.driver.memory": "2g"}),
+    "output: names a catalog": settings_of(FILES, output={"schema": "main.tests", "files": "reports"}),
+    r"output: is at s3a://me:\*\*\*@bucket": settings_of(FILES, output="s3a://me:hunter2@bucket/out"),
+    "edges.source: names a table": settings_of(FILES | {"visits": {"table": "shop.visits"}}),
+    "outcomes.source: is at hdfs": settings_of(FILES | {"buyers": "hdfs:///buyers"}),
+}
 
 
+@pytest.fixture
+def choice(monkeypatch):
+    """The engine that some settings get, on a machine that has these engines installed."""
+
+    def choose(installed, conf, **more):
+        monkeypatch.setattr(engine_choice, "find_spec", lambda name: "embedded" in installed or None)
+        monkeypatch.setattr(engine_choice, "_lacking_for_spark", lambda: None if "spark" in installed else "pyspark")
+        return EngineRequest.of(load_settings(conf | more)).choose()
+
+    return choose
+
+
+def test_auto_takes_the_embedded_engine_where_it_is_installed(choice):
+    conf = settings_of(FILES, output="out")
+    assert choice("embedded", conf) == choice("embedded spark", conf) == "embedded"
+    assert choice("spark", conf) == choice("embedded spark", conf, engine="spark") == "spark"
+    with pytest.raises(BipartiteError, match=r"bipartite-spark\[embedded\]"):
+        choice("spark", conf, engine="embedded")
+    with pytest.raises(BipartiteError, match=r"bipartite-spark\[spark\]"):
+        choice("embedded", conf, engine="spark")
+
+
+@pytest.mark.parametrize("reason", ONLY_SPARK_SERVES)
+def test_what_only_spark_serves_goes_to_spark_or_is_refused_with_the_remedy(choice, reason):
+    conf = ONLY_SPARK_SERVES[reason]
+    assert choice("embedded spark", conf) == "spark"
+    with pytest.raises(InputError, match=rf"^{reason}.*Set `engine: spark`"):
+        choice("embedded spark", conf, engine="embedded")
+    with pytest.raises(InputError, match=rf"^{reason}.*bipartite-spark\[spark\]"):
+        choice("embedded", conf)
+
+
+@pytest.mark.only_on("embedded")
+def test_a_running_embedded_engine_refuses_what_it_cannot_reach(spark):
+    with pytest.raises(InputError, match="only this machine's disks.*start a new one"):
+        bp.load("s3a://bucket/out", "badge")
+    with pytest.raises(InputError, match="has no catalog"):
+        bp.run(ONLY_SPARK_SERVES["output: names a catalog"], spark)
+    with pytest.raises(InputError, match="this process runs `embedded`"):
+        bp.run(settings_of(FILES, engine="spark"))
+
+
+@pytest.mark.only_on("embedded")
+def test_the_embedded_engine_is_on_loopback_and_passes_no_settings_to_children(spark):
+    assert session.embedded_engine(spark)._server.listening_address[0] == "127.0.0.1"
+    assert "SAIL_EXECUTION__CHECKPOINT__PATH" not in os.environ
+
+
+@pytest.mark.only_on("spark")
 def test_the_local_session_is_private_and_its_workers_are_single_threaded(spark):
     def environment(_):
         import os
@@ -35,9 +94,13 @@ def test_the_local_session_is_private_and_its_workers_are_single_threaded(spark)
 
 def test_an_active_session_is_used_as_it_is_and_unused_settings_are_reported(spark, caplog):
     before = spark.conf.get("spark.sql.shuffle.partitions")
-    assert session.get_session(conf={"spark.sql.shuffle.partitions": "77"}) is spark
+    settings = load_settings(settings_of(FILES, spark={"spark.sql.shuffle.partitions": "77"}))
+    assert session.session_for(settings) is spark
     assert spark.conf.get("spark.sql.shuffle.partitions") == before
     assert "`spark` settings were not applied" in caplog.text
+    other = "spark" if session.embedded_engine(spark) else "embedded"
+    assert session.session_for(load_settings(settings_of(FILES, engine=other)), spark) is spark
+    assert f"`engine: {other}` was not applied" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -53,63 +116,30 @@ def test_each_spark_gets_its_own_delta(versions, expected):
     assert delta_jars.coordinate(*versions) == f"io.delta:{expected}"
 
 
-def test_two_first_runs_at_once_share_one_whole_set_of_jars(tmp_path, monkeypatch):
-    both = Barrier(2)
+@pytest.mark.only_on("spark")
+def test_what_a_local_spark_lacks_is_named(tmp_path, monkeypatch):
+    from bipartite_spark.spark.local_spark import LocalSpark
 
-    def resolve(package, java, spark_home, scratch):
-        (scratch / "jars").mkdir()
-        (scratch / "jars" / "delta.jar").touch()
-        both.wait(10)
-        return scratch / "jars"
-
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(delta_jars, "_resolve", resolve)
-    with ThreadPoolExecutor(2) as threads:
-        first, second = threads.map(lambda _: delta_jars.fetch_jars("io.delta:delta:1", "java", tmp_path), range(2))
-
-    assert first == second == delta_jars.fetch_jars("io.delta:delta:1", "java", tmp_path)
-    assert list(delta_jars.cache_folder().glob("*/*")) == first
-
-
-def test_what_is_missing_is_named(tmp_path, monkeypatch):
+    (tmp_path / "ivy.xml").write_text(
+        '<ivysettings><settings defaultResolver="none"/><resolvers><chain name="none"/></resolvers></ivysettings>'
+    )
+    with pytest.raises(BipartiteError, match=r"Could not fetch io\.delta.*from Maven Central"):
+        LocalSpark({"spark.jars.ivy": str(tmp_path), "spark.jars.ivySettings": str(tmp_path / "ivy.xml")})
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
     with pytest.raises(BipartiteError, match="Install Java 17"):
-        local_spark.LocalSpark({}, None)
+        LocalSpark({})
     with pytest.raises(InputError, match="spark-submit"):
-        local_spark.LocalSpark({"spark.master": "yarn"}, None)
+        LocalSpark({"spark.master": "yarn"})
+
+
+def test_without_any_engine_both_are_offered(tmp_path):
     without = "import sys; sys.modules['pyspark'] = None; from bipartite_spark.cli import main; main()"
     done = subprocess.run(
         [sys.executable, "-c", without, "run", write_experiment(tmp_path)], capture_output=True, text=True, check=False
     )
     assert done.returncode == 1
+    assert 'pip install "bipartite-spark[embedded]"' in done.stderr
     assert done.stderr.strip().endswith('pip install "bipartite-spark[spark]"')
-
-
-def test_only_inputs_known_to_be_small_give_up_the_optimising_compiler(tmp_path):
-    size = tuning.input_size(load_settings(write_experiment(tmp_path)))
-    assert size == sum(file.stat().st_size for file in tmp_path.glob("*.csv"))
-    in_a_catalog = {
-        "visits": {"table": "visits"},
-        "arms": str(tmp_path / "arms.csv"),
-        "buyers": str(tmp_path / "*.csv"),
-    }
-    assert tuning.input_size(load_settings(settings_of(in_a_catalog))) is None
-
-    small, unknown, large = (tuning.local_conf(each) for each in (size, None, 500 << 30))
-    assert "TieredStopAtLevel" in small["spark.driver.defaultJavaOptions"]
-    for conf in (unknown, large):
-        assert "TieredStopAtLevel" not in conf["spark.driver.defaultJavaOptions"]
-        assert not any("codegen" in key for key in conf)
-    assert int(large["spark.sql.shuffle.partitions"]) >= 500 * 8
-
-
-@pytest.mark.parametrize("input_bytes", [1000, None])
-@pytest.mark.parametrize("heap", ["480m", "800M", "1g"])
-def test_java_accepts_the_tuning_with_any_heap_that_the_user_asks_for(input_bytes, heap):
-    options = tuning.local_conf(input_bytes, heap)["spark.driver.defaultJavaOptions"].split()
-    command = [local_spark._java(), *options, f"-Xmx{heap}", "-version"]
-    done = subprocess.run(command, capture_output=True, text=True, check=False)
-    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_connect_gets_the_package_once():
