@@ -189,7 +189,7 @@ def test_observational_data_with_strata_and_missing_outcomes(spark, world):
     strata = 1 + (sums.rank(method="min") - 1) * 5 // len(sums)
     fit = sm.OLS(world.spend[10:], sm.add_constant(strata.assign(strength=world.graph.sum(axis=1).A1[10:]))).fit()
     assert result.estimates.estimate.item() == pytest.approx(fit.params["exposure"])
-    assert result.checks.query("check == 'unmatched'").value.tolist() == [10]
+    assert result.checks.query("check == 'dropped_units'").value.tolist() == [10]
 
 
 def test_a_ready_exposure(spark, world):

@@ -9,13 +9,14 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network import arms
 from bipartite_spark.network.frames import Conflict, as_map, as_table, distinct_values, one_row_each
 from bipartite_spark.network.uses import Reader, Use, place
+from bipartite_spark.network.window_checks import RAMP_REMEDY
 from bipartite_spark.settings.inputs import Assignment
 from bipartite_spark.sources.gate import Gate, Rule
 from bipartite_spark.tables import TREATED
 
 _FILL = "Give each diversion unit a value, or leave such rows out with `where`."
 _TOO_MANY = "Check that this is the column of arms, or analyse a few arms at a time."
-_RAMP = "Start assignment.window after the ramp, or set `period` if the assignment changes by design."
+_RAMP = f"Set `period` if the assignment changes by design. Was the test ramped up? {RAMP_REMEDY}"
 
 
 def _is_experiment(section: Assignment) -> bool:

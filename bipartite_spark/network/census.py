@@ -1,72 +1,133 @@
-"""What only whole tables can show: an input without rows, an arm without units, ids that match nothing."""
+"""What only the whole tables of the `edges` stage can show, counted in one action.
+
+That is: an input without rows, an arm without units, ids that do not match, and days without rows.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
+from bipartite_spark.network.calendars import BEFORE_WINDOW, ENTRY, calendars, day_counts
+from bipartite_spark.network.counts import Counts, collect_counts, totals
 from bipartite_spark.network.edges import GRAPHS
-from bipartite_spark.network.frames import union
+from bipartite_spark.network.id_matching import IdMatch
 from bipartite_spark.network.inputs import Check
-from bipartite_spark.network.windows import clip, sections
+from bipartite_spark.network.window_checks import Days, empty_window, is_snapshot, late_entry, ramp_cut_off
+from bipartite_spark.network.windows import clip, same_column, sections
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Rows
-
-_MATCHES = {
-    "outcome_unit": ("outcomes", "outcome units in `outcomes` are not in `population`"),
-    "diversion_unit": ("diversion_units", "diversion units in `outcomes` are not in `assignment`"),
-}
 
 
 def take_census(
     tables: Mapping[str, DataFrame], rows: Mapping[str, DataFrame], arms: Sequence[str], settings: Settings
 ) -> list[Check]:
-    """Refuse tables that leave nothing to estimate, and count unmatched ids, in one action. `arms` has control too."""
+    """Refuse tables that leave nothing to estimate, and check the ids and the windows of the rest.
+
+    Args:
+        tables: `edges`, `diversion_units` and `outcomes`, as they are kept.
+        rows: What `events.scan` returned. Only rows that it stored are read, so no source is.
+        arms: The arms of an experiment, with control.
+        settings: The analysis.
+    """
     given = sections(settings)
     present = {name: tables["edges"].where(F.col("graph") == graph) for name, graph in GRAPHS.items()}
     present["assignment"] = tables["diversion_units"]
     present["outcomes"] = tables["outcomes"]
-    matched = []
+    lists = {}
     if settings.population is not None:
         present["population"], present["outcomes"] = tables["outcomes"], rows["outcomes"]
-        matched.append("outcome_unit")
+        lists["outcome_unit"] = "population"
     if settings.assignment and settings.outcomes and settings.outcomes.diversion_unit:
-        matched.append("diversion_unit")
+        lists["diversion_unit"] = "assignment"
+    matches = {
+        key: IdMatch.of(key, ("`outcomes`", rows["outcomes"]), (f"`{name}`", present[name]))
+        for key, name in lists.items()
+    }
 
-    counts = [present[name].limit(1).select(*_labelled(name, F.lit("rows")), F.lit(1).alias("count")) for name in given]
+    first_row = [F.lit("rows").alias("subject"), F.lit(1).cast("bigint").alias("count")]
+    parts = [present[name].limit(1).select(*first_row, F.lit(name).alias("label")) for name in given]
     if arms:
         randomised = tables["diversion_units"].where(F.try_element_at("probabilities", F.col("arm")) < 1)
-        counts.append(randomised.groupBy(*_labelled("arms", F.col("arm"))).count())
-    for key in matched:
-        known = tables[_MATCHES[key][0]].select(key, F.lit("known").alias("side"))
-        sides = rows["outcomes"].select(key, F.lit("seen").alias("side")).unionByName(known)
-        marks = sides.groupBy(key).agg(*(F.max(F.col("side") == side).alias(side) for side in ("seen", "known")))
-        counts.append(marks.where("seen").groupBy(*_labelled(key, F.col("known").cast("string"))).count())
-    found = {(row["subject"], row["label"]): row["count"] for row in union(counts).collect()}
+        parts.append(randomised.groupBy(F.col("arm").alias("label")).count().withColumn("subject", F.lit("arms")))
+    parts += [match.counts() for match in matches.values()]
+    parts += [day_counts(rows[name], name) for name in calendars(settings)]
+    if BEFORE_WINDOW in rows:
+        parts.append(_earlier_entries(rows[BEFORE_WINDOW], tables["diversion_units"]))
+    counts = collect_counts(parts)
 
-    empty = [name for name in given if (name, "rows") not in found]
+    empty = [name for name in given if name not in counts["rows"]]
     faults = [_nothing_read(name, given[name], settings) for name in empty]
-    if "assignment" not in empty and (absent := [arm for arm in arms if ("arms", arm) not in found]):
+    if "assignment" not in empty and (absent := [arm for arm in arms if arm not in counts["arms"]]):
         remedy = "An experiment needs units in every arm: check `where`, `window`, `control` and `probability`."
         problem = f"no randomised diversion unit is in the arm {' or '.join(map(repr, absent))}"
         faults.append(Fault("assignment.treatment", problem, remedy))
     checks: list[Check] = []
-    for key in matched if not empty else []:
-        strays, what = found.get((key, "false"), 0), _MATCHES[key][1]
-        if (key, "true") not in found:
-            faults.append(Fault(f"outcomes.{key}", f"all {what}", "Check that both hold the same kind of id.", strays))
+    for key, match in matches.items() if not empty else []:
+        own = counts[match.subject]
+        strays, what = own["left"] - own["both"], f"{match.units} in `outcomes` are not in {match.right}"
+        if not own["both"]:
+            faults.append(Fault(f"outcomes.{key}", f"all {what}", match.remedy(own), strays))
+            continue
         message = f"{strays:,} {what}, and are left out of {'`direct`' if key == 'diversion_unit' else 'the analysis'}."
         checks.append({"check": "unmatched", "verdict": "info", "value": float(strays), "message": message})
+        checks += match.checks(own, same_column(given["outcomes"], given[lists[key]], key))
     if faults:
         raise InputError(faults)
+    return checks + _window_checks(counts, settings) + _entry_checks(counts, rows, present["edges"], settings)
+
+
+def _earlier_entries(earlier: DataFrame, listed: DataFrame) -> DataFrame:
+    """The part that counts the arguments of `ramp_cut_off`."""
+    units = earlier.join(listed.select("diversion_unit", F.lit(True).alias("is_listed")), "diversion_unit", "full")
+    return totals(
+        units,
+        BEFORE_WINDOW,
+        listed=F.count("is_listed"),
+        left_out=F.count("*") - F.count("is_listed"),
+        treated_in_baseline=F.count(F.col("treated_in_baseline")),
+    )
+
+
+def _days(counts: Mapping[str, float]) -> Days:
+    return {int(bits): count for bits, count in counts.items()}
+
+
+def _window_checks(counts: Counts, settings: Settings) -> list[Check]:
+    checks = []
+    for name, calendar in calendars(settings).items():
+        if name != ENTRY and (days := _days(counts[name])):
+            checks += empty_window(name, calendar, days, _gravest(name, is_snapshot(days), settings))
+        elif name == "outcomes.before":
+            message = "outcomes.before has no rows, so it adjusts for nothing. Load the earlier rows, or leave it out."
+            checks.append({"check": "empty_window", "verdict": "warn", "value": 1.0, "message": message})
     return checks
 
 
-def _labelled(subject: str, label: Column) -> list[Column]:
-    return [F.lit(subject).alias("subject"), label.alias("label")]
+def _gravest(window: str, is_one_day: bool, settings: Settings) -> str:
+    """The verdict on a window that is largely empty. It fails where a missing row counts as nothing having happened."""
+    if window in ("assignment.window", "population.window"):
+        return "info"
+    if window == "outcomes.window" and settings.outcomes and not settings.aggregates:
+        return "info" if is_one_day else "fail" if settings.outcomes.missing == "zero" else "warn"
+    if window in ("outcomes.window", "realized_edges.window"):
+        return "fail"
+    return "info" if is_one_day and window == "edges.window" else "warn"
+
+
+def _entry_checks(counts: Counts, rows: Mapping[str, DataFrame], edges: DataFrame, settings: Settings) -> list[Check]:
+    checks = []
+    if BEFORE_WINDOW in rows:
+        checks += ramp_cut_off(**counts[BEFORE_WINDOW])
+    calendar, outcomes = calendars(settings).get(ENTRY), _days(counts["outcomes.window"])
+    if calendar and outcomes and any(bits % 2 == 0 for bits in _days(counts[ENTRY])):
+        # Only now is the graph read again. A unit that is new to the market enters late too, but has no earlier edges.
+        weights = edges.join(rows[ENTRY], "diversion_unit").groupBy("bits").agg(F.sum("weight")).collect()
+        checks += late_entry(calendar, dict(sorted(map(tuple, weights))), outcomes)
+    return checks
 
 
 def _nothing_read(name: str, section: Rows, settings: Settings) -> Fault:

@@ -21,17 +21,21 @@ from bipartite_spark.sources.gate import Gate
 from bipartite_spark.spark.operations import grouped
 
 _LISTS = {"texts": "string", "values": "double", "amounts": "double"}
+_GROUPS = {**_LISTS, "days": "bigint"}
 
 
 def scan(uses: Sequence[Use], reread: Collection[str], keep: Keep, gate: Gate) -> dict[str, DataFrame]:
-    """The checked rows of each use. Those named in `reread` can be read often without touching their source."""
+    """The checked rows of each use. Those named in `reread` can be read often without touching their source.
+
+    Under the name of each calendar in a use's `days` are the `diversion_unit` and the `bits` of its merged rows.
+    """
     by_source: dict[int, list[Use]] = {}
     for use in uses:
         by_source.setdefault(id(use.table), []).append(use)
     rows, staged, merged = {}, [], []
     for sharing in by_source.values():
         source = _checked(sharing, gate)
-        if len(sharing) > 1 or sharing[0].name in reread:
+        if len(sharing) > 1 or sharing[0].name in reread or sharing[0].days:
             staged += sharing
             merged.append(_merged(source, sharing))
         else:
@@ -39,6 +43,7 @@ def scan(uses: Sequence[Use], reread: Collection[str], keep: Keep, gate: Gate) -
     if staged:
         events = keep("events", union(merged))
         rows.update({use.name: _restored(events, use) for use in staged})
+        rows.update({name: _days(events, use, at) for use in staged for at, name in enumerate(use.days)})
     return rows
 
 
@@ -66,7 +71,7 @@ def _merged(source: DataFrame, uses: Sequence[Use]) -> DataFrame:
     """Rows of `events`. Lists are built last, because Spark adds up plain columns much faster."""
     slots: dict[str, list[str]] = {}
     fields = [[F.lit(use.name).alias("use"), *(use.keys[key].alias(key) for key in KEYS)] for use in uses]
-    for group, kind in _LISTS.items():
+    for group, kind in _GROUPS.items():
         slots[group] = []
         for columns in zip_longest(*(getattr(use, group).values() for use in uses), fillvalue=F.lit(None)):
             slots[group].append(f"{group}_{len(slots[group])}")
@@ -77,20 +82,28 @@ def _merged(source: DataFrame, uses: Sequence[Use]) -> DataFrame:
     else:
         records = [F.when(use.wanted, F.struct(*own)) for use, own in zip(uses, fields, strict=True)]
         rows = source.select(F.inline(F.array(*records))).where(F.col("use").isNotNull())
+    # Counted from the end of `values`, a calendar's place does not depend on the other uses of the source.
+    slots["values"] += reversed(slots["days"])
     lists = [_list(slots[group], kind).alias(group) for group, kind in _LISTS.items()]
-    return _add_up(rows, slots["amounts"]).select("use", *KEYS, *lists)
+    return _add_up(rows, slots["amounts"], slots["days"]).select("use", *KEYS, *lists)
 
 
 def _list(columns: list[str], kind: str) -> Column:
     return F.array(*columns).cast(f"array<{kind}>")
 
 
-def _add_up(rows: DataFrame, amounts: list[str]) -> DataFrame:
-    groups = grouped(rows, *(name for name in rows.columns if name not in amounts))
-    return groups.agg(*(F.sum(name).alias(name) for name in amounts)) if amounts else groups.count().drop("count")
+def _add_up(rows: DataFrame, amounts: list[str], days: Sequence[str] = ()) -> DataFrame:
+    groups = grouped(rows, *(name for name in rows.columns if name not in (*amounts, *days)))
+    merged = [*(F.sum(name).alias(name) for name in amounts), *(F.bit_or(name).alias(name) for name in days)]
+    return groups.agg(*merged) if merged else groups.count().drop("count")
 
 
 def _restored(events: DataFrame, use: Use) -> DataFrame:
     # Not an index, which fails on the shorter lists of another use if the engine looks before it filters.
     columns = [F.get(group, index).alias(name) for group in _LISTS for index, name in enumerate(getattr(use, group))]
     return events.where(F.col("use") == use.name).select(*KEYS, *columns)
+
+
+def _days(events: DataFrame, use: Use, position: int) -> DataFrame:
+    bits = F.try_element_at("values", F.lit(-1 - position)).cast("bigint")
+    return events.where(F.col("use") == use.name).select("diversion_unit", bits.alias("bits"))

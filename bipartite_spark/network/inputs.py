@@ -11,6 +11,12 @@ Keep = Callable[[str, DataFrame], DataFrame]
 """Stores rows as the named table, in place of this run's earlier ones, and returns them as stored."""
 
 Check = dict[str, str | float | None]
+"""A row of the table `checks`."""
+
+
+def judged(check: str, verdict: str, message: str, value: float, threshold: float) -> Check:
+    """The row of a check that compares a value with a threshold."""
+    return {"check": check, "verdict": verdict, "message": message, "value": value, "threshold": threshold}
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.network.arms import control_arm
 from bipartite_spark.network.assignment import arms_come_from_rows, assignment_use, diversion_table
 from bipartite_spark.network.attributes import Attribute, read_attributes
+from bipartite_spark.network.calendars import with_days
 from bipartite_spark.network.census import take_census
 from bipartite_spark.network.column_names import may_be_named, number_columns
 from bipartite_spark.network.edges import edge_table, edges_use
@@ -74,7 +75,7 @@ def _read_sections(
         tables["diversion_units"] = with_totals(tables["diversion_units"], counted, settings)
     kept = _keep_all({name: tables[name] if name in tables else no_rows(spark, name) for name in _TABLES}, keep)
 
-    unmatched = take_census(kept, rows, [] if control is None else [control, *treated], settings)
+    census = take_census(kept, rows, [] if control is None else [control, *treated], settings)
     everything = [each for own in attributes.values() for each in own]
     names = {
         kind: tuple(each.column for each in everything if each.kind == kind)
@@ -86,8 +87,8 @@ def _read_sections(
         covariates=names["covariates"],
         categories=names["categories"],
         segments=names["segments"],
-        input_versions={use.name: use.table.version for use in uses},
-        checks=(*timing_checks(settings), *_segment_checks(settings), *unmatched),
+        input_versions={use.name: use.table.version for use in uses if use.name in sections(settings)},
+        checks=(*timing_checks(settings), *_segment_checks(settings), *census),
     )
     return Inputs(kept["edges"], kept["diversion_units"], kept["outcomes"], facts)
 
@@ -120,6 +121,7 @@ def _describe(settings: Settings, spark: SparkSession) -> tuple[list[Use], dict[
         elif isinstance(section, Population):
             attributes[name] = read_attributes(reader, section)
             uses.append(population_use(reader, section, attributes[name]))
+        uses += with_days(uses.pop(), reader, settings)
     for setting in ("covariates", "segments"):
         twice = set(getattr(settings.outcomes, setting, ())) & set(getattr(settings.population, setting, ()))
         problem = f"is also in outcomes.{setting}"

@@ -1,110 +1,156 @@
-"""Counting what the `units` table holds, in one action, for its layout."""
+"""What the `units` table holds, counted in one action: its layout, and the units that it lacks or leaves out."""
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from functools import reduce
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.exposure import diversion_key, takes_part
+from bipartite_spark.network.counts import Counts, collect_counts, totals
+from bipartite_spark.network.exposure import diversion_key, takes_part, unit_keys
 from bipartite_spark.network.frames import entry
-from bipartite_spark.network.inputs import Inputs
+from bipartite_spark.network.id_matching import SAME_IDS, IdMatch
+from bipartite_spark.network.inputs import Check, Facts, Inputs
+from bipartite_spark.network.uses import place
+from bipartite_spark.network.windows import same_column
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.limits import LIMITS, enforce
+from bipartite_spark.settings.limits import LIMITS, excess
 from bipartite_spark.stats.findings import Rows
 from bipartite_spark.stats.layout import Layout, Segment
 
 _MOST_VALUES = LIMITS["adjusters"] * 2 + LIMITS["segment values"] + LIMITS["periods"]
-_UNLISTED = "diversion units have edges but are not in the assignment, and are taken to be outside the test"
 
 
-def survey(units: DataFrame, inputs: Inputs, settings: Settings, left_out: Mapping[str, DataFrame]) -> Layout:
-    """`left_out` holds outcome units that do not count, under the reason."""
-    facts = inputs.facts
-    further = {f"outcome units {reason}": rows for reason, rows in left_out.items()}
-    if settings.assignment and settings.assignment.unlisted == "outside":
-        linked = inputs.edges.select("diversion_unit").distinct()
-        further[_UNLISTED] = linked.join(inputs.diversion_units, "diversion_unit", "left_anti")
-    counts = _count(units, inputs, settings, further)
-    totals = counts["totals", ""]
-    _refuse_without_matches(totals, settings)
+def survey(units: DataFrame, inputs: Inputs, settings: Settings) -> Layout:
+    """The layout of `units`, with the checks so far. A table that cannot be analysed raises InputError."""
+    facts, matches = inputs.facts, _id_matches(units, inputs, settings)
+    parts = [*_totals(units, inputs, settings), *(match.counts() for match in matches.values())]
+    if levels := _level_columns(facts, settings):
+        parts.append(_levels(units, levels).groupBy("subject", "label").count().limit(_MOST_VALUES + 1))
+    counts = collect_counts(parts)
+    _refuse_without_matches(counts, matches, settings)
     layout = Layout(
-        rows=totals["rows"],
+        rows=counts["units"]["rows"],
         metrics=settings.unit_metrics,
         ratios=settings.ratios,
         unusable_metrics=facts.unusable_metrics,
         has_earlier=bool(settings.outcomes and settings.outcomes.before),
         covariates=facts.covariates,
-        categories={name: tuple(sorted(counts["categories", name])) for name in facts.categories},
+        categories={name: tuple(sorted(counts[f"categories {name}"])) for name in facts.categories},
         confounders=settings.confounders,
         segments=tuple(
             Segment(column=name, value=value, rows=rows)
             for name in facts.segments
-            for value, rows in sorted(counts["segments", name].items())
+            for value, rows in sorted(counts[f"segments {name}"].items())
         ),
-        periods=_in_order(list(counts["period", ""])),
+        periods=_in_order(list(counts["period"])),
         strata=settings.strata,
         strength_is_adjusted=not (settings.amazon and settings.form == "published"),
         has_graph=settings.has_graph,
         has_realized=settings.realized_edges is not None,
         has_blocks=bool(settings.assignment and settings.assignment.block),
-        links=totals["links"],
-        diversion_units=totals.get("diversion_units", 0),
+        links=counts["units"]["links"],
+        diversion_units=counts["units"].get("diversion_units", 0),
         arms=facts.arms,
-        checks=(*facts.checks, *_unmatched(totals, further, settings).checks),
+        checks=(*facts.checks, *_unmatched(counts, matches, settings)),
     )
-    enforce("adjusters", len(layout.adjusters), "outcomes.covariates", "Merge the rare levels of text covariates.")
-    enforce("segment values", len(layout.segments), "outcomes.segments", "Use fewer or coarser segments.")
-    enforce("periods", len(layout.periods), "outcomes.period", "Use longer periods.")
+    if _past_limits(layout, {subject: len(counts[subject]) for subject in levels}, settings):
+        # The first count may have stopped early, and missed the column to blame.
+        sizes = _levels(units, levels).distinct().groupBy("subject").count().collect() if levels else []
+        raise InputError(_past_limits(layout, {row["subject"]: row["count"] for row in sizes}, settings))
     return layout
 
 
-def _count(
-    units: DataFrame, inputs: Inputs, settings: Settings, further: Mapping[str, DataFrame]
-) -> dict[tuple[str, str], dict[str, int]]:
-    """By kind and column, then by value."""
-
-    def totals(rows: DataFrame, /, **values: Column) -> DataFrame:
-        sums = rows.agg(*(value.alias(f"total_{at}") for at, value in enumerate(values.values())))
-        # Not a map, which Sail cannot explode when only some of its values can be null.
-        pairs = [F.struct(F.lit(key).alias("key"), F.col(f"total_{at}").alias("n")) for at, key in enumerate(values)]
-        return sums.select(F.lit("totals").alias("kind"), F.lit("").alias("name"), F.inline(F.array(*pairs)))
-
-    facts, linked, measured = inputs.facts, F.col("degree") > 0, F.col("measured")
+def _totals(units: DataFrame, inputs: Inputs, settings: Settings) -> list[DataFrame]:
+    linked, measured = F.col("degree") > 0, F.col("measured")
     parts = [
         totals(
             units,
+            "units",
             rows=F.count("*"),
-            links=F.coalesce(F.sum(F.size("link_keys")), F.lit(0)),
+            links=F.sum(F.size("link_keys")),
             linked=F.count(F.when(linked, 1)),
             unmeasured=F.count(F.when(~measured, 1)),
             matched=F.count(F.when(linked & measured, 1)),
-        ),
-        *(totals(rows, **{reason: F.count("*")}) for reason, rows in further.items()),
+        )
     ]
     if settings.has_graph:
-        taking_part = inputs.diversion_units.where(takes_part(facts))
+        taking_part = inputs.diversion_units.where(takes_part(inputs.facts))
         is_clustered = settings.assignment and settings.assignment.cluster
         number = F.count_distinct(diversion_key(settings)) if is_clustered else F.count("*")
-        parts.append(totals(taking_part, diversion_units=number))
-    columns = [("categories", name, entry("categories", name)) for name in facts.categories]
-    columns += [("segments", name, entry("segments", name)) for name in facts.segments]
-    columns += [("period", "", F.col("period"))] * settings.has_periods
-    if columns:
-        cells = [
-            F.struct(F.lit(kind).alias("kind"), F.lit(name).alias("name"), v.alias("value"))
-            for kind, name, v in columns
-        ]
-        levels = units.select(F.inline(F.array(*cells))).groupBy("kind", "name", "value").count()
-        parts.append(levels.limit(_MOST_VALUES + 1))
-    counts: dict[tuple[str, str], dict[str, int]] = defaultdict(dict)
-    for kind, name, value, count in reduce(lambda left, right: left.union(right), parts).collect():
-        counts[kind, name][value] = count
-    return counts
+        parts.append(totals(taking_part, "units", diversion_units=number))
+    if _drops(settings):
+        keys = unit_keys(settings)
+        known = inputs.outcomes.select(*keys)
+        if settings.has_graph and not settings.population:
+            known = known.union(inputs.edges.select(*keys)).distinct()
+        parts.append(totals(known.join(units.select(*keys), keys, "left_anti"), "units", dropped=F.count("*")))
+    return parts
+
+
+def _drops(settings: Settings) -> bool:
+    return settings.outcomes is not None and settings.outcomes.missing == "drop"
+
+
+def _id_matches(units: DataFrame, inputs: Inputs, settings: Settings) -> dict[str, IdMatch]:
+    """The ids of the graphs against those of the other inputs, by the kind of id."""
+    if settings.edges is None:
+        return {}
+    graphs = "`edges` or `realized_edges`" if settings.realized_edges else "`edges`"
+    listed = "`population`" if settings.population else "`outcomes`"
+    if settings.population or _drops(settings):
+        matches = {"outcome_unit": IdMatch.of("outcome_unit", (graphs, inputs.edges), (listed, inputs.outcomes))}
+    else:
+        # `units` has every id of both, and far fewer rows than `edges`.
+        has_edges = (F.col("degree") > 0) | (F.col("realized_strength") > 0) | ~F.col("measured")
+        marks = {"in_left": has_edges, "in_right": F.col("measured")}
+        ids = units.select(F.col("outcome_unit").alias("id"), *(mark.alias(name) for name, mark in marks.items()))
+        if settings.has_periods:
+            ids = ids.groupBy("id").agg(*(F.max(name).alias(name) for name in marks))
+        matches = {"outcome_unit": IdMatch("outcome units", graphs, listed, ids)}
+    if settings.assignment and settings.assignment.unlisted == "outside":
+        sides = (graphs, inputs.edges), ("`assignment`", inputs.diversion_units)
+        matches["diversion_unit"] = IdMatch.of("diversion_unit", *sides)
+    return matches
+
+
+def _level_columns(facts: Facts, settings: Settings) -> dict[str, Column]:
+    """The columns whose values the layout lists, by the subject of their counts."""
+    columns = {f"categories {name}": entry("categories", name) for name in facts.categories}
+    columns |= {f"segments {name}": entry("segments", name) for name in facts.segments}
+    return columns | ({"period": F.col("period")} if settings.has_periods else {})
+
+
+def _levels(units: DataFrame, columns: Mapping[str, Column]) -> DataFrame:
+    cells = [F.struct(F.lit(subject).alias("subject"), value.alias("label")) for subject, value in columns.items()]
+    return units.select(F.inline(F.array(*cells)))
+
+
+def _past_limits(layout: Layout, sizes: Mapping[str, int], settings: Settings) -> list[Fault]:
+    """A fault for each limit that is passed, on the column with the most values. `sizes` counts them by subject."""
+
+    def with_most(setting: str, own: Mapping[str, int]) -> tuple[str, str]:
+        """Where the fault is, and a sentence on the column."""
+        if not own:
+            return f"outcomes.{setting}", ""
+        name = max(sorted(own), key=own.__getitem__)
+        block = "population" if name in getattr(settings.population, setting, ()) else "outcomes"
+        return place(f"{block}.{setting}", name), f"`{name}` has {own[name]:,} different values. "
+
+    categories, segments = (
+        {subject.removeprefix(kind): size for subject, size in sizes.items() if subject.startswith(kind)}
+        for kind in ("categories ", "segments ")
+    )
+    numbers = len(layout.model_copy(update={"categories": {}}).adjusters)
+    where, column = with_most("covariates", categories)
+    remedy = f"{column}Each value of a text covariate is an adjuster: merge the rare ones, or leave a covariate out."
+    faults = excess("adjusters", numbers + sum(size - 1 for size in categories.values()), where, remedy)
+    where, column = with_most("segments", segments)
+    faults += excess("segment values", sum(segments.values()), where, f"{column}Use fewer or coarser segments.")
+    where = place("outcomes.period", settings.outcomes.period if settings.outcomes else None)
+    return faults + excess("periods", sizes.get("period", 0), where, "Use longer periods.")
 
 
 def _in_order(periods: Sequence[str]) -> tuple[str, ...]:
@@ -114,35 +160,54 @@ def _in_order(periods: Sequence[str]) -> tuple[str, ...]:
         return tuple(sorted(periods))
 
 
-def _refuse_without_matches(totals: Mapping[str, int], settings: Settings) -> None:
-    same_ids = "Check that both name the same kind of id, written the same way."
-    if totals["rows"] == 0:
-        raise InputError(
-            Fault("outcomes", "no outcome unit is left", "Check `where`, `window`, `missing` and the ids.")
-        )
-    if settings.has_graph and totals["links"] == 0:
+def _refuse_without_matches(counts: Counts, matches: Mapping[str, IdMatch], settings: Settings) -> None:
+    def same_ids(*keys: str) -> str:
+        split = [match for key in keys if (match := matches.get(key)) and counts[match.subject]["split"]]
+        return split[0].remedy(counts[split[0].subject]) if split else f"{SAME_IDS}."
+
+    found = counts["units"]
+    if found["rows"] == 0:
+        remedy = f"Check `where`, `window` and `missing`. {same_ids('outcome_unit')}"
+        raise InputError(Fault("outcomes", "no outcome unit is left", remedy))
+    if settings.has_graph and found["links"] == 0:
         problem = "no outcome unit that counts has an edge to a diversion unit in the test"
-        raise InputError(Fault("edges and assignment", problem, same_ids))
-    if settings.has_graph and totals["matched"] == 0:
-        raise InputError(Fault("edges.outcome_unit", "no id in the edges is also in the outcomes", same_ids))
+        raise InputError(Fault("edges and assignment", problem, same_ids("diversion_unit", "outcome_unit")))
+    if settings.has_graph and found["matched"] == 0:
+        problem = "no id in the edges is also in the outcomes"
+        raise InputError(Fault("edges.outcome_unit", problem, same_ids("outcome_unit")))
 
 
-def _unmatched(totals: Mapping[str, int], further: Mapping[str, DataFrame], settings: Settings) -> Rows:
-    found = {reason: totals[reason] for reason in further}
-    if settings.has_graph:
-        found["outcome units have no edge to a diversion unit in the test; they count, with no exposure"] = (
-            totals["rows"] - totals["linked"]
+def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], settings: Settings) -> list[Check]:
+    found, rows = counts["units"], Rows()
+    if dropped := found.get("dropped"):
+        message = (
+            f"`missing: drop` leaves out {dropped:,} of {dropped + found['rows']:,} "
+            f"{'rows of a unit and a period' if settings.has_periods else 'outcome units'}, which lack a value of "
+            "some metric. If treatment changes who has a value, the effects are biased. If no value means none, set "
+            "outcomes.missing: zero."
         )
-        found["outcome units have edges and no outcomes; their metrics are zero"] = totals["unmeasured"]
-    rows = Rows()
-    for reason, count in found.items():
+        rows.check("dropped_units", "warn", message, value=dropped)
+    only_in_edges = {key: counts[each.subject]["left"] - counts[each.subject]["both"] for key, each in matches.items()}
+    reasons = {
+        "outcome units have edges but are not in the population, and do not count": (
+            only_in_edges.get("outcome_unit") if settings.population else 0
+        ),
+        "diversion units have edges but are not in the assignment, and are taken to be outside the test": (
+            only_in_edges.get("diversion_unit")
+        ),
+        "outcome units have no edge to a diversion unit in the test; they count, with no exposure": (
+            found["rows"] - found["linked"]
+        ),
+        "outcome units have edges and no outcomes; their metrics are zero": found["unmeasured"],
+    }
+    for reason, count in reasons.items() if settings.has_graph else []:
         if count:
             rows.check("unmatched", "info", f"{count:,} {reason}.", value=count)
+    others = {"outcome_unit": settings.population or settings.outcomes, "diversion_unit": settings.assignment}
+    for key, match in matches.items():
+        edges, other = settings.edges, others[key]
+        rows.checks += match.checks(counts[match.subject], bool(edges and other and same_column(edges, other, key)))
     if settings.has_graph and not rows.checks:
-        rows.check(
-            "unmatched",
-            "pass",
-            "Every id in the edges is in the other inputs, and every outcome unit has an edge.",
-            value=0,
-        )
-    return rows
+        message = "Every id in the edges is in the other inputs, and every outcome unit has an edge."
+        rows.check("unmatched", "pass", message, value=0)
+    return rows.checks

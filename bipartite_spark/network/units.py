@@ -28,18 +28,7 @@ class UnitTable:
 
 def build_units(inputs: Inputs, settings: Settings, keep: Keep, gate: Gate) -> UnitTable:
     rows = keep("units", unit_rows(inputs, settings, gate))
-    left_out = {}
-    if settings.outcomes and settings.outcomes.missing == "drop":
-        keys = unit_keys(settings)
-        known = inputs.outcomes.select(*keys)
-        if settings.has_graph and not settings.population:
-            known = known.union(inputs.edges.select(*keys)).distinct()
-        dropped = known.join(rows.select(*keys), keys, "left_anti")
-        left_out["have no value of some metric, and are dropped from every metric"] = dropped
-    if settings.population and settings.has_graph:
-        strangers = inputs.edges.select("outcome_unit").distinct().join(inputs.outcomes, "outcome_unit", "left_anti")
-        left_out["have edges but are not in the population, and do not count"] = strangers
-    layout = survey(rows, inputs, settings, left_out)
+    layout = survey(rows, inputs, settings)
     finished, layout = with_quantiles(rows, layout, settings)
     return UnitTable(rows if finished is rows else keep("units", finished), layout)
 

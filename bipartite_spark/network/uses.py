@@ -44,6 +44,8 @@ class Use:
     texts: dict[str, Column] = field(default_factory=dict)
     values: dict[str, Column] = field(default_factory=dict)
     amounts: dict[str, Column] = field(default_factory=dict)
+    days: dict[str, Column] = field(default_factory=dict)
+    """For each calendar, the bit of a row's day. Merged rows have the bits of all."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,11 @@ class Reader:
         self._windows: list[Window] = []
         self.current = self.during(section.window)
         self.wanted = self.current
+
+    @property
+    def moment(self) -> Column | None:
+        """Each row's time, if the block names one."""
+        return None if self._moment is None else self._moment.value
 
     def during(self, window: Window | None) -> Column:
         """Whether a row passes `where` and falls in the window."""

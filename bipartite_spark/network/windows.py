@@ -31,13 +31,13 @@ def within(moment: Column, window: Window) -> Column:
     start, end = window
     inside = moment.isNotNull()
     if start is not None:
-        inside &= moment >= _literal(start)
+        inside &= moment >= instant(start)
     if end is not None:
-        inside &= moment < _literal(end)
+        inside &= moment < instant(end)
     return inside
 
 
-def _literal(moment: datetime) -> Column:
+def instant(moment: datetime) -> Column:
     """The instant, whatever the zones of the process and the session."""
     return F.timestamp_micros(F.lit((moment - _EPOCH) // timedelta(microseconds=1)))
 
@@ -45,6 +45,11 @@ def _literal(moment: datetime) -> Column:
 def same_source(one: Source, other: Source) -> bool:
     places = [(source.path, source.format, source.options, source.table) for source in (one, other)]
     return one.frame is other.frame and places[0] == places[1]
+
+
+def same_column(one: Rows, other: Rows, key: str) -> bool:
+    """Whether two blocks take the ids that `key` names from one column of one source."""
+    return same_source(one.source, other.source) and getattr(one, key) == getattr(other, key)
 
 
 def sections(settings: Settings) -> dict[str, Rows]:

@@ -51,10 +51,10 @@ def make_plan(settings: Settings, spark: SparkSession, progress: Progress = null
         raise InputError(Fault("decision.primary", f"`{primary}` is not a metric", nearest(primary, metrics)))
     store = _store(settings, spark, "plans")
     with progress("units"), explaining_engine_errors(spark):
-        inputs, units = _earlier_data(settings, spark, asked, _holder(spark))
+        _, units = _earlier_data(settings, spark, asked, _holder(spark))
     with progress("plan"):
         appraisals = appraise_designs(units, asked, _last_look(settings))
-    warnings = tuple(str(check["message"]) for check in inputs.facts.checks if check["verdict"] == "warn")
+    warnings = tuple(str(check["message"]) for check in units.layout.checks if check["verdict"] in ("warn", "fail"))
     rows, curves = plan_rows(appraisals, asked, primary), power_curves(appraisals, asked)
     result = PlanResult(settings.name, asked, primary, rows, curves, warnings, settings.realized_edges is not None)
     if store is None:

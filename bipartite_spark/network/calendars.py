@@ -1,0 +1,124 @@
+"""On which days of its window a source has rows, learnt in the one scan of that source.
+
+A window is cut into at most 52 slices of whole days. A row sets the bit of its slice, and rows that are merged in the
+`events` table combine their bits. A double holds 52 bits exactly, so the bits are stored beside the rows' `values`.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+
+from bipartite_spark.network.arms import control_arm
+from bipartite_spark.network.uses import Reader, Use
+from bipartite_spark.network.windows import clip, instant, sections
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.inputs import Window
+
+_MOST_SLICES = 52
+_DAY = timedelta(days=1)
+
+ENTRY = "assignment.time"
+"""The rows of `assignment` on the calendar of `outcomes.window`."""
+BEFORE_WINDOW = "assignment before its window"
+"""The use that holds the rows of `assignment` which the start of its window leaves out."""
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """A window in slices. The last slice takes the remainder, and at an open end the outer slice takes all beyond."""
+
+    start: datetime
+    end: datetime
+    days_in_a_slice: int
+    open_start: bool = False
+    open_end: bool = False
+
+    @classmethod
+    def of(cls, window: Window) -> Calendar | None:
+        """None for a window without ends, or shorter than two days."""
+        start, end = window
+        if start and end:
+            days = (end - start) // _DAY
+            return cls(start, end, math.ceil(days / _MOST_SLICES)) if days >= 2 else None
+        if start:
+            return cls(start, start + _MOST_SLICES * _DAY, 1, open_end=True)
+        return cls(end - _MOST_SLICES * _DAY, end, 1, open_start=True) if end else None
+
+    @property
+    def slices(self) -> int:
+        return (self.end - self.start) // (self.days_in_a_slice * _DAY)
+
+    def boundary(self, position: int) -> datetime:
+        """Where the slice at this position starts."""
+        return self.end if position == self.slices else self.start + position * self.days_in_a_slice * _DAY
+
+    def bit(self, moment: Column) -> Column:
+        """2 to the power of the moment's slice."""
+        seconds = F.unix_seconds(moment) - F.unix_seconds(instant(self.start))
+        position = F.floor(seconds / (self.days_in_a_slice * _DAY.total_seconds()))
+        position = F.least(F.greatest(position, F.lit(0)), F.lit(self.slices - 1))
+        return F.call_function("shiftleft", F.lit(1).cast("bigint"), position.cast("int"))
+
+
+def calendars(settings: Settings) -> dict[str, Calendar]:
+    """The calendars to fill, by the name of their setting, which starts with the name of the source's block."""
+    windows: dict[str, Window | None] = {}
+    for name, section in sections(settings).items():
+        # `as_of` alone promises no rows in a list of units.
+        if section.time and (section.window or name not in ("assignment", "population")):
+            windows[f"{name}.window"] = section.window
+    if settings.outcomes and settings.outcomes.before:
+        windows["outcomes.before"] = settings.outcomes.before
+    if _has_entry_times(settings) and "outcomes.window" in windows:
+        windows[ENTRY] = windows["outcomes.window"]
+    return {name: found for name, window in windows.items() if (found := Calendar.of(clip(window, settings.as_of)))}
+
+
+def _has_entry_times(settings: Settings) -> bool:
+    assignment = settings.assignment
+    return bool(assignment and assignment.time and not assignment.period and settings.is_experiment)
+
+
+def with_days(use: Use, reader: Reader, settings: Settings) -> list[Use]:
+    """The use with the bits of its calendars and, for an assignment whose window has a start, `BEFORE_WINDOW`."""
+    if reader.moment is None:
+        return [use]
+    days = {}
+    for name, calendar in calendars(settings).items():
+        if name.startswith(f"{use.name}."):
+            counted = reader.current
+            if name == "outcomes.before" and settings.outcomes:
+                counted = reader.during(settings.outcomes.before)
+            days[name] = F.when(counted, calendar.bit(reader.moment)).otherwise(0)
+    uses, assignment = [replace(use, days=days)], settings.assignment
+    if use.name == "assignment" and assignment and _has_entry_times(settings):
+        start = (assignment.window or (None, None))[0]
+        if start is not None:
+            is_treated = use.texts["arm"] != control_arm(assignment)
+            end = _end_of_baseline(settings)
+            too_early = is_treated & (reader.moment < instant(end)) if end else F.lit(False)
+            amounts = {"treated_in_baseline": F.when(too_early, 1.0)}
+            wanted = reader.during((None, start))
+            uses.append(Use(BEFORE_WINDOW, use.table, F.lit(True), use.derived, wanted, [], use.keys, amounts=amounts))
+    return uses
+
+
+def _end_of_baseline(settings: Settings) -> datetime | None:
+    """Until when treatment must not have begun: the later end of `edges.window` and `outcomes.before`."""
+    edges, outcomes = settings.edges, settings.outcomes
+    windows = [edges.window if edges and not edges.period else None, outcomes.before if outcomes else None]
+    return max((window[1] for window in windows if window and window[1]), default=None)
+
+
+def day_counts(days: DataFrame, subject: str) -> DataFrame:
+    """A part for `collect_counts`: the merged rows by their first and last slice, labelled with all their bits."""
+    bits = F.col("bits")
+    ends = bits.bitwiseAND(-bits).alias("first"), F.length(F.bin(bits)).alias("last")
+    groups = days.where(bits > 0).select(*ends, bits).groupBy("first", "last")
+    merged = groups.agg(F.bit_or(bits).alias("bits"), F.count("*").alias("count"))
+    return merged.select(F.lit(subject).alias("subject"), bits.cast("string").alias("label"), "count")
