@@ -2,15 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
-
-ENGINE = os.environ.get("BIPARTITE_TEST_ENGINE", "embedded")
-QUICK_ON_TINY_DATA = {
-    "spark.driver.memory": "3g",
-    "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
-    "spark.sql.shuffle.partitions": "2",
-    "spark.sql.constraintPropagation.enabled": "false",
-    "spark.sql.ui.explainMode": "simple",
-}
+from pipeline_support import ENGINE, QUICK_ON_TINY_DATA
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,9 +1,20 @@
 """A small experiment on disk, and ways to look at an output without Spark."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import yaml
 from deltalake import DeltaTable
+
+ENGINE = os.environ.get("BIPARTITE_TEST_ENGINE", "embedded")
+QUICK_ON_TINY_DATA = {
+    "spark.driver.memory": "3g",
+    "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+    "spark.sql.shuffle.partitions": "2",
+    "spark.sql.constraintPropagation.enabled": "false",
+    "spark.sql.ui.explainMode": "simple",
+}
 
 RUN_TABLES = ("edges", "diversion_units", "outcomes", "units", "gps", "replicates", "dose_response", "checks")
 RUN_TABLES += ("summaries", "estimates")

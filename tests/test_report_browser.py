@@ -11,7 +11,7 @@ import bipartite_spark as bp
 from bipartite_spark.report import write_report
 from bipartite_spark.simulate.demos import write_demo
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.browser]
 
 SCREENS = {"desk": {"width": 1280, "height": 800}, "phone": {"width": 360, "height": 740}}
 OFFLINE = [

@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from pipeline_support import BUYERS, slope
+from pipeline_support import BUYERS, RUN_TABLES, read_table, slope, write_experiment
 
 import bipartite_spark as bp
+from bipartite_spark.cli import main
 from bipartite_spark.tables import COLUMNS
 
 HERE = Path(__file__).parent
@@ -33,3 +34,16 @@ def test_an_output_of_format_1_opens(spark, tmp_path):
     assert slope(result.estimates) == pytest.approx(np.polyfit(units.exposure, units.spend, 1)[0], rel=1e-9)
     assert len(result.replicates) > 0
     assert "spend" in result.to_html()
+
+
+def test_an_output_of_format_1_is_reported_and_run_into_again(spark, tmp_path):
+    output = tmp_path / "out"
+    shutil.unpack_archive(HERE / "stored" / "format_1.zip", output)
+    conf = write_experiment(tmp_path, effect=20.0, as_of="2026-03-01")
+    main(["report", conf])
+    assert "spend" in (output / "reports" / "badge-2026-03-01.html").read_text()
+
+    main(["run", conf, "--run-id", "new"])
+    assert slope(bp.load(output, "badge", "latest", spark).estimates) == pytest.approx(20, abs=0.2)
+    assert {run_id for table in RUN_TABLES for run_id in read_table(output, table).run_id} == {"new"}
+    assert set(read_table(output, "runs").run_id) == {"fixture", "new"}

@@ -95,7 +95,8 @@ def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: Plan, set
     else:
         # Sizes are all that blocks need, so a diversion unit's edges travel as one.
         links = links.groupBy("link_keys").agg(F.lit(0).alias("unit"), F.sum("link_weights").alias("link_weights"))
-    rows = listed.unionByName(links, allowMissingColumns=True).fillna(0).repartition(1)
+    links = links.select(F.lit(None).cast("string").alias("diversion_unit"), "link_keys", "unit", "link_weights")
+    rows = listed.select("*", F.lit(0).alias("unit"), F.lit(0.0).alias("link_weights")).union(links).repartition(1)
     return rows.mapInPandas(partial(_draw, name, plan, settings.inference.seed), schema("assignments"))
 
 

@@ -1,4 +1,4 @@
-"""Run analyses in whatever Spark this process finds: python platform_cases.py JOBS.json RESULTS.json
+"""Run analyses on whatever engine this process finds: python platform_cases.py JOBS.json RESULTS.json
 
 It imports only the package and its dependencies, since it also runs in the environment of the lowest versions.
 """
@@ -12,7 +12,7 @@ from unittest.mock import patch
 
 import bipartite_spark as bp
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.spark.session import get_session
+from bipartite_spark.spark.session import session_for_output, start_spark
 
 FIGURE = "data:image/svg+xml"
 """What a report with a figure holds."""
@@ -56,8 +56,8 @@ def _refuse_as_serverless_does(spark, stack):
 
 
 if __name__ == "__main__":
-    session = get_session(input_bytes=0)
     given = json.loads(Path(sys.argv[1]).read_text())
+    session = start_spark(given["spark"]) if given["spark"] else session_for_output(".")
     results = {"session": {"version": session.version, "module": type(session).__module__}}
     for label, job in given["jobs"].items():
         try:

@@ -48,9 +48,9 @@ def write_cases(folder):
     return {Path(name).name: str(folder / f"{name}.yaml") for name in cases}
 
 
-def analyse_elsewhere(python, jobs, cases, folder, env=None):
-    """The result of each job, from one other process."""
-    (folder / "jobs.json").write_text(json.dumps({"jobs": jobs, "cases": cases}))
+def analyse_elsewhere(python, jobs, cases, folder, env=None, spark=None):
+    """The result of each job, from one other process. Given `spark` settings, it starts a local Spark with them."""
+    (folder / "jobs.json").write_text(json.dumps({"jobs": jobs, "cases": cases, "spark": spark}))
     call(python, platform_cases.__file__, "jobs.json", "results.json", cwd=folder, env=env)
     return json.loads((folder / "results.json").read_text())
 

@@ -7,6 +7,7 @@ import platform_cases
 import pytest
 from packaging.requirements import Requirement
 from packaging.version import Version
+from pipeline_support import QUICK_ON_TINY_DATA
 from platform_comparison import analyse_elsewhere, assert_same
 from platform_support import call, other_python
 
@@ -32,7 +33,7 @@ def python():
 
 @pytest.fixture(scope="module")
 def lowest(python, cases, tmp_path_factory):
-    return analyse_elsewhere(python, JOBS, cases, tmp_path_factory.mktemp("lowest"))
+    return analyse_elsewhere(python, JOBS, cases, tmp_path_factory.mktemp("lowest"), spark=QUICK_ON_TINY_DATA)
 
 
 def test_the_environment_has_each_declared_lower_bound(python, lowest):
