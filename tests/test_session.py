@@ -62,7 +62,7 @@ def test_what_only_spark_serves_goes_to_spark_or_is_refused_with_the_remedy(choi
 
 @pytest.mark.only_on("embedded")
 def test_a_running_embedded_engine_refuses_what_it_cannot_reach(spark):
-    with pytest.raises(InputError, match="only this machine's disks.*start a new one"):
+    with pytest.raises(InputError, match=r"only this machine's disks.*start a new one"):
         bp.load("s3a://bucket/out", "badge")
     with pytest.raises(InputError, match="has no catalog"):
         bp.run(ONLY_SPARK_SERVES["output: names a catalog"], spark)

@@ -22,7 +22,7 @@ from bipartite_spark.spark.session import embedded_engine, is_own
 from bipartite_spark.storage.predicates import Partitions, identifier, sql
 
 PartitionValues = Mapping[str, str | date | None]
-"""The columns that are the same in all the rows of one write. They come first, and include the partition columns."""
+"""The columns that are the same in all the rows of one write. They come first, beginning with the partition columns."""
 
 _ATTEMPTS = 10
 _ABSENT = re.compile(

@@ -21,7 +21,7 @@ from deltalake import DeltaTable, Schema
 from deltalake.transaction import AddAction
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
-from pyspark.sql.types import StructType
+from pyspark.sql.types import DateType, LongType, StringType, StructField, StructType
 
 from bipartite_spark.storage.delta import PROPERTIES, PartitionValues, table_lock, with_partition_columns
 from bipartite_spark.storage.predicates import Partitions
@@ -29,6 +29,7 @@ from bipartite_spark.storage.predicates import Partitions
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 _BYTES_IN_A_ROW_GROUP = 32 << 20
 _BYTES_IN_A_FILE = 1 << 30
+_WRITTEN = StructType().add("file", StringType()).add("bytes", LongType()).add("records", LongType())
 
 
 @dataclass(frozen=True)
@@ -45,15 +46,17 @@ class EmbeddedTable:
         return self.spark.read.format("delta").load(self.engine_path) if self._exists() else None
 
     def append(self, rows: DataFrame, values: PartitionValues) -> None:
-        files = self._write_files(rows, values)
+        stored = self._as_stored(rows, values)
+        files = self._write_files(stored, values)
         with table_lock(self.path):
-            self._commit(self._created(rows, values), files, None)
+            self._commit(self._created(stored.schema, values), files, None)
 
     def replace(self, rows: DataFrame, values: PartitionValues, partitions: Partitions) -> None:
         # The rows are computed under the lock, so a condition in their plan still holds at the commit.
         with table_lock(self.path):
-            files = self._write_files(rows, values)
-            self._commit(self._created(rows, values), files, partitions)
+            stored = self._as_stored(rows, values)
+            files = self._write_files(stored, values)
+            self._commit(self._created(stored.schema, values), files, partitions)
 
     def delete(self, partitions: Partitions) -> None:
         if self._exists():
@@ -64,19 +67,25 @@ class EmbeddedTable:
         log = os.path.join(self.path, "_delta_log")
         return os.path.isdir(log) and any(name.endswith(".json") for name in os.listdir(log))
 
-    def _created(self, rows: DataFrame, values: PartitionValues) -> DeltaTable:
+    def _as_stored(self, rows: DataFrame, values: PartitionValues) -> DataFrame:
+        """The columns that a file holds: all but those of the partitions."""
+        return with_partition_columns(rows, {key: value for key, value in values.items() if key not in self.partitions})
+
+    def _created(self, stored: StructType, values: PartitionValues) -> DeltaTable:
         if self._exists():
             return DeltaTable(self.engine_path)
         os.makedirs(self.path, exist_ok=True)
-        schema = Schema.from_json(with_partition_columns(rows, values).schema.toNullable().json())
+        first = [
+            StructField(key, StringType() if isinstance(values[key], str) else DateType()) for key in self.partitions
+        ]
+        schema = Schema.from_json(StructType([*first, *stored]).toNullable().json())
         return DeltaTable.create(self.engine_path, schema, partition_by=list(self.partitions), configuration=PROPERTIES)
 
     def _write_files(self, rows: DataFrame, values: PartitionValues) -> list[AddAction]:
         keys = {column: None if values[column] is None else str(values[column]) for column in self.partitions}
         folder = "/".join(f"{key}={_NULL_FOLDER if text is None else quote(text, '')}" for key, text in keys.items())
-        inside = with_partition_columns(rows, values).drop(*self.partitions)
-        task = partial(_write_partition, os.path.join(self.path, folder), inside.schema)
-        written = inside.mapInArrow(task, "file string, bytes bigint, records bigint").collect()
+        task = partial(_write_partition, os.path.join(self.path, folder), rows.schema)
+        written = rows.mapInArrow(task, _WRITTEN).collect()
         now = int(time.time() * 1000)
         return [
             AddAction(f"{folder}/{file}", size, keys, now, True, json.dumps({"numRecords": records}))
