@@ -111,7 +111,7 @@ class _Finding:
 
     def message(self, metric: str, ids: Sequence[str]) -> str:
         if self.verdict == "pass":
-            return f"No outcome unit holds more than {self.share:.1%} of {metric}."
+            return f"The outcome unit with the most {metric} holds {100 * self.share:.3g}% of it."
         names = ", ".join(repr(each[:60]) for each in ids)
         if self.units > len(ids):
             names += f" and {self.units - len(ids)} more"
