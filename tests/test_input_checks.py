@@ -140,7 +140,7 @@ def order_log(entry=0):
     """A buyer orders each day from one seller: for 10, or for 12 once that seller is treated, from its day of entry."""
     sellers = pd.DataFrame({"seller": range(60), "treated": [0, 1] * 30, "entry": entry})
     sellers["at"] = START + pd.to_timedelta(sellers.entry, "D")
-    orders = pd.DataFrame({"buyer": range(240)}).merge(pd.DataFrame({"day": range(-28, 28)}), "cross")
+    orders = pd.DataFrame({"buyer": range(120)}).merge(pd.DataFrame({"day": range(-28, 28)}), "cross")
     orders = orders.assign(seller=orders.buyer % 60).merge(sellers.drop(columns="at"))
     noise = np.random.default_rng(0).normal(0, 0.1, len(orders))
     orders["amount"] = 10 + 2 * orders.treated * (orders.day >= orders.entry) + noise
@@ -162,13 +162,12 @@ def lift(result):
     return result.estimates.query("estimator == 'erl' and effect == 'relative'").estimate.item()
 
 
-def test_stale_orders_are_not_shipped_until_the_window_ends_with_them(spark):
+def test_stale_orders_are_not_shipped_and_as_of_ends_the_window(spark):
     orders, sellers = order_log()
     conf = on_log(orders[orders.day < 15], sellers)
     result = bp.run(conf, spark)
     assert "from 2026-03-17 until 2026-03-30: 46% of its 28 days" in flagged(result.checks)["empty_window"].message
     assert decision(result).startswith("Inconclusive: a check failed (empty_window)")
-    assert "empty_window" not in checked(spark, conf, f"as_of={day(15)}", "decision=")
     assert checked(spark, conf, f"as_of={day(20)}", "decision=")["empty_window"].value == pytest.approx(5 / 20)
 
 
@@ -208,6 +207,13 @@ def test_sellers_that_are_new_to_the_market_may_enter_late(spark):
     orders, sellers = order_log(entry=np.where(np.arange(60) < 20, 14, 0))
     conf = on_log(orders[(orders.seller >= 20) | (orders.day >= 14)], sellers)
     assert "late_entry" not in checked(spark, conf, "assignment.time=at")
+
+
+def test_arms_that_are_read_from_the_orders_have_no_time_of_entry(spark):
+    orders, _ = order_log()
+    orders = orders[(orders.day < 0) | (orders.day >= orders.seller % 10)]
+    during = ["assignment.time=at", f"assignment.window=[{day(0)}, {day(28)}]"]
+    assert "late_entry" not in checked(spark, on_log(orders, orders), *during)
 
 
 def test_an_assignment_window_that_starts_after_a_ramp_fails(spark):

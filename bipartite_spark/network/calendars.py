@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.network.arms import control_arm
 from bipartite_spark.network.uses import Reader, Use
-from bipartite_spark.network.windows import clip, instant, sections
+from bipartite_spark.network.windows import clip, instant, same_column, sections
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Window
 
@@ -80,8 +80,12 @@ def calendars(settings: Settings) -> dict[str, Calendar]:
 
 
 def _has_entry_times(settings: Settings) -> bool:
+    """Whether `assignment.time` can say when units entered. It cannot where it is the time of a log's events."""
     assignment = settings.assignment
-    return bool(assignment and assignment.time and not assignment.period and settings.is_experiment)
+    if not (assignment and assignment.time and not assignment.period and settings.is_experiment):
+        return False
+    logs = filter(None, [settings.edges, settings.realized_edges, settings.outcomes])
+    return not any(same_column(assignment, log, "time") for log in logs)
 
 
 def with_days(use: Use, reader: Reader, settings: Settings) -> list[Use]:
@@ -103,8 +107,9 @@ def with_days(use: Use, reader: Reader, settings: Settings) -> list[Use]:
             end = _end_of_baseline(settings)
             too_early = is_treated & (reader.moment < instant(end)) if end else F.lit(False)
             amounts = {"treated_in_baseline": F.when(too_early, 1.0)}
-            wanted = reader.during((None, start))
-            uses.append(Use(BEFORE_WINDOW, use.table, F.lit(True), use.derived, wanted, [], use.keys, amounts=amounts))
+            # These rows enter no estimate, so no rule applies to them.
+            earlier = replace(use, name=BEFORE_WINDOW, candidates=F.lit(True), wanted=reader.during((None, start)))
+            uses.append(replace(earlier, rules=[], conditions=[], texts={}, values={}, amounts=amounts))
     return uses
 
 
@@ -119,6 +124,7 @@ def day_counts(days: DataFrame, subject: str) -> DataFrame:
     """A part for `collect_counts`: the merged rows by their first and last slice, labelled with all their bits."""
     bits = F.col("bits")
     ends = bits.bitwiseAND(-bits).alias("first"), F.length(F.bin(bits)).alias("last")
-    groups = days.where(bits > 0).select(*ends, bits).groupBy("first", "last")
-    merged = groups.agg(F.bit_or(bits).alias("bits"), F.count("*").alias("count"))
+    # Most rows share their bits with many others, so the ends are found for far fewer.
+    groups = days.groupBy(bits).count().where(bits > 0).select(*ends, bits, "count").groupBy("first", "last")
+    merged = groups.agg(F.bit_or(bits).alias("bits"), F.sum("count").alias("count"))
     return merged.select(F.lit(subject).alias("subject"), bits.cast("string").alias("label"), "count")

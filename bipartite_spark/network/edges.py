@@ -31,14 +31,14 @@ def edges_use(reader: Reader, section: Edges) -> Use:
     return reader.use(keys, amounts={"weight": weight})
 
 
-def edge_table(rows: Mapping[str, DataFrame], settings: Settings) -> DataFrame:
-    """Both graphs in one shuffle, with each outcome unit's edges in one partition."""
+def edge_table(rows: Mapping[str, DataFrame], settings: Settings, is_merged: bool) -> DataFrame:
+    """Both graphs, in one shuffle or, where `is_merged` says that the rows hold each pair once, in none."""
     sections: dict[str, Edges] = {graph: getattr(settings, name) for name, graph in GRAPHS.items() if name in rows}
     graph, weight = F.col("graph"), F.col("weight")
-    both = union(rows[name].withColumn("graph", F.lit(GRAPHS[name])) for name in GRAPHS if name in rows)
-    pairs = grouped(both.where(weight > 0), "graph", *KEYS, shuffle_first="outcome_unit").agg(
-        F.sum(weight).alias("weight")
-    )
+    pairs = union(rows[name].withColumn("graph", F.lit(GRAPHS[name])) for name in GRAPHS if name in rows)
+    pairs = pairs.where(weight > 0)
+    if not is_merged:
+        pairs = grouped(pairs, "graph", *KEYS, shuffle_first="outcome_unit").agg(F.sum(weight).alias("weight"))
     if once := [name for name, section in sections.items() if section.repeats == "once"]:
         pairs = pairs.withColumn("weight", F.when(graph.isin(once), 1.0).otherwise(weight))
     if normalized := [name for name, section in sections.items() if section.normalize]:

@@ -14,7 +14,7 @@ from bipartite_spark.network.attributes import Attribute, read_attributes
 from bipartite_spark.network.calendars import with_days
 from bipartite_spark.network.census import take_census
 from bipartite_spark.network.column_names import may_be_named, number_columns
-from bipartite_spark.network.edges import edge_table, edges_use
+from bipartite_spark.network.edges import GRAPHS, edge_table, edges_use
 from bipartite_spark.network.events import scan
 from bipartite_spark.network.inputs import Check, Facts, Inputs, Keep
 from bipartite_spark.network.metrics import with_totals
@@ -62,7 +62,8 @@ def _read_sections(
     tables, control = {}, None
     treated: list[str] = []
     if settings.edges is not None:
-        tables["edges"] = edge_table(rows, settings)
+        # A use with `days` has passed through `events`, which merges its rows.
+        tables["edges"] = edge_table(rows, settings, all(use.days for use in uses if use.name in GRAPHS))
     if outcomes is not None:
         tables["outcomes"] = outcome_table(rows, outcomes, settings, attributes, gate)
     if assignment is not None:

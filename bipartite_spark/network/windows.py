@@ -48,7 +48,7 @@ def same_source(one: Source, other: Source) -> bool:
 
 
 def same_column(one: Rows, other: Rows, key: str) -> bool:
-    """Whether two blocks take the ids that `key` names from one column of one source."""
+    """Whether two blocks name one column of one source under `key`."""
     return same_source(one.source, other.source) and getattr(one, key) == getattr(other, key)
 
 
