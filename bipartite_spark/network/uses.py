@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import reduce
-from operator import or_
+from operator import and_, or_
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -197,7 +197,13 @@ class Reader:
             return Field(F.lit(None), [])
 
     def _named_field(self, found: Field) -> Field:
-        return Field(self._named(found.value), [replace(rule, broken=self._named(rule.broken)) for rule in found.rules])
+        value = self._named(found.value)
+        if found.filled is None:
+            return Field(value, [replace(rule, broken=self._named(rule.broken)) for rule in found.rules])
+        unreadable, *others = found.rules
+        others = [replace(rule, broken=self._named(rule.broken)) for rule in others]
+        lost = reduce(and_, (~rule.broken for rule in others), value.isNull() & found.filled)
+        return Field(value, [replace(unreadable, broken=lost), *others])
 
     def _named(self, column: Column) -> Column:
         name = f"_bipartite_{self.name}_{len(self._derived)}"

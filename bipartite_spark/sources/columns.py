@@ -29,6 +29,9 @@ class Field:
 
     value: Column
     rules: list[Rule]
+    filled: Column | None = None
+    """For text that is parsed, whether the cell is not empty. The first rule is then against a filled cell that has no
+    value and breaks no other rule, which a caller who holds the value can test without parsing the cell again."""
 
 
 @dataclass(frozen=True)
@@ -118,8 +121,8 @@ class Table:
 
     def number(self, name: str, where: str) -> Field:
         """A finite double. True and false are 1 and 0."""
-        value, rules = number_sql(self._scalar(name, where), where)
-        return Field(F.expr(value), rules)
+        cell = self._scalar(name, where)
+        return _parsed(cell, *number_sql(cell, where))
 
     def text(self, name: str, where: str) -> Field:
         """A label, without surrounding blanks."""
@@ -127,13 +130,13 @@ class Table:
 
     def timestamp(self, name: str, where: str) -> Field:
         """An instant. A time without a zone is in UTC."""
-        value, rules = instant_sql(self._scalar(name, where), where)
-        return Field(F.expr(value), rules)
+        cell = self._scalar(name, where)
+        return _parsed(cell, *instant_sql(cell, where))
 
     def days(self, name: str, where: str) -> Field:
         """A time as the number of days since the start of 1970, with its fraction."""
         moment = self.timestamp(name, where)
-        return Field(F.unix_micros(moment.value) / 86400e6, moment.rules)
+        return replace(moment, value=F.unix_micros(moment.value) / 86400e6)
 
     def is_numeric(self, name: str, where: str) -> bool:
         """Whether the column holds numbers. Text files go by most of their head, so a stray N/A is a fault."""
@@ -238,6 +241,10 @@ def instant_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
 def cell_rule(where: str, cell: Cell, problem: str, remedy: str, broken: str, example: str | None = None) -> Rule:
     """A rule about a column, from the SQL that is true of a bad cell. The example is that cell, unless one is given."""
     return Rule(where, f"column `{cell.name}` {problem}", remedy, F.expr(broken), F.expr(example or cell.sql))
+
+
+def _parsed(cell: Cell, value: str, rules: list[Rule]) -> Field:
+    return Field(F.expr(value), rules, F.expr(f"{cells.stripped(cell.sql)} != ''") if cell.kind == "string" else None)
 
 
 def _is_nested(cell: Cell) -> bool:

@@ -20,6 +20,7 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.values import parse_moment
 from bipartite_spark.sources import cells, columns, times
+from bipartite_spark.sources import sql_words as words
 from bipartite_spark.sources.columns import Cell, Table
 from bipartite_spark.sources.gate import Rule
 from bipartite_spark.sources.spelling import PLACEHOLDER, Spelling
@@ -30,55 +31,6 @@ Reading = str | None
 """How to read an operand: "text", "number", "exact" (a number, to its last digit), "boolean", "time" (a wall clock in
 UTC) or "instant". None leaves it to the column."""
 
-
-def _words(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_PATTERNS = _words("like ilike rlike regexp")
-_ORDERS = _words("< <= > >= between")
-_COMPARISONS = _PATTERNS | _ORDERS | _words("= == != <> <=> in is")
-_ARITHMETIC = _words("+ - * / % div")
-
-# Functions, by what they take and give. Any other gets its columns as their type or head shows them.
-_ON_TEXTS = _words("concat concat_ws contains startswith endswith instr replace find_in_set trim ltrim rtrim btrim")
-_ON_A_TEXT = _words(
-    "lower upper lcase ucase initcap substr substring substring_index left right lpad rpad split split_part translate "
-    "length len char_length character_length regexp_like regexp_extract regexp_replace regexp_substr regexp_count "
-    "md5 sha sha1 sha2 crc32 string get_json_object from_json to_number try_to_number"
-)
-_ON_NUMBERS = _words("abs round bround floor ceil ceiling sqrt exp ln log log2 log10 pow power sign isnan try_divide")
-_REMAINDERS = _words("% div mod pmod")
-_CLOCK_PARTS = _words("year quarter month weekofyear day dayofmonth dayofweek dayofyear weekday hour minute second")
-_TIME_SHIFTS = _words(
-    "date to_date date_add date_sub dateadd add_months last_day next_day trunc date_trunc timestampadd "
-    "from_utc_timestamp to_utc_timestamp to_timestamp_ntz make_date"
-)
-_UNIT_FIRST = _words("timestampadd timestampdiff timediff dateadd date_add datediff date_diff")
-_TO_INSTANT = _words("timestamp to_timestamp try_to_timestamp to_timestamp_ltz")
-_INSTANTS = _words("now current_timestamp timestamp_seconds timestamp_millis timestamp_micros")
-_TODAY = _words("current_date curdate")
-_COUNTS = _words("unix_timestamp to_unix_timestamp unix_seconds unix_millis unix_micros")
-_CHOICES = _words("coalesce nvl ifnull greatest least if")
-_AGGREGATES = _words("count count_if sum avg mean median min max percentile stddev row_number rank lag lead")
-_CASTS = _words("cast try_cast")
-_RESULTS = {
-    "text": (_ON_TEXTS | _ON_A_TEXT | _words("date_format from_unixtime"))
-    - _words("contains startswith endswith regexp_like split from_json"),
-    "number": _ON_NUMBERS - {"isnan"}
-    | _REMAINDERS
-    | _CLOCK_PARTS
-    | _COUNTS
-    | _words("length len char_length character_length instr find_in_set regexp_count crc32 to_number try_to_number")
-    | _words("datediff date_diff size int bigint double float"),
-    "time": _TIME_SHIFTS | _TO_INSTANT | _INSTANTS | _TODAY,
-}
-_TYPES = {
-    "text": "string|varchar|char",
-    "number": "(tiny|small|big)?int|integer|long|short|byte|float|real|double|dec|numeric",
-    "time": "date|timestamp",
-    "boolean": "boolean",
-}
 
 _PLAIN_NUMBER = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*")
 _DAY = re.compile(r"\s*\d{4}-\d\d?-\d\d?(\s*$|[T ]+\d)")
@@ -178,7 +130,7 @@ class _Rewriter:
                 return self._connected(parts, connective)
         if nodes[0].is_one_of("not", "!"):
             return f"not ({self.expression(nodes[1:], 'boolean')})"
-        if (at := position(nodes, _COMPARISONS)) is not None:
+        if (at := position(nodes, words.COMPARISONS)) is not None:
             return self._comparison(nodes, at)
         if len(nodes) == 1:
             return self._node(nodes[0], reading)
@@ -199,19 +151,36 @@ class _Rewriter:
             left, written = left[:-1], f"not {operator}"
         else:
             written = operator
-        if operator in _PATTERNS:
+        if operator in words.PATTERNS and len(right) == 1 and right[0].text.lower() in ("any", "some", "all"):
+            # Sail has no `like any`.
+            tests = [self._comparison([*nodes[: at + 1], *pattern], at) for pattern in split(right[0].children, ",")]
+            return f"({(' and ' if right[0].text.lower() == 'all' else ' or ').join(tests)})"
+        if operator in words.PATTERNS:
             return f"{self.expression(left, 'text')} {written} {self._each(right, 'text')}"
         if operator == "is":
             if (source := position(right, ["from"])) is None:
                 tested = self._presence(left) if as_typed(right[-1:]) == "null" else self.expression(left, "boolean")
                 return f"{tested} is {as_typed(right)}"
             written, right = f"is {as_typed(right[: source + 1])}", right[source + 1 :]
-        is_list = operator == "in" and len(right) == 1 and right[0].kind == "group" and not _is_query(right[0])
-        others = split(right[0].children, ",") if is_list else split(right, "and")
-        reading = self._common_reading([left, *others], ordered=operator in _ORDERS, direct=True)
+        is_list = operator == "in" and bool(_members(right))
+        others = _members(right) if is_list else split(right, "and")
+        if operator in ("in", "=", "==", "!=", "<>") and len(_members(left)) > 1 and all(map(_members, others)):
+            negated = written in ("not in", "!=", "<>")
+            return f"{'not ' if negated else ''}({self._equals_a_tuple(left, others)})"
+        reading = self._common_reading([left, *others], ordered=operator in words.ORDERS, direct=True)
         values = [self.expression(other, reading) for other in others]
         listed = f"({', '.join(values)})" if is_list else " and ".join(values)
         return f"{self.expression(left, reading)} {written} {listed}"
+
+    def _equals_a_tuple(self, left: Nodes, others: Sequence[Nodes]) -> str:
+        """`(a, b) in ((1, 'x'), (2, 'y'))` member by member, since each has a type of its own."""
+        tests = []
+        for other in others:
+            if len(_members(other)) != len(_members(left)):
+                raise self._refuse("is not valid SQL: it compares tuples of different lengths", _REMEDY)
+            pairs = zip(_members(left), _members(other), strict=True)
+            tests.append(" and ".join(self.expression([*a, Node("symbol", "="), *b], "boolean") for a, b in pairs))
+        return " or ".join(tests)
 
     def _presence(self, nodes: Nodes) -> str:
         """What `is null` tests. Among numbers or times, N/A may or may not be meant as null, so it is refused."""
@@ -228,7 +197,7 @@ class _Rewriter:
     def _operation(self, nodes: Nodes) -> str:
         """Operands joined by operators that are neither comparisons nor logic."""
         kind = self._kind(nodes)
-        if kind == "number" and position(nodes, _REMAINDERS) is not None:
+        if kind == "number" and position(nodes, words.REMAINDERS) is not None:
             return self._each(nodes, "exact")
         if kind == "time" and any(node.kind == "interval" for node in nodes):
             return self._each(nodes, "time")
@@ -249,7 +218,7 @@ class _Rewriter:
     def _node(self, node: Node, reading: Reading) -> str:
         if cell := self._lone_cell([node]):
             return self._column(cell, reading)
-        if node.kind == "name" and node.text.lower() in _TODAY | {"current_timestamp"}:
+        if node.kind == "name" and node.text.lower() in words.TODAY | {"current_timestamp"}:
             return self._call(node.text.lower(), [], None)
         if node.kind == "time" or (node.kind == "string" and reading in ("time", "instant")):
             return self._time_constant(node, reading)
@@ -281,30 +250,33 @@ class _Rewriter:
 
     def _call(self, name: str, arguments: Sequence[Nodes], reading: Reading) -> str:
         """A function call or, without a name, parentheses."""
-        if name in _AGGREGATES:
+        if name in words.AGGREGATES:
             raise self._refuse(f"is not valid SQL: `{name}` is over many rows, and a condition is about one", _REMEDY)
         if name.startswith("try_") and not self._tolerant:
             self._tolerant = True
             written = self._call(name, arguments, reading)
             self._tolerant = False
             return written
-        if name in _CASTS and len(arguments) > 0 and (at := position(arguments[0], ["as"])) is not None:
+        if name in words.CASTS and len(arguments) > 0 and (at := position(arguments[0], ["as"])) is not None:
             target = ", ".join(map(as_typed, [arguments[0][at + 1 :], *arguments[1:]]))
             return self._cast(name, arguments[0][:at], target)
         if name == "extract" and len(arguments) == 1:
             return f"extract({as_typed(arguments[0][:2])} {self.expression(arguments[0][2:], 'time')})"
-        if name in _UNIT_FIRST and len(arguments) == 3:
+        if name in words.UNIT_FIRST and len(arguments) == 3:
             return f"{name}({as_typed(arguments[0])}, {', '.join(self.expression(a, None) for a in arguments[1:])})"
+        if name == "array_contains" and len(arguments) == 2 and as_typed(arguments[0]).lower().startswith("array("):
+            listed = Node("group", "", arguments[0][0].children)
+            return f"({self.expression([*arguments[1], Node('symbol', 'in'), listed], 'boolean')})"
         if name == "if" and len(arguments) == 3:
-            words = [Node("symbol", word) for word in ("when", "then", "else")]
-            branches = [node for word, part in zip(words, arguments, strict=True) for node in (word, *part)]
+            keywords = [Node("symbol", word) for word in ("when", "then", "else")]
+            branches = [node for word, part in zip(keywords, arguments, strict=True) for node in (word, *part)]
             return self._case(Node("case", "", branches), reading)
         if (zoneless := self._zoneless(name, arguments)) is not None:
             return zoneless
         first, rest = self._argument_readings(name, arguments, reading)
         written = [
             self._each(part, rest if at else first)
-            if position(part, ["from"]) is not None and name in _ON_TEXTS | _ON_A_TEXT
+            if position(part, ["from"]) is not None and name in words.ON_TEXTS | words.ON_A_TEXT
             else self.expression(part, rest if at else first)
             for at, part in enumerate(arguments)
         ]
@@ -312,29 +284,34 @@ class _Rewriter:
 
     def _argument_readings(self, name: str, arguments: Sequence[Nodes], reading: Reading) -> tuple[Reading, Reading]:
         """How a function reads its first argument, and how the others."""
-        if name in _CHOICES or name == "nullif":
+        if name in words.CHOICES or name == "nullif":
             own = self._common_reading(arguments, ordered=name in ("greatest", "least"))
             reading = own if name == "nullif" else reading or own
         elif name in ("to_date", "to_timestamp_ntz") and len(arguments) == 2:
             return self._formatted(arguments[0]), None
-        elif name in _CLOCK_PARTS | (_TIME_SHIFTS - {"date_trunc", "make_date"}) | {"date_format"}:
+        elif name in words.CLOCK_PARTS | (words.TIME_SHIFTS - {"date_trunc", "make_date"}) | {"date_format"}:
             return "time", None
         elif name in ("date_trunc", "date_part"):
             return None, "time"
-        elif name in _ON_A_TEXT:
+        elif name in words.ON_A_TEXT:
             return "text", None
         elif name:
-            takes = {"text": _ON_TEXTS, "number": _ON_NUMBERS, "exact": _REMAINDERS, "time": ("datediff", "date_diff")}
+            takes = {
+                "text": words.ON_TEXTS,
+                "number": words.ON_NUMBERS,
+                "exact": words.REMAINDERS,
+                "time": ("datediff", "date_diff"),
+            }
             reading = next((each for each, names in takes.items() if name in names), None)
         return reading, reading
 
     def _zoneless(self, name: str, arguments: Sequence[Nodes]) -> str | None:
         """A call that would consult the session's zone, as it is in UTC. None for any other call."""
-        if name in _TODAY:
+        if name in words.TODAY:
             return f"cast({times.wall_clock('current_timestamp()')} as date)"
-        if name in _INSTANTS:
+        if name in words.INSTANTS:
             return times.wall_clock(f"{name}({', '.join(self.expression(part, 'number') for part in arguments)})")
-        if not 0 < len(arguments) < 3 or name not in _TO_INSTANT | _COUNTS | {"from_unixtime"}:
+        if not 0 < len(arguments) < 3 or name not in words.TO_INSTANT | words.COUNTS | {"from_unixtime"}:
             return None
         value, *form = arguments
         if name == "from_unixtime":
@@ -347,7 +324,7 @@ class _Rewriter:
             clock = times.wall_clock(parsed) if has_zone else f"cast(cast({parsed} as string) as timestamp_ntz)"
         else:
             clock = self._cast("try_cast" if name.startswith("try_") else "cast", value, "timestamp")
-        if name in _TO_INSTANT:
+        if name in words.TO_INSTANT:
             return clock
         return f"{'unix_seconds' if name.endswith('timestamp') else name}({times.from_wall_clock(clock)})"
 
@@ -417,23 +394,23 @@ class _Rewriter:
         if node.kind in ("number", "boolean", "time"):
             return node.kind
         if node.kind == "name":
-            return "time" if name in _TODAY | {"current_timestamp"} else None
+            return "time" if name in words.TODAY | {"current_timestamp"} else None
         if (alternatives := _alternatives(nodes)) != [nodes]:
             return self._common_reading(alternatives) or next(filter(None, map(self._kind, alternatives)), None)
         if node.kind != "group":
             return None
         if name == "nullif":
             return self._common_reading(split(node.children, ",")) or self._kind(split(node.children, ",")[0])
-        if name in _CASTS:
+        if name in words.CASTS:
             return _type_kind(split(node.children, "as")[-1])
-        return next((kind for kind in ("number", "time", "text") if name in _RESULTS[kind]), None)
+        return next((kind for kind in ("number", "time", "text") if name in words.RESULTS[kind]), None)
 
     def _operation_kind(self, nodes: Nodes) -> str | None:
-        if position(nodes, _COMPARISONS | {"and", "or", "not"}) is not None:
+        if position(nodes, words.COMPARISONS | {"and", "or", "not"}) is not None:
             return "boolean"
         if position(nodes, ["||"]) is not None:
             return "text"
-        if position(nodes, _ARITHMETIC) is None:
+        if position(nodes, words.ARITHMETIC) is None:
             return _type_kind(nodes[2:]) if len(nodes) == 3 and nodes[1].is_one_of("::") else None
         moments = sum(self._kind([node]) == "time" for node in nodes)
         if moments > 1:
@@ -496,7 +473,7 @@ class _Rewriter:
         if not self._table.matching(str(name)):
             if self._table.matching(dotted):
                 name, keys = dotted, []
-            elif node.text.lower() in _TODAY | _words("current_timestamp escape both leading trailing for"):
+            elif node.text.lower() in words.TODAY | words.NOT_COLUMNS:
                 return None
         try:
             cell = self._table.find(str(name), self._where)
@@ -540,11 +517,19 @@ def _only_if(guard: str, condition: str) -> str:
 
 def _can_fail(nodes: Nodes, *, risky_only: bool = False) -> bool:
     """Whether there is a division or a call. `risky_only` passes over the calls that take any value."""
-    safe = {""} | (_ON_TEXTS | _CHOICES | _CLOCK_PARTS | {"lower", "upper", "length"} if risky_only else set())
+    safe = {""} | (
+        words.ON_TEXTS | words.CHOICES | words.CLOCK_PARTS | {"lower", "upper", "length"} if risky_only else set()
+    )
     return any(
         node.is_one_of("/", "%", "div", "::", "[") or (node.kind == "group" and node.text.lower() not in safe)
         for node in descendants(nodes)
     )
+
+
+def _members(nodes: Nodes) -> Sequence[Nodes]:
+    """What a list in parentheses holds. Nothing, for anything else."""
+    is_list = len(nodes) == 1 and nodes[0].kind == "group" and not nodes[0].text and not _is_query(nodes[0])
+    return split(nodes[0].children, ",") if is_list else []
 
 
 def _is_query(node: Node) -> bool:
@@ -554,7 +539,7 @@ def _is_query(node: Node) -> bool:
 def _type_kind(nodes: Nodes) -> str | None:
     """Whether a Spark type is text, a number, a time or a boolean."""
     name = nodes[0].text.lower() if nodes else ""
-    return next((kind for kind, types in _TYPES.items() if re.match(f"({types})(?!erval)", name)), None)
+    return next((kind for kind, types in words.TYPES.items() if re.match(f"({types})(?!erval)", name)), None)
 
 
 def _lambda_variables(nodes: Nodes) -> set[str]:
@@ -566,8 +551,8 @@ def _lambda_variables(nodes: Nodes) -> set[str]:
 def _branches(case: Node) -> tuple[Nodes, list[tuple[str, Nodes]]]:
     """What follows `case`, and then each `when`, `then` and `else` with what follows it."""
     subject, *parts = split(case.children, "when", "then", "else")
-    words = [node.text for node in case.children if node.is_one_of("when", "then", "else")]
-    return subject, list(zip(words, parts, strict=True))
+    keywords = [node.text for node in case.children if node.is_one_of("when", "then", "else")]
+    return subject, list(zip(keywords, parts, strict=True))
 
 
 def _alternatives(nodes: Nodes) -> list[Nodes]:
@@ -577,7 +562,7 @@ def _alternatives(nodes: Nodes) -> list[Nodes]:
         parts = [part for word, part in _branches(nodes[0])[1] if word != "when"]
     elif len(nodes) == 1 and nodes[0].kind == "group" and not _is_query(nodes[0]):
         name, arguments = nodes[0].text.lower(), split(nodes[0].children, ",")
-        if name in _CHOICES or (not name and len(arguments) == 1):
+        if name in words.CHOICES or (not name and len(arguments) == 1):
             parts = arguments[1:] if name == "if" else arguments
     return [leaf for part in parts for leaf in _alternatives(part)] or [nodes]
 
