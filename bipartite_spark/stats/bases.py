@@ -57,13 +57,12 @@ class Basis:
 
     def smoothed(self, multiples: Sequence[float]) -> Basis:
         """This basis with the penalties of its tuned terms multiplied, in order."""
-        left = iter(multiples)
-        return Basis(
-            tuple(
-                replace(term, penalty=np.multiply(next(left), term.penalty), is_tuned=False) if term.is_tuned else term
-                for term in self.terms
-            )
-        )
+        terms = list(self.terms)
+        tuned = [(place, term) for place, term in enumerate(terms) if term.is_tuned]
+        for (place, term), multiple in zip(tuned, multiples, strict=True):
+            assert term.penalty is not None
+            terms[place] = replace(term, penalty=multiple * term.penalty, is_tuned=False)
+        return Basis(tuple(terms))
 
     def penalty(self, further_columns: int) -> Array:
         blocks = [np.zeros((term.width,) * 2) if term.penalty is None else term.penalty for term in self.terms]
