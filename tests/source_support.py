@@ -35,6 +35,13 @@ def saved(folder, name, content):
     return path
 
 
+def saved_as(folder, name, frame):
+    """A pandas frame in the format that the name ends with."""
+    if name.endswith(".csv"):
+        return saved(folder, name, frame.to_csv(index=False))
+    return saved(folder, name, frame.to_json(orient="records", lines=True) if name.endswith(".jsonl") else frame)
+
+
 def checked(table, *fields):
     """The fields' values in every row, lazily, behind all the rules."""
     rows = Gate().check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])

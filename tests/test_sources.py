@@ -12,7 +12,7 @@ import openpyxl
 import pandas as pd
 import pytest
 from pyspark.sql import functions as F
-from source_support import BOTH_WAYS, at, checked, faults, read, saved, spend_by_buyer
+from source_support import BOTH_WAYS, at, checked, faults, read, saved, saved_as, spend_by_buyer
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.sources.gate import tripped
@@ -172,8 +172,7 @@ def test_a_workbook_needs_its_sheet_named_if_it_has_several(spark, tmp_path):
 @pytest.mark.parametrize("ending", ["csv", "jsonl", "parquet"])
 def test_only_the_wanted_columns_of_a_wide_file_reach_the_engine(spark, tmp_path, ending):
     frame = pd.DataFrame([["b1", *range(2000), 2.5]], columns=["buyer", *(f"x{at}" for at in range(2000)), "spend"])
-    content = {"csv": frame.to_csv(index=False), "jsonl": frame.to_json(orient="records", lines=True), "parquet": frame}
-    table = read(spark, saved(tmp_path, f"wide.{ending}", content[ending]), ["buyer", "spend"])
+    table = read(spark, saved_as(tmp_path, f"wide.{ending}", frame), ["buyer", "spend"])
     assert len(table.columns) == 2002
     assert len(table.frame.columns) < 10
     assert spend_by_buyer(table) == [("b1", 2.5)]

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import DeltaTable, write_deltalake
 from pyspark.sql import functions as F
-from source_support import BOTH_WAYS, at, checked, read, saved, spend_by_buyer
+from source_support import BOTH_WAYS, at, checked, read, saved, saved_as, spend_by_buyer
 
 from bipartite_spark.errors import InputError
 
@@ -35,17 +35,21 @@ def test_a_column_that_is_not_used_may_come_and_go(spark, tmp_path, by_uri):
 
 
 @BOTH_WAYS
-@pytest.mark.parametrize("ending", ["csv", "parquet"])
+@pytest.mark.parametrize("ending", ["csv", "jsonl", "parquet"])
 def test_a_used_column_that_a_late_file_renames_is_refused(spark, tmp_path, ending, by_uri):
     for day in range(15):
-        frame = orders(buyer="a", **{"amount" if day == 13 else "spend": 1})
-        saved(tmp_path, f"{day:02}.{ending}", frame if ending == "parquet" else frame.to_csv(index=False))
+        saved_as(tmp_path, f"{day:02}.{ending}", orders(buyer="a", **{"amount" if day == 13 else "spend": 1}))
     with pytest.raises(InputError, match=rf"has the column `spend`, and \S*13.{ending} does not"):
         read(spark, at(tmp_path, by_uri), USED)
-    if ending == "parquet":
-        table = read(spark, at(tmp_path, by_uri, mergeSchema=True), USED)
-        spend = checked(table, table.number("spend", "x")).collect()
-        assert sorted(row[0] or 0 for row in spend) == [0, *[1] * 14]
+    table = read(spark, at(tmp_path, by_uri, mergeSchema=True), USED)
+    spend = checked(table, table.number("spend", "x")).collect()
+    assert sorted(row[0] or 0 for row in spend) == [0, *[1] * 14]
+
+
+def test_json_records_may_leave_a_key_out(spark, tmp_path):
+    saved(tmp_path, "1.jsonl", '{"buyer": "a"}\n')
+    saved(tmp_path, "2.jsonl", '{"buyer": "b", "spend": 2}\n')
+    assert spend_by_buyer(read(spark, tmp_path)) == [("a", None), ("b", 2)]
 
 
 @BOTH_WAYS
@@ -77,9 +81,7 @@ def test_nanosecond_times_are_read_from_any_part_of_a_folder(spark, tmp_path, by
 @pytest.mark.parametrize("ending", ["csv", "jsonl"])
 def test_any_daily_file_may_show_that_the_day_comes_first(spark, tmp_path, ending):
     for day in range(1, 29):
-        frame = orders(buyer=f"b{day}", placed=f"{day:02}/03/2026")
-        text = frame.to_csv(index=False) if ending == "csv" else frame.to_json(orient="records", lines=True)
-        saved(tmp_path, f"{day:02}.{ending}", text)
+        saved_as(tmp_path, f"{day:02}.{ending}", orders(buyer=f"b{day}", placed=f"{day:02}/03/2026"))
     table = read(spark, tmp_path)
     found = checked(table, table.timestamp("placed", "x")).select(F.unix_seconds("_0")).collect()
     expected = [datetime(2026, 3, day, tzinfo=timezone.utc).timestamp() for day in range(1, 29)]
@@ -118,7 +120,11 @@ def test_only_the_files_that_a_stream_has_committed_are_read(spark, tmp_path, by
     for number in range(4):
         saved(tmp_path, f"m=a/part-{number}.parquet", orders(buyer=number, spend=1))
     for batch, numbers in {"0": [0], "9.compact": [0, 1], "10": [2]}.items():
-        entries = [json.dumps({"path": f"file:///moved/m=a/part-{n}.parquet", "action": "add"}) for n in numbers]
+        files = [tmp_path / f"m=a/part-{number}.parquet" for number in numbers]
+        entries = [
+            json.dumps({"path": str(at(file, by_uri)["path"]), "size": file.stat().st_size, "action": "add"})
+            for file in files
+        ]
         saved(tmp_path, f"_spark_metadata/{batch}", "\n".join(["v1", *entries]))
     for path in (tmp_path, tmp_path / "m=a"):
         assert spend_by_buyer(read(spark, at(path, by_uri))) == [("0", 1), ("1", 1), ("2", 1)]

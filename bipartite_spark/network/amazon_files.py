@@ -118,6 +118,10 @@ def _products(lines: list[str], category: str) -> pa.RecordBatch:
     return _PRODUCT.batch(columns, len(lines), faults)
 
 
+def _is_used(column: str) -> bool:
+    return any(column in choices for choices in _NAMES.values())
+
+
 def _with_defaults(source: Source, **options: str) -> Source:
     stated = {key.lower() for key in source.options}
     return source.model_copy(update={"options": {k: v for k, v in options.items() if k not in stated} | source.options})
@@ -128,7 +132,7 @@ def _open_reviews(spark: SparkSession, source: Source) -> Table:
     if kind == "json":
         # Reviews' own text holds replacement characters, which are no sign of a wrong encoding.
         source = _with_defaults(source, encoding="utf-8")
-    table = read_source(spark, source, REVIEWS)
+    table = read_source(spark, source, REVIEWS, _is_used)
     if kind in ("csv", "tsv") and not set(table.columns) & set(_NAMES["rating"]):
         return read_source(spark, _with_defaults(source, header="false"), REVIEWS)
     return table

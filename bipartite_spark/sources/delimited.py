@@ -21,7 +21,7 @@ from bipartite_spark.sources.text_options import TextOptions
 def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:
     version, workbooks = describe(files), suffix(files[0].path) == ".xlsx"
     files, dialects, heads = _heads(origin, files, stated, workbooks)
-    columns = match_columns(origin, files, [dialect.names for dialect in dialects], wanted)
+    columns = match_columns(origin, files, [dialect.names for dialect in dialects], wanted, stated.merge_schema)
     samples: list[list[str]] = [[] for _ in columns.read]
     for rows, places in zip(heads, columns.places, strict=True):
         for values, place in zip(samples, places, strict=True):

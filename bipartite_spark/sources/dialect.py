@@ -46,7 +46,8 @@ def decode(head: Head, stated: str | None) -> tuple[str, str]:
     """The text of a head, down to its last whole line, and its encoding."""
     encoding = stated if stated and not is_wide(stated) else _encoding(head, stated)
     text = b"".join(in_utf8([head.data], encoding)).decode(errors="replace")
-    if "\0" in text:
+    # Most bytes pass for UTF-16, but then as one line of foreign letters.
+    if "\0" in text or (is_wide(encoding) and not re.search("[ -~]{2}|[\r\n]", text)):
         raise Unreadable("is not text", "Save it as CSV in UTF-8, or give its `format`.")
     if not head.complete:
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1] or text
@@ -106,7 +107,10 @@ def records(
         lines = (escaped.sub(lambda found: found[1] * (1 + (found[1] == quote)), line) for line in lines)
     if not multiline:
         for line in lines:
-            cells = next(csv.reader([line], style))
+            try:
+                cells = next(csv.reader([line], style))
+            except csv.Error:  # Python 3.10 refuses a zero byte.
+                cells = [line]
             yield tuple([cell.strip(BLANKS) for cell in cells]), not (cells and cells[-1].endswith(("\n", "\r")))
         return
     padded = re.compile(rf"(?<={re.escape(quote)}) +(?=[{re.escape(delimiter)}\r\n]|$)")

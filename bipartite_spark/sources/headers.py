@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from bipartite_spark.errors import InputError
 from bipartite_spark.settings.limits import enforce
 from bipartite_spark.sources.files import File, SourceFiles
 
@@ -28,6 +29,11 @@ class Columns:
 
 def enforce_width(count: int, where: str) -> None:
     enforce("columns in a source", count, where, "Save only the columns that the analysis needs.")
+
+
+def missing_column(origin: SourceFiles, name: str, holder: File, lacking: File) -> InputError:
+    remedy = "Give it one name in every file. If it is meant to be empty there, set options: {mergeSchema: true}."
+    return origin.refuse(f"{holder.shown} has the column `{name}`, and {lacking.shown} does not", remedy)
 
 
 def keys(names: Sequence[str]) -> list[Key]:
@@ -67,7 +73,6 @@ def match_columns(
     for file, header, constants in zip(files, headers, folders, strict=True):
         own = positions[header]
         if not absent_is_empty and (absent := [key for key in read if key not in own and key not in constants]):
-            problem = f"{holder[absent[0]].shown} has the column `{names[absent[0]]}`, and {file.shown} does not"
-            raise origin.refuse(problem, "Give the column one name in every file, or choose the files with a glob.")
+            raise missing_column(origin, names[absent[0]], holder[absent[0]], file)
         places.append([own[key] if key in own else constants.get(key) for key in read])
     return Columns(list(names.values()), read, places)

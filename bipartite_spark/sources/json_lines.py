@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from bipartite_spark.sources.cells import literal
 from bipartite_spark.sources.columns import Cell, Table, stored_name
 from bipartite_spark.sources.dialect import decode
 from bipartite_spark.sources.files import File, SourceFiles, describe
-from bipartite_spark.sources.headers import Wanted, enforce_width
+from bipartite_spark.sources.headers import Wanted, enforce_width, missing_column
 from bipartite_spark.sources.json_rows import (
     ONE_A_LINE,
     OTHER_KEYS,
@@ -66,29 +66,58 @@ def json_head(origin: SourceFiles, file: File, size: int, encoding: str | None) 
     return JsonHead(style, text_lines(text.encode()), head.complete)
 
 
+@dataclass(frozen=True)
+class _Sample:
+    """What the records in one head hold."""
+
+    values: dict[str, list[Any]]
+    """Some values of each key."""
+    always: set[str]
+    """The keys that every record has."""
+
+
+def _sample(lines: Sequence[str], most: int, wanted: Wanted) -> _Sample:
+    records = [record for record in map(parse_record, lines) if record is not None]
+    if lines and (not records or lines[0] == "{"):
+        raise Unreadable("is not JSON Lines, nor an array of objects", ONE_A_LINE)
+    counts = Counter(key for record in records for key in record)
+    values: dict[str, list[Any]] = {key: [] for key in counts}
+    chosen = set(filter(wanted, counts) if wanted else counts)
+    for record in records:
+        for key in record.keys() & chosen:
+            values[key] += [] if record[key] is None else [record[key]]
+    values = {key: seen[:: math.ceil(len(seen) / most) or 1] for key, seen in values.items()}
+    return _Sample(values, {key for key, count in counts.items() if count == len(records)})
+
+
+def _refuse_renamed_keys(origin: SourceFiles, samples: Mapping[File, _Sample], wanted: Wanted) -> None:
+    """Records may leave keys out. But a file that never has a usual key, and always has a new one, has renamed it."""
+    kinds = {(frozenset(sample.values), frozenset(sample.always)): file for file, sample in samples.items()}
+    sometimes = {key for keys, always in kinds for key in keys - always}
+    usual = {key: (keys, file) for (keys, always), file in kinds.items() for key in sorted(always - sometimes)}
+    for key in filter(wanted, usual) if wanted else usual:
+        known, holder = usual[key]
+        for (keys, always), file in kinds.items():
+            if key not in keys and always - known - sometimes:
+                raise missing_column(origin, key, holder, file)
+
+
 def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:
     sizes, share = head_sizes(files), math.ceil(POOLED_ROWS / len(files))
 
-    def look(position: int) -> tuple[JsonHead, dict[str, list[Any]]]:
+    def look(position: int) -> tuple[JsonHead, _Sample]:
         head = json_head(origin, files[position], sizes[position], stated.encoding)
-        records = [record for record in map(parse_record, head.lines) if record is not None]
-        if head.lines and (not records or head.lines[0] == "{"):
-            raise Unreadable("is not JSON Lines, nor an array of objects", ONE_A_LINE)
-        own: dict[str, list[Any]] = defaultdict(list)
-        for record in records:
-            for key, value in record.items():
-                own[key] += [] if value is None else [value]
-        return replace(head, lines=[]), {key: seen[:: math.ceil(len(seen) / share) or 1] for key, seen in own.items()}
+        return replace(head, lines=[]), _sample(head.lines, share, wanted)
 
-    heads: list[JsonHead] = []
+    heads, samples = zip(*for_each_file(origin, files, look), strict=True)
+    if not stated.merge_schema:
+        _refuse_renamed_keys(origin, dict(zip(files, samples, strict=True)), wanted)
     values: dict[str, list[Any]] = defaultdict(list)
-    folders = [origin.folders(file) for file in files]
-    for head, own in for_each_file(origin, files, look):
-        heads.append(head)
-        for key, seen in own.items():
-            values[key] += seen if wanted is None or wanted(key) else []
+    for key, seen in (item for sample in samples for item in sample.values.items()):
+        values[key] += seen
     if not values:
         raise origin.refuse(f"{files[0].shown} holds no records")
+    folders = [origin.folders(file) for file in files]
     for key, value in (item for own_folders in folders for item in own_folders.items()):
         values[key].append(value or "")
     enforce_width(len(values), origin.where)

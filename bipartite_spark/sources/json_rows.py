@@ -7,7 +7,7 @@ Arrow's reader instead, which is several times faster and leaves the GIL to othe
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,7 +50,7 @@ class RecordParser:
     """The keys that are read, each with the one type that it has in the heads."""
     known: frozenset[str]
     """All the keys in the heads."""
-    wanted: Any
+    wanted: Callable[[str], bool] | None
     """Whether a further key is kept, or None to keep all."""
     keeps_others: bool
     checks_encoding: bool
@@ -81,6 +81,7 @@ class RecordParser:
                 arrow_json.ReadOptions(use_threads=False, block_size=len(block) + 1),
                 arrow_json.ParseOptions(explicit_schema=schema, unexpected_field_behavior=unexpected),
             )
+            table.validate(full=True)
         except pa.ArrowException:
             return None
         if table.num_rows != lines or any(map(self._is_other, table.column_names)):

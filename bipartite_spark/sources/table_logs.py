@@ -20,7 +20,7 @@ _IN_A_CATALOG = "Give the table by its name in the catalog, as {table: NAME}."
 _TABLES = {
     DELTA_LOG: ("Delta", "Give that folder as the source, and choose its rows with `where`."),
     "/metadata/*.metadata.json": ("Iceberg", _IN_A_CATALOG),
-    "/.hoodie/hoodie.properties": ("Hudi", _IN_A_CATALOG),
+    "/.hoodie/*.properties": ("Hudi", _IN_A_CATALOG),
 }
 
 
@@ -64,7 +64,7 @@ def _logs_above(origin: SourceFiles, files: Sequence[File], pattern: str) -> Ite
     else:
         # Each listing is a job, so only the folders are tried where a table's log would be.
         tops = {re.sub(r"(/[^/]*=[^/]*)+$", "", folder) for folder in holders}
-        above = tops | set(map(os.path.dirname, tops))
+        above = tops | {parent for parent in map(os.path.dirname, tops) if not parent.endswith(":")}
         log = [file for folders in _as_patterns(above) for file in _listed_if_allowed(origin, folders + pattern)]
     by_folder: dict[str, list[File]] = {}
     for file in log:

@@ -32,6 +32,8 @@ class TextOptions:
     decimal: str | None = None
     day_first: bool | None = None
     sheet: str | None = None
+    merge_schema: bool = False
+    """Whether a column that a file lacks is empty there."""
 
 
 def _character(value: str) -> str:
@@ -72,7 +74,7 @@ def codec(name: str) -> str:
 
 _Known = dict[str, tuple[str, Callable[[str], Any]]]
 _ANY_FORMAT: _Known = {"decimal": ("decimal", _decimal), "dayFirst": ("day_first", _flag)}
-_JSON: _Known = {**_ANY_FORMAT, "encoding": ("encoding", codec)}
+_JSON: _Known = {**_ANY_FORMAT, "encoding": ("encoding", codec), "mergeSchema": ("merge_schema", _flag)}
 _DELIMITED: _Known = {
     **_JSON,
     "sep": ("delimiter", _character),
@@ -86,7 +88,7 @@ _DELIMITED: _Known = {
 }
 _WORKBOOK: _Known = {
     **_ANY_FORMAT,
-    **{key: _DELIMITED[key] for key in ("header", "skipRows", "nullValue")},
+    **{key: _DELIMITED[key] for key in ("header", "skipRows", "nullValue", "mergeSchema")},
     "sheet": ("sheet", str),
 }
 
