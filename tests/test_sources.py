@@ -24,7 +24,7 @@ CLEAN = "buyer id,spend\n007,12.5\n7,1234.25\n9007199254740993,-3\ncafé €,0\n
 RECORDS = "".join(json.dumps({"buyer id": name, "spend": spend}, ensure_ascii=False) + "\n" for name, spend in ROWS)
 RECORDS = RECORDS.replace('"9007199254740993"', "9007199254740993")
 SAVED = {
-    "clean [1].csv": CLEAN.encode(),
+    "clean.csv": CLEAN.encode(),
     "zipped.csv.gz": gzip.compress(CLEAN.encode()),
     "zipped.csv.bz2": bz2.compress(CLEAN.encode()),
     "old mac.csv": CLEAN.replace("\n", "\r").encode(),
@@ -83,7 +83,7 @@ def test_every_way_to_save_a_table_gives_the_same_rows(spark, tmp_path, by_uri):
         "table.parquet": frame,
     }
     if not by_uri:
-        contents |= {"09:30 #1 100%41?.csv": CLEAN, "09:30 #1 100%41?.parquet": frame}
+        contents |= {"09:30 [1] #100%41?.csv": CLEAN, "09:30 [1] #100%41?.parquet": frame}
     sources = {name: at(saved(tmp_path, name, content), by_uri) for name, content in contents.items()}
     saved(tmp_path, "folder/a.csv", "buyer id,spend\n007,12.5\n7,1234.25\n")
     saved(tmp_path, "folder/b.csv", "Spend;buyer id\n-3;9007199254740993\n0;café €\n")
@@ -152,7 +152,8 @@ def test_json_finds_a_key_below_the_head_and_counts_broken_lines(spark, tmp_path
     tail = '{"buyer": "b2", "r\\u00e9fund": 2.5}\n{"buyer": \n{"buyer": "a"}{"buyer": "b"}\n'
     path = saved(tmp_path, "log.jsonl", filler * (HEAD_BYTES // len(filler) + 5) + tail)
     table = read(spark, at(path, by_uri), ["buyer", "réfund", "refnud"])
-    rows = table.frame.select(table.text("buyer", "x").value, table.number("réfund", "x").value).dropna()
+    refund = table.number("réfund", "x").value
+    rows = table.frame.where(refund.isNotNull()).select(table.text("buyer", "x").value, refund)
     assert rows.collect() == [("b2", 2.5)]
     assert [fault.count for fault in faults(table)] == [2]
     with pytest.raises(InputError, match=r"no column `refnud`.*`pad`"):

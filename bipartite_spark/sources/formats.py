@@ -38,10 +38,7 @@ _SUFFIXES = {
     "xlsx": "xlsx",
 }
 _OTHER_FORMATS = {
-    b"PK\x03\x04": (
-        "a zip archive or an Excel workbook",
-        "End its name in .zip or .xlsx.",
-    ),
+    b"PK\x03\x04": ("a zip archive or an Excel workbook", "End its name in .zip or .xlsx."),
     b"\xd0\xcf\x11\xe0": ("an Excel workbook in the old format", "Save it as .xlsx or as CSV."),
     b"\x1f\x8b": ("compressed with gzip", "End its name in .gz."),
     b"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Unpack it, or use gzip."),

@@ -103,9 +103,9 @@ def read_head(origin: SourceFiles, file: File, size: int = HEAD_BYTES, sheet: st
     rows = lines.selectExpr(f"substring(cast(value as binary), 1, {LIMITS['bytes in a line'] + 1})").limit(most)
     found = [bytes(row[0]) for row in rows.collect()]
     data = b"\n".join(found)
-    # A file may end with a line end, which takes up to four bytes.
+    # Spark leaves out a last line feed, and the three bytes of a byte-order mark in UTF-8.
     complete = len(found) < most and len(data) + 4 >= file.size
-    head = first_lines(iter([data + b"\n" * (not complete)]), size)
+    head = first_lines(iter([data + b"\n" * (not complete or len(data) < file.size)]), size)
     return Head(head.data, complete and head.complete)
 
 

@@ -173,12 +173,14 @@ def _sheet_as_csv(stream: IO[bytes], name: str | None) -> Iterator[bytes]:
         titles = ", ".join(f"`{sheet.title}`" for sheet in filled)
         problem = f"has no sheet `{name}` with data" if name else f"has {len(chosen)} sheets with data"
         raise Unreadable(problem, f"Choose one of {titles} with options: {{sheet: NAME}}." if filled else "")
-    # Some programs write a wrong size into a sheet, which would cut rows off.
+    # Some programs write a wrong size into a sheet, which would cut rows off. Without it, rows differ in length.
+    width = min(chosen[0].max_column or 0, 1000)
     chosen[0].reset_dimensions()
     text = io.StringIO()
     writer = csv.writer(text)
     for row in chosen[0].values:
-        writer.writerow(cell.date() if isinstance(cell, datetime) and cell.time() == time() else cell for cell in row)
+        cells = [cell.date() if isinstance(cell, datetime) and cell.time() == time() else cell for cell in row]
+        writer.writerow(cells + [None] * (width - len(cells)))
         if text.tell() > 1 << 16:
             yield text.getvalue().encode()
             text.seek(0)
