@@ -56,12 +56,13 @@ def assert_weights(edges, graph, expected):
 
 
 def test_one_log_serves_every_use_in_one_scan(spark, orders, tmp_path):
-    scanned = spark.sparkContext.accumulator(0)
+    scanned = tmp_path / "scanned.txt"
     source = spark.read.parquet(write(tmp_path, "orders.parquet", orders))
 
     def counted(batches):
         for batch in batches:
-            scanned.add(batch.num_rows)
+            with scanned.open("a") as counts:
+                print(batch.num_rows, file=counts)
             yield batch
 
     log = {"source": source.mapInArrow(counted, source.schema), "time": "at", "where": "channel <> 'test'"}
@@ -91,7 +92,7 @@ def test_one_log_serves_every_use_in_one_scan(spark, orders, tmp_path):
             },
         },
     )
-    assert scanned.value == len(orders)
+    assert sum(map(int, scanned.read_text().split())) == len(orders)
 
     real = orders[orders.channel != "test"]
     before = real[(real["at"] >= START - pd.Timedelta(days=14)) & (real["at"] < START)]

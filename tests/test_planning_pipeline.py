@@ -58,11 +58,12 @@ def test_plan_then_assign_then_run(spark, world, tmp_path, capsys):
     assert sorted(drawn.seller) == sorted(set(visits.seller))
     assert (drawn.cluster.astype(int) % COMMUNITIES == drawn.seller % COMMUNITIES).all()
 
+    version = DeltaTable(assignment["source"]).version()
     shuffled = spark.createDataFrame(visits.sample(frac=1, random_state=1)).repartition(3)
     bp.assign({**conf, "edges": {**conf["edges"], "source": shuffled}}, spark)
     with pytest.raises(bp.InputError, match="already has an assignment"):
         bp.assign({**conf, "as_of": "2026-03-01", "plan": {"design": "block"}}, spark)
-    assert DeltaTable(assignment["source"]).version() == 0
+    assert DeltaTable(assignment["source"]).version() == version
 
     treated = visits.merge(drawn[drawn.treatment == 1]).groupby("buyer").visits.sum()
     measured = buyers.assign(spend=buyers.spend + 0.5 * buyers.buyer.map(treated).fillna(0))

@@ -55,6 +55,7 @@ def start_embedded() -> SparkSession:
 
     if _embedded is None:
         _embedded = EmbeddedEngine()
+        _allow_deep_plans()
     return _embedded.session
 
 
@@ -131,10 +132,20 @@ def _existing(given: SparkSession | None, request: EngineRequest) -> SparkSessio
         if given is None and is_own(spark):
             raise InputError(Fault("engine", f"is `{request.engine}`, but this process runs `{running}`", _ONE_ENGINE))
         _log.warning("`engine: %s` was not applied: it is for a session that bipartite starts itself.", request.engine)
-    # On Databricks the workers get the libraries that the job or notebook installed.
-    if running == "spark" and ".connect." in type(spark).__module__ and _DATABRICKS not in os.environ:
-        ship_package(spark)
+    if running == "spark" and ".connect." in type(spark).__module__:
+        _allow_deep_plans()
+        # On Databricks the workers get the libraries that the job or notebook installed.
+        if _DATABRICKS not in os.environ:
+            ship_package(spark)
     return spark
+
+
+def _allow_deep_plans() -> None:
+    """Connect's client copies some plans through protobuf's parser, which by default stops at about 50 steps."""
+    from google.protobuf.internal import api_implementation
+
+    if lift := getattr(api_implementation._c_module, "SetAllowOversizeProtos", None):
+        lift(True)
 
 
 def _found() -> SparkSession | None:
