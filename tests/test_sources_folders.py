@@ -1,6 +1,8 @@
 """Sources of many files, of which none speaks for another, and folders whose log says which files count."""
 
 import json
+import struct
+import zlib
 from datetime import datetime, timezone
 from decimal import Decimal
 
@@ -113,6 +115,25 @@ def test_rows_that_a_table_has_deleted_are_never_read(spark, tmp_path, by_uri):
     saved(tmp_path, "ice/metadata/v1.metadata.json", "{}")
     with pytest.raises(InputError, match="Iceberg"):
         read(spark, at(saved(tmp_path, "ice/data/m=a/1.parquet", orders(buyer="1")).parent, by_uri))
+
+
+def test_a_row_that_a_deletion_vector_marks_is_left_out(spark, tmp_path):
+    write_deltalake(tmp_path, pd.DataFrame({"buyer": ["a", "b", "c"], "spend": [1, 2, 3]}))
+    first = map(json.loads, (tmp_path / "_delta_log" / f"{0:020}.json").read_text().splitlines())
+    added = next(action["add"] for action in first if "add" in action)
+    # The Delta protocol's portable roaring bitmap, holding the row number 1.
+    bitmap = struct.pack("<IQIIIHHIH", 1681511377, 1, 0, 12346, 1, 0, 0, 16, 1)
+    content = struct.pack(">BI", 1, len(bitmap)) + bitmap + struct.pack(">I", zlib.crc32(bitmap))
+    saved(tmp_path, "deletion_vector_00000000-0000-0000-0000-000000000000.bin", content)
+    vector = {"storageType": "u", "pathOrInlineDv": "0" * 20, "offset": 1, "sizeInBytes": len(bitmap), "cardinality": 1}
+    features = {"readerFeatures": ["deletionVectors"], "writerFeatures": ["deletionVectors"]}
+    actions = [
+        {"protocol": {"minReaderVersion": 3, "minWriterVersion": 7, **features}},
+        {"remove": {"path": added["path"], "dataChange": True}},
+        {"add": {**added, "deletionVector": vector}},
+    ]
+    saved(tmp_path, f"_delta_log/{1:020}.json", "\n".join(map(json.dumps, actions)))
+    assert spend_by_buyer(read(spark, tmp_path)) == [("a", 1), ("c", 3)]
 
 
 @BOTH_WAYS

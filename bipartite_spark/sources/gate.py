@@ -44,6 +44,8 @@ class Gate:
             self._seen.append((rows, rules))
             return fenced(rows)
         broken = any_of([rule.broken for rule in rules])
+        # Sail 0.7 would trip on an empty batch, which a Delta table with deletion vectors gives. A filter drops those.
+        rows = fenced(rows)
         # So a rule sees every row that reaches it and no other, and a column that many rules name is computed once.
         return fenced(fenced(rows).where(F.when(broken, F.raise_error(_TRIPWIRE).cast("string")).isNull()))
 
