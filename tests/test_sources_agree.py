@@ -118,18 +118,26 @@ def test_the_parts_of_a_file_are_whole_lines_and_add_up_to_it(text, count):
 
 @settings(derandomize=True, deadline=None, max_examples=200)
 @given(
-    st.lists(st.tuples(*[st.text('xy,"\\ é', max_size=4)] * 2), min_size=1, max_size=4), st.text('x,"\n ', max_size=5)
+    rows=st.lists(st.tuples(*[st.text('xy,"\\ é\n', max_size=4)] * 2), min_size=1, max_size=4),
+    junk=st.just("") | st.text('x,"\n ', max_size=5),
+    multiline=st.booleans(),
+    cut=st.integers(1, 6),
 )
-def test_arrow_reads_delimited_text_as_python_does(rows, junk):
+def test_arrow_reads_delimited_text_as_python_does(rows, junk, multiline, cut):
     text = io.StringIO()
     csv.writer(text).writerows(rows)
-    block = f"{text.getvalue()}{junk}\n".encode()
-    dialect = Dialect("utf-8", ",", '"', '"', False, ("a", "b"), (("a", "b"),), "a,b\n")
+    lines = f"{text.getvalue()}{junk}\n".encode().splitlines(keepends=True)
+    dialect = Dialect("utf-8", ",", '"', '"', multiline, ("a", "b"), (("a", "b"),), "a,b\n")
     parser = RowParser(dialect, TextOptions(), Layout.of_text("ab"))
-    if (quick := parser._by_arrow(block, [0, 1])) is not None:
-        assert list(parser._by_python([block], [0, 1])) == [(quick, [])]
-    else:
-        assert junk.strip("\n") or not all("".join(row).strip() for row in rows)
+
+    def rows_of(parts):
+        batches = [parser.layout.batch(columns, len(columns[0]), faults) for columns, faults in parts]
+        return [row for batch in batches for row in batch.to_pylist()]
+
+    blocks = filter(None, (b"".join(lines[:cut]), b"".join(lines[cut:])))
+    assert rows_of(parser._columns(blocks, [0, 1])) == rows_of(parser._by_python(lines, [0, 1]))
+    if multiline and not junk and all("".join(row).strip() for row in rows):
+        assert parser._by_arrow(b"".join(lines), [0, 1]) is not None
 
 
 @settings(derandomize=True, deadline=None, max_examples=200)

@@ -44,12 +44,19 @@ class RowParser:
             yield self.layout.batch(cells, rows, faults)
 
     def _columns(self, blocks: Iterator[bytes], fields: list[int]) -> Iterator[tuple[list[pa.Array], list[RowFault]]]:
+        quote, rest = self.dialect.quote.encode() if self.dialect.multiline else b"", b""
         for block in blocks:
+            if quote:
+                block, rest = _cut_outside_quotes(rest + block, quote)
             if (columns := self._by_arrow(block, fields)) is not None:
                 yield columns, []
+            elif quote:
+                # The block was not seen to end outside quotes, so no later one is known to start with a row.
+                yield from self._by_python(chain([block, rest], blocks), fields)
+                return
             else:
-                # Where fields hold line breaks, this block may end inside one.
-                yield from self._by_python(chain([block], blocks) if self.dialect.multiline else [block], fields)
+                yield from self._by_python([block], fields)
+        yield from self._by_python([rest], fields)
 
     def _by_arrow(self, block: bytes, fields: list[int]) -> list[pa.Array] | None:
         """The block's columns, or None if some line is not a plain row of data."""
@@ -67,7 +74,9 @@ class RowParser:
             table = arrow_csv.read_csv(
                 pa.BufferReader(block),
                 arrow_csv.ReadOptions(use_threads=False, block_size=len(block) + 1, column_names=names),
-                arrow_csv.ParseOptions(delimiter=dialect.delimiter, quote_char=dialect.quote or False),
+                arrow_csv.ParseOptions(
+                    delimiter=dialect.delimiter, quote_char=dialect.quote or False, newlines_in_values=dialect.multiline
+                ),
                 arrow_csv.ConvertOptions(
                     check_utf8=False, column_types=dict.fromkeys(chosen, pa.string()), include_columns=chosen
                 ),
@@ -87,9 +96,10 @@ class RowParser:
 
     @cached_property
     def _plainly_quoted(self) -> str:
-        """Matches a block in which quotes only enclose whole fields, each on one line."""
+        """Matches a block in which quotes only enclose whole fields, on one line unless the dialect allows more."""
         quote, delimiter = (rf"\x{ord(mark):02x}" for mark in (self.dialect.quote, self.dialect.delimiter))
-        field = rf"(?:{quote}[^{quote}\r\n]*{quote})+|[^{quote}{delimiter}\r\n]*"
+        ends = "" if self.dialect.multiline else r"\r\n"
+        field = rf"(?:{quote}[^{quote}{ends}]*{quote})+|[^{quote}{delimiter}\r\n]*"
         return rf"\A(?:(?:{field})[{delimiter}\r\n])*\z"
 
     def _by_python(self, blocks: Iterable[bytes], fields: list[int]) -> Iterator[tuple[list[pa.Array], list[RowFault]]]:
@@ -130,3 +140,12 @@ class RowParser:
     def _without_empties(self, column: pa.Array) -> pa.Array:
         empty = pc.is_in(column, pa.array({"", self.stated.null_value or ""}))
         return pc.if_else(empty, pa.scalar(None, pa.string()), column) if empty.true_count else column
+
+
+def _cut_outside_quotes(block: bytes, quote: bytes) -> tuple[bytes, bytes]:
+    """The block down to its last line end after an even number of quotes, and the rest."""
+    end, count = len(block), block.count(quote)
+    while count % 2:
+        earlier = block.rfind(b"\n", 0, block.rfind(quote, 0, end)) + 1
+        end, count = earlier, count - block.count(quote, earlier, end)
+    return block[:end], block[end:]

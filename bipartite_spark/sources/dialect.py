@@ -113,23 +113,34 @@ def records(
                 cells = [line]
             yield tuple([cell.strip(BLANKS) for cell in cells]), not (cells and cells[-1].endswith(("\n", "\r")))
         return
-    padded = re.compile(rf"(?<={re.escape(quote)}) +(?=[{re.escape(delimiter)}\r\n]|$)")
-    last = ""
+    last, starts_row = "", True
 
     def unpadded() -> Iterator[str]:
-        """Python allows no blanks after a closing quote."""
-        nonlocal last
+        nonlocal last, starts_row
         for last in lines:
-            yield padded.sub("", last) if quote and delimiter != " " and quote + " " in last else last
+            reopened, starts_row = "" if starts_row else quote, False
+            if quote and delimiter != " " and quote + " " in last:
+                yield _without_padding(reopened + last, delimiter, quote)[len(reopened) :]
+            else:
+                yield last
 
     reader = csv.reader(unpadded(), style)
     while True:
+        starts_row = True
         try:
             for cells in reader:
+                starts_row = True
                 yield tuple([cell.strip(BLANKS) for cell in cells]), True
             return
         except csv.Error:
             yield (last.strip(BLANKS) or quote,), False
+
+
+def _without_padding(line: str, delimiter: str, quote: str) -> str:
+    """A line without blanks after its closing quotes, which Python does not allow."""
+    delimiter, quote = re.escape(delimiter), re.escape(quote)
+    field = rf"(?:^|{delimiter}) *(?:{quote}[^{quote}]*{quote}?)+"
+    return re.sub(rf"({field})(?: +(?=[{delimiter}\r\n]|$))?", r"\1", line)
 
 
 def _encoding(head: Head, wide: str | None) -> str:
