@@ -224,6 +224,14 @@ def test_a_pandas_frame_of_many_batches_or_none_keeps_its_rows(spark):
         assert tuple(totals) == (count, 0, count * (count - 1) // 2)
 
 
+def test_python_times_of_any_year_and_zone_in_a_pandas_frame(spark):
+    far = datetime(9999, 12, 31, tzinfo=timezone.utc)
+    moments = [far, datetime(2026, 3, 1, 23, 30), pd.Timestamp("2026-03-02 08:30+09:00"), pd.NaT]
+    table = read(spark, pd.DataFrame({"at": pd.Series(moments, dtype=object)}))
+    found = each_value(table, table.timestamp("at", "x"), F.unix_seconds)
+    assert found == [(seconds, False) for seconds in (far.timestamp(), INSTANT, INSTANT, None)]
+
+
 def test_only_the_columns_that_the_settings_may_name_are_wanted():
     metrics = {"m": {"sum": "Amount", "where": "`Order Kind` = 'x'"}, "n": {"any": "context.country = 'note'"}}
     block = Outcomes(source="a.csv", outcome_unit="buyer_id", metrics=metrics, covariates=["age"], where="a.b > 0")

@@ -254,9 +254,9 @@ class _Rewriter:
             raise self._refuse(f"is not valid SQL: `{name}` is over many rows, and a condition is about one", _REMEDY)
         if name.startswith("try_") and not self._tolerant:
             self._tolerant = True
-            written = self._call(name, arguments, reading)
+            call = self._call(name, arguments, reading)
             self._tolerant = False
-            return written
+            return call
         if name in words.CASTS and len(arguments) > 0 and (at := position(arguments[0], ["as"])) is not None:
             target = ", ".join(map(as_typed, [arguments[0][at + 1 :], *arguments[1:]]))
             return self._cast(name, arguments[0][:at], target)

@@ -8,6 +8,7 @@ engine's tasks run in this process, and take the batches from memory.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from datetime import datetime
 from uuid import uuid4
 from weakref import WeakValueDictionary
 
@@ -124,21 +125,31 @@ def _to_arrow(values: pd.Series) -> tuple[pa.Array, str]:
     if isinstance(values.dtype, pd.SparseDtype):
         values = values.sparse.to_dense()
     missing = values.isna().to_numpy()
-    kind = _KINDS.get(infer_dtype(values[~missing] if values.dtype == object else values), "string")
+    held = infer_dtype(values[~missing] if values.dtype == object else values)
+    kind = _KINDS.get(held, "string")
+    if held == "datetime64" and values.dtype == object:
+        values = pd.to_datetime(values)
+    if (
+        kind == "date"
+        and values.dtype == object
+        and any(issubclass(each, datetime) for each in set(map(type, values[~missing])))
+    ):
+        kind = "string"  # Among dates, a time would lose its clock.
     if kind == "timestamp":
-        times = pa.array(pd.to_datetime(values, utc=True))
-        return times.cast(pa.timestamp("us", "UTC"), safe=False).cast(pa.int64()), kind
+        micros = pa.timestamp("us", "UTC")
+        times = pa.array(values, micros if values.dtype == object else None, from_pandas=True, safe=False)
+        return times.cast(micros, safe=False).cast(pa.int64()), kind
     if kind == "double":
         kind = "float" if str(values.dtype).lower() == "float32" else kind
         floats = values.to_numpy("float32" if kind == "float" else "float64", na_value=float("nan"))
         return pa.array(floats, from_pandas=True), kind
     types = {"boolean": pa.bool_(), "bigint": pa.int64(), "date": pa.date32(), "string": pa.string()}
-    if kind != "string" or infer_dtype(values) == "string":
+    if kind != "string" or held == "string":
         try:
             return pa.array(values, from_pandas=True).cast(types[kind]), kind
         except (OverflowError, pa.ArrowInvalid, pa.ArrowTypeError):
             pass  # Whole numbers past 64 bits keep their digits as text.
-    return pa.array(values.astype(str).to_numpy(), pa.string(), mask=missing), "string"
+    return pa.array(values.astype(object).map(str).to_numpy(object), pa.string(), mask=missing), "string"
 
 
 def _labels(categories: pd.Index) -> pa.Array:
