@@ -12,6 +12,7 @@ from datetime import datetime
 from uuid import uuid4
 from weakref import WeakValueDictionary
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -141,8 +142,9 @@ def _to_arrow(values: pd.Series) -> tuple[pa.Array, str]:
         return times.cast(micros, safe=False).cast(pa.int64()), kind
     if kind == "double":
         kind = "float" if str(values.dtype).lower() == "float32" else kind
-        floats = values.to_numpy("float32" if kind == "float" else "float64", na_value=float("nan"))
-        return pa.array(floats, from_pandas=True), kind
+        floats = np.zeros(len(values), np.float32 if kind == "float" else np.float64)
+        floats[~missing] = values[~missing].to_numpy(floats.dtype)
+        return pa.array(floats, mask=missing | np.isnan(floats)), kind
     types = {"boolean": pa.bool_(), "bigint": pa.int64(), "date": pa.date32(), "string": pa.string()}
     if kind != "string" or held == "string":
         try:
