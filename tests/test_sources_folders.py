@@ -147,8 +147,10 @@ def test_only_the_files_that_a_stream_has_committed_are_read(spark, tmp_path, by
             for file in files
         ]
         saved(tmp_path, f"_spark_metadata/{batch}", "\n".join(["v1", *entries]))
-    # Given the folder itself behind a URI, Spark reads the log, without the options that hold the mount table.
-    for path in (tmp_path / "*" if by_uri else tmp_path, tmp_path / "m=a"):
+    # Spark reads the log with the session's settings, and not with a source's options.
+    for key, value in at(tmp_path, by_uri)["options"].items():
+        spark.conf.set(key, value)
+    for path in (tmp_path, tmp_path / "m=a", tmp_path / "*" / "*.parquet"):
         assert spend_by_buyer(read(spark, at(path, by_uri))) == [("0", 1), ("1", 1), ("2", 1)]
 
 

@@ -76,7 +76,10 @@ def row_rules(where: str, faults: Mapping[int, tuple[str, str]]) -> list[Rule]:
 
     damaged = "has files that cannot be read to their end", "Copy them again, to where every worker can read them."
     every = {**faults, LONG_LINE: LongLine().args, DAMAGED: damaged}
-    return [Rule(where, *texts, F.expr(f"{FAULT} = {kind}"), F.col(EXAMPLE)) for kind, texts in every.items()]
+    return [
+        Rule(where, problem, remedy, F.expr(f"{FAULT} = {kind}"), F.col(EXAMPLE))
+        for kind, (problem, remedy) in every.items()
+    ]
 
 
 def constant(value: str | None, rows: int) -> pa.Array:

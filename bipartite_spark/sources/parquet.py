@@ -103,8 +103,8 @@ def _open(stream: IO[bytes]) -> pq.ParquetFile:
 
 def _common_type(origin: SourceFiles, name: str, types: dict[pa.DataType, File]) -> pa.DataType:
     """The type that holds a column's values in all files, given a file for each type that it has."""
-    held = {_for_spark(kind): file for kind, file in types.items() if kind != pa.null()} or {pa.string(): None}
-    if pa.string() in held and all(kind == pa.string() or pa.types.is_integer(kind) for kind in held):
+    held = {_for_spark(kind): file for kind, file in types.items() if kind != pa.null()}
+    if not held or (pa.string() in held and all(kind == pa.string() or pa.types.is_integer(kind) for kind in held)):
         return pa.string()
     if len(held) > 1 and all(pa.types.is_timestamp(kind) or pa.types.is_date(kind) for kind in held):
         return pa.timestamp("us", "UTC" if pa.timestamp("us", "UTC") in held else None)
@@ -113,7 +113,7 @@ def _common_type(origin: SourceFiles, name: str, types: dict[pa.DataType, File])
     try:
         return pa.unify_schemas([pa.schema([(name, kind)]) for kind in held], promote_options="permissive")[0].type
     except pa.ArrowException:
-        where = " and ".join(f"{kind} in {file.shown}" for kind, file in held.items() if file)
+        where = " and ".join(f"{kind} in {file.shown}" for kind, file in held.items())
         remedy = "Give it one type in every file, or choose the files with a glob."
         raise origin.refuse(f"column `{name}` holds {where}", remedy) from None
 

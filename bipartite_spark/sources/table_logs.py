@@ -35,10 +35,28 @@ def refuse_part_of_a_table(origin: SourceFiles, files: Sequence[File]) -> None:
 def committed(origin: SourceFiles, files: Sequence[File]) -> list[File]:
     """The files, less those that a streaming query has written and not committed."""
     kept = list(files)
-    for folder, log in _logs_above(origin, files, _SINK_LOG):
-        names = _committed_names(origin, log)
+    logs = _names_in_logs(origin, files) if files[0].is_local else _names_by_engine(origin, files)
+    for folder, names in logs:
         kept = [file for file in kept if not file.path.startswith(f"{folder}/") or _name(file.path) in names]
     return kept
+
+
+def _names_in_logs(origin: SourceFiles, files: Sequence[File]) -> Iterator[tuple[str, set[str]]]:
+    for folder, log in _logs_above(origin, files, _SINK_LOG):
+        yield folder, _committed_names(origin, log)
+
+
+def _names_by_engine(origin: SourceFiles, files: Sequence[File]) -> Iterator[tuple[str, set[str]]]:
+    """Spark hides a query's log, but lists the query's whole folder by it."""
+    written = {_above_partitions(os.path.dirname(file.path)) for file in files if _name(file.path).startswith("part-")}
+    for folder in written:
+        listed_already = f"{folder}/".startswith(origin.path.rstrip("/") + "/")
+        if not listed_already and (listed := _listed_if_allowed(origin, folder)):
+            yield folder, {_name(file.path) for file in listed}
+
+
+def _above_partitions(folder: str) -> str:
+    return re.sub(r"(/[^/]*=[^/]*)+$", "", folder)
 
 
 def _committed_names(origin: SourceFiles, log: Sequence[File]) -> set[str]:
@@ -63,7 +81,7 @@ def _logs_above(origin: SourceFiles, files: Sequence[File], pattern: str) -> Ite
         log = [File(name, 0, 0) for folder in above for name in glob.glob(glob.escape(folder) + pattern)]
     else:
         # Each listing is a job, so only the folders are tried where a table's log would be.
-        tops = {re.sub(r"(/[^/]*=[^/]*)+$", "", folder) for folder in holders}
+        tops = set(map(_above_partitions, holders))
         above = tops | {parent for parent in map(os.path.dirname, tops) if not parent.endswith(":")}
         log = [file for folders in _as_patterns(above) for file in _listed_if_allowed(origin, folders + pattern)]
     by_folder: dict[str, list[File]] = {}
