@@ -140,11 +140,11 @@ def test_a_row_that_a_deletion_vector_marks_is_left_out(spark, tmp_path):
 def test_only_the_files_that_a_stream_has_committed_are_read(spark, tmp_path, by_uri):
     for number in range(4):
         saved(tmp_path, f"m=a/part-{number}.parquet", orders(buyer=number, spend=1))
+    status = {"isDir": False, "modificationTime": 0, "blockReplication": 1, "blockSize": 1 << 25, "action": "add"}
     for batch, numbers in {"0": [0], "9.compact": [0, 1], "10": [2]}.items():
         files = [tmp_path / f"m=a/part-{number}.parquet" for number in numbers]
         entries = [
-            json.dumps({"path": str(at(file, by_uri)["path"]), "size": file.stat().st_size, "action": "add"})
-            for file in files
+            json.dumps({"path": str(at(file, by_uri)["path"]), "size": file.stat().st_size, **status}) for file in files
         ]
         saved(tmp_path, f"_spark_metadata/{batch}", "\n".join(["v1", *entries]))
     # Spark reads the log with the session's settings, and not with a source's options.
