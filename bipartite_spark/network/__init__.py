@@ -1,1 +1,0 @@
-"""From logs to one row per outcome unit: DataFrames in, DataFrames out."""

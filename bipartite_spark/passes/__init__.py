@@ -1,1 +1,0 @@
-"""The distributed reductions that carry the mathematics over Spark batches."""
