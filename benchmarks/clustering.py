@@ -16,7 +16,7 @@ from bipartite_spark.planning.bounds import delta
 from bipartite_spark.planning.clustering import cluster
 from bipartite_spark.planning.designs import Design
 from bipartite_spark.planning.graph import Graph
-from bipartite_spark.simulate.communities import planted_communities
+from bipartite_spark.simulate.worlds.communities import planted_communities
 
 
 def measure(edges: int, loyalty: float) -> dict[str, float]:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy.sparse import block_diag, csr_matrix, diags, vstack
 
-from bipartite_spark.simulate.marketplace import COUNTRIES, Marketplace, Orders, Treatment
-from bipartite_spark.simulate.marketplace_trial import DAYS, Trial
-from bipartite_spark.stats.from_arrays import experiment
-from bipartite_spark.stats.scanning import InMemory
+from bipartite_spark.simulate.worlds.marketplace import COUNTRIES, Marketplace, Orders, Treatment
+from bipartite_spark.simulate.worlds.trial import DAYS, Trial
+from bipartite_spark.stats.engine.from_arrays import experiment
+from bipartite_spark.stats.engine.scanning import InMemory
 
 Truth = dict[tuple[str, str | None, str | None, str], float]
 """By metric, segment, arm and effect."""

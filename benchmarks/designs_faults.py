@@ -10,13 +10,13 @@ from designs_cases import LARGE_LIFT, MARKET, SMALL_LIFT, SPARSE, Case, by_amoun
 from scipy.sparse import csr_matrix, diags
 
 from bipartite_spark.settings.analysis import Schedule
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import DAYS, START, Trial
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import DAYS, START, Trial
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
+from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.looks import error_share
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.scanning import InMemory
 
 _GRAPH = MARKET.expected_orders(DAYS)
 _LOYAL = Marketplace.create(2_000, 600, sellers_per_buyer=4, category_size=10, loyalty=0.8, seasonality=0.2)

@@ -15,8 +15,8 @@ import numpy as np
 import pygam
 import xgboost
 
-from bipartite_spark.stats import trees
-from bipartite_spark.stats.splines import Spline
+from bipartite_spark.stats.gps import trees
+from bipartite_spark.stats.numerics.splines import Spline
 
 ROWS = 25_000
 """About one batch of a scan."""

@@ -21,11 +21,11 @@ from bipartite_spark.planning.designs import Design, design_of
 from bipartite_spark.planning.graph import Graph
 from bipartite_spark.planning.power import History
 from bipartite_spark.settings.analysis import Plan
-from bipartite_spark.simulate.communities import planted_communities
-from bipartite_spark.stats.erl import erl_results
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.simulate.worlds.communities import planted_communities
+from bipartite_spark.stats.design.erl import erl_results
+from bipartite_spark.stats.engine.from_arrays import experiment
+from bipartite_spark.stats.engine.passes import carry_out
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import carry_out
 
 OPTIONS = Options(("erl",), curves=False, checks=False)
 

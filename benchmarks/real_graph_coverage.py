@@ -13,10 +13,10 @@ from functools import partial
 import click
 import pandas as pd
 
-from bipartite_spark.simulate import graphs, worlds
-from bipartite_spark.simulate.cases import DEFAULT_INTERVALS, Case
-from bipartite_spark.simulate.measuring import intervals
-from bipartite_spark.simulate.scoring import scores
+from bipartite_spark.simulate.studies.cases import DEFAULT_INTERVALS, Case
+from bipartite_spark.simulate.studies.measuring import intervals
+from bipartite_spark.simulate.studies.scoring import scores
+from bipartite_spark.simulate.worlds import graphs, paper
 
 
 @click.command(help=__doc__)
@@ -28,7 +28,7 @@ def main(ratings: str, draws: int) -> None:
     graph = graphs.from_pairs(rows, columns, (rows.max() + 1, columns.max() + 1))
     click.echo("{:,} outcome units, {:,} diversion units, {:,} edges".format(*graph.shape, graph.nnz))
     for name, shock_variance in {"real graph": 0, "real graph, shocks": 25}.items():
-        simulate = partial(worlds.on_graph, graph=graph, shock_variance=shock_variance)
+        simulate = partial(paper.on_graph, graph=graph, shock_variance=shock_variance)
         case = Case(name, simulate, partial(intervals, DEFAULT_INTERVALS), draws)
         scored = scores(case.rows(range(draws))).assign(rmse=lambda own: own.mse**0.5)
         shown = scored[["estimator", "interval", "mean", "rmse", "bounded", "coverage", "width"]]

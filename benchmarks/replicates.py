@@ -8,7 +8,7 @@ from scipy.sparse import csr_matrix
 
 from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
 
 BUYERS, SELLERS, EXPERIMENTS, REPLICATED = 2000, 200, 400, 40

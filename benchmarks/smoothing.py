@@ -16,8 +16,8 @@ import pandas as pd
 
 from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.from_arrays import observational
+from bipartite_spark.stats.engine.from_arrays import observational
+from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.options import Options
 
 UNITS = 2_000

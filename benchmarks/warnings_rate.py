@@ -16,13 +16,13 @@ import click
 import numpy as np
 
 from bipartite_spark.settings.analysis import THE_EIGHT, Form, Inference
-from bipartite_spark.simulate import graphs, worlds
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import Trial
+from bipartite_spark.simulate.worlds import graphs, paper
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import Trial
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.from_arrays import experiment, observational
+from bipartite_spark.stats.engine.from_arrays import experiment, observational
+from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.scanning import InMemory
 
 MARKET = Marketplace.create(2_000, 600, sellers_per_buyer=3)
 
@@ -53,9 +53,9 @@ CASES: dict[str, Callable[[np.random.Generator], InMemory]] = {
     "the demo": badge,
     "the demo, a tenth of the size": lambda random: badge(random, 2_000, 200),
     "order logs, three metrics": lambda random: Trial.draw(MARKET, [Treatment(0.3, 0.1)], random).dataset(),
-    "section 6.1": lambda random: worlds.static(random).dataset(),
-    "section 6.2": lambda random: worlds.dynamic(random).dataset(),
-    "section 6.3": lambda random: worlds.correlated(random).dataset(),
+    "section 6.1": lambda random: paper.static(random).dataset(),
+    "section 6.2": lambda random: paper.dynamic(random).dataset(),
+    "section 6.3": lambda random: paper.correlated(random).dataset(),
     "observational, weak confounder": lambda random: confounded(random, 0.2),
     "observational, strong confounder": lambda random: confounded(random, 1.0),
 }

@@ -10,9 +10,9 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from bipartite_spark.errors import BipartiteError
-from bipartite_spark.network.units import UnitTable
-from bipartite_spark.passes.scores import scores
-from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stages.scores import scores
+from bipartite_spark.stages.units.stage import UnitTable
+from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.storage.run import Run
 from bipartite_spark.terminal import as_text, result_view
 

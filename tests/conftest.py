@@ -27,7 +27,7 @@ def spark():
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real data sets, which are not part of the repository."""
-    folder = Path(os.environ.get("BIPARTITE_TEST_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
-    if not folder.is_dir():
+    folder = Path(os.environ.get("BIPARTITE_TEST_DATA", ""))
+    if not (folder / "movielens").is_dir():
         pytest.skip("the real data is not here: set BIPARTITE_TEST_DATA to its folder")
     return folder

@@ -27,7 +27,7 @@ def demo(name: str, out: Path | None) -> None:
       bipartite demo events --out my_demo
     """
     with job() as work:
-        from bipartite_spark.simulate.demos import write_demo
+        from bipartite_spark.simulate.demos.writing import write_demo
 
         example = write_demo(name, out or Path("out", f"demo-{name}"))
         settings = work.settings(str(example.config))
@@ -58,6 +58,6 @@ def study(kind: str, out: str | None, draws: int | None) -> None:
 
         folder = absolute(out or f"out/study-{kind}")
         spark = work.spark(folder)
-        from bipartite_spark.simulate.studies import run_study
+        from bipartite_spark.simulate.studies.running import run_study
 
         click.echo(run_study(kind, spark, folder, draws, work.say))

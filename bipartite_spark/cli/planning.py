@@ -45,7 +45,7 @@ def assign(conf: str, overrides: tuple[str, ...]) -> None:
         import yaml
 
         from bipartite_spark.pipeline.planning import make_assignment
-        from bipartite_spark.storage.predicates import named, sql
+        from bipartite_spark.storage.partitions import named, sql
 
         counts = ("first(design)", "count(*)", "sum(treatment)")
         design, units, treated = make_assignment(settings, spark, work.step).selectExpr(*counts).collect()[0]

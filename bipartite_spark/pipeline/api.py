@@ -19,7 +19,7 @@ from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.model import CatalogOutput
 from bipartite_spark.settings.values import absolute
 from bipartite_spark.spark.session import explaining_engine_errors, session_for, session_for_output
-from bipartite_spark.storage import opening
+from bipartite_spark.storage import run_lookup
 from bipartite_spark.storage.store import Store
 
 Conf = str | os.PathLike[str] | Mapping[str, Any] | Settings
@@ -72,7 +72,7 @@ def load(
     place, day = _output(output), _day(as_of)
     session = session_for_output(place, spark)
     with explaining_engine_errors(session):
-        return Result(opening.current(Store(session, place), name, day))
+        return Result(run_lookup.current(Store(session, place), name, day))
 
 
 def _begin(conf: Conf, spark: SparkSession | None, label: str | None) -> PartialRun:

@@ -9,14 +9,14 @@ import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.network.inputs import Inputs
-from bipartite_spark.network.reading import read_inputs
-from bipartite_spark.network.units import build_units, unit_rows
-from bipartite_spark.passes.analysis import Analysis
 from bipartite_spark.settings import Settings
-from bipartite_spark.sources.gate import Gate, tripped
+from bipartite_spark.sources.validation import Gate, tripped
 from bipartite_spark.spark.operations import can_checkpoint, checkpointed
 from bipartite_spark.spark.session import explaining_engine_errors
+from bipartite_spark.stages.edges.stage import read_inputs
+from bipartite_spark.stages.estimation import Analysis
+from bipartite_spark.stages.inputs import Inputs
+from bipartite_spark.stages.units.stage import build_units, unit_rows
 
 
 def _count_faults(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> list[Fault]:

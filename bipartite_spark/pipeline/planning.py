@@ -8,9 +8,6 @@ from dataclasses import replace
 from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.inputs import Inputs, Keep
-from bipartite_spark.network.reading import read_inputs
-from bipartite_spark.network.units import UnitTable, build_units
 from bipartite_spark.pipeline.api import Conf
 from bipartite_spark.pipeline.checking import all_faults_together
 from bipartite_spark.pipeline.running import Progress
@@ -21,11 +18,14 @@ from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import Plan, Schedule
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.messages import nearest
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.validation import Gate
 from bipartite_spark.spark.operations import can_checkpoint, checkpointed
 from bipartite_spark.spark.session import explaining_engine_errors, session_for
+from bipartite_spark.stages.edges.stage import read_inputs
+from bipartite_spark.stages.inputs import Inputs, Keep
+from bipartite_spark.stages.units.stage import UnitTable, build_units
 from bipartite_spark.stats.options import Options
-from bipartite_spark.storage import predicates
+from bipartite_spark.storage import partitions
 from bipartite_spark.storage.frames import own_columns
 from bipartite_spark.storage.reports import report_path, write_text
 from bipartite_spark.storage.store import Store
@@ -118,7 +118,7 @@ def _chosen_design(settings: Settings, asked: Plan, store: Store | None) -> str:
     if len(asked.designs) == 1:
         return asked.designs[0]
     if store is not None:
-        stored = store.collect("plans", predicates.partition(settings.name, settings.as_of))
+        stored = store.collect("plans", partitions.partition(settings.name, settings.as_of))
         if stored.recommended.any():
             return stored.design[stored.recommended].iloc[0]
     remedy = "Set it to bernoulli, block or cluster, or run `bipartite plan` first."
@@ -126,7 +126,7 @@ def _chosen_design(settings: Settings, asked: Plan, store: Store | None) -> str:
 
 
 def _stored_once(drawn: DataFrame, settings: Settings, store: Store) -> DataFrame:
-    stored = store.read("assignments", predicates.named(settings.name))
+    stored = store.read("assignments", partitions.named(settings.name))
     if stored is None or stored.isEmpty():
         return store.overwrite("assignments", drawn, settings.name, settings.as_of)
     rows = own_columns("assignments", stored)

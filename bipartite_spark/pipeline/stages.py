@@ -11,14 +11,14 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from bipartite_spark.errors import BipartiteError
-from bipartite_spark.network.inputs import Facts, Inputs
-from bipartite_spark.network.reading import read_inputs
-from bipartite_spark.network.units import build_units
-from bipartite_spark.passes.analysis import Analysis
 from bipartite_spark.pipeline.checking import all_faults_together
 from bipartite_spark.result import unit_table
 from bipartite_spark.settings import Settings
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.validation import Gate
+from bipartite_spark.stages.edges.stage import read_inputs
+from bipartite_spark.stages.estimation import Analysis
+from bipartite_spark.stages.inputs import Facts, Inputs
+from bipartite_spark.stages.units.stage import build_units
 from bipartite_spark.storage.run import Run, now
 
 

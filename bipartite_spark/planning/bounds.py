@@ -12,7 +12,7 @@ from scipy.special import gammaln
 
 from bipartite_spark.planning.designs import Design
 from bipartite_spark.planning.graph import Graph, merge_columns, totals
-from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array
 
 
 def delta(graph: Graph, design: Design) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from bipartite_spark.planning.graph import Graph, merge_columns, seeded, totals
-from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array
 
 _ORDER = 101
 _PAIRS_PER_EDGE, _PAIRS_ANYWAY = 20, 100_000_000

@@ -13,9 +13,9 @@ from bipartite_spark.planning.designs import DESIGNS, Design
 from bipartite_spark.planning.graph import Graph, totals
 from bipartite_spark.planning.power import History, Sensitivity, sensitivities
 from bipartite_spark.settings.analysis import Plan
+from bipartite_spark.stats.numerics.regression import independent
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.regression import independent
-from bipartite_spark.stats.totals import Moments
 from bipartite_spark.tables import COLUMNS
 
 _WORTHWHILE = 0.1

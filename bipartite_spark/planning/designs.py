@@ -13,8 +13,8 @@ import numpy as np
 from bipartite_spark.planning.clustering import cluster
 from bipartite_spark.planning.graph import Graph, coarsened, seeded
 from bipartite_spark.settings.analysis import DesignName, Plan
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.hashing import uniform
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.hashing import uniform
 
 DESIGNS: tuple[str, ...] = get_args(DesignName)
 """From the simplest on."""

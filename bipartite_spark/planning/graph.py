@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.hashing import scramble
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.hashing import scramble
 
 
 @dataclass(frozen=True)

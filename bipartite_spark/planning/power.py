@@ -13,11 +13,11 @@ from scipy.sparse import csr_matrix
 
 from bipartite_spark.planning.designs import Design
 from bipartite_spark.planning.graph import merge_columns
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.erl import erl_results
-from bipartite_spark.stats.from_arrays import Named, experiment
+from bipartite_spark.stats.design.erl import erl_results
+from bipartite_spark.stats.engine.from_arrays import Named, experiment
+from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import carry_out
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from bipartite_spark.planning.designs import DESIGNS
-from bipartite_spark.report import style
+from bipartite_spark.report.figures import style
 from bipartite_spark.report.formatting import count, number, percent, plain
 from bipartite_spark.report.page import Block, Callout, Chart, Note, Section, Table, render_fragment, render_page
 from bipartite_spark.settings.analysis import Plan

@@ -13,12 +13,6 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from scipy.sparse import csr_matrix
 
-from bipartite_spark.network.exposure import diversion_key
-from bipartite_spark.network.frames import as_map, as_table, union
-from bipartite_spark.network.inputs import Inputs
-from bipartite_spark.network.units import UnitTable
-from bipartite_spark.passes import parcels
-from bipartite_spark.passes.batches import read_units, unit_columns
 from bipartite_spark.planning.comparison import Appraisal, appraise
 from bipartite_spark.planning.designs import design_of
 from bipartite_spark.planning.graph import Graph
@@ -26,11 +20,17 @@ from bipartite_spark.planning.power import History, default_draws
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import Plan
 from bipartite_spark.settings.limits import enforce
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.links import Links
+from bipartite_spark.spark.passes import payloads
+from bipartite_spark.spark.passes.batches import read_units, unit_columns
+from bipartite_spark.stages.columns import as_map, as_table, union
+from bipartite_spark.stages.inputs import Inputs
+from bipartite_spark.stages.units.exposure import diversion_key
+from bipartite_spark.stages.units.stage import UnitTable
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.links import Links
+from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.units import Units
 from bipartite_spark.tables import CONTROL, TREATED, schema
 
 _TOO_LARGE = "Use a shorter window, or a part of the outcome units: `where: pmod(hash(ID), 10) = 0`."
@@ -54,7 +54,7 @@ def appraise_designs(units: UnitTable, plan: Plan, options: Options) -> list[App
     enforce("edges in one task", units.layout.links, "edges", _TOO_LARGE)
     rows = units.rows.select(*unit_columns(units.layout, frozenset({"outcomes", "design", "links"}))).repartition(1)
     tasks = (partial(_appraise, position, units.layout, plan, options) for position in range(len(plan.designs)))
-    return parcels.collect(union(parcels.from_batches(rows, task) for task in tasks))
+    return payloads.collect(union(payloads.from_batches(rows, task) for task in tasks))
 
 
 def _appraise(

@@ -2,7 +2,7 @@
 
 from bipartite_spark.report import formatting
 from bipartite_spark.report.document import notebook_summary, write_report
-from bipartite_spark.report.plots import Plots
+from bipartite_spark.report.figures.plots import Plots
 from bipartite_spark.report.tables import Tables
 
 __all__ = ["Plots", "Tables", "formatting", "notebook_summary", "write_report"]

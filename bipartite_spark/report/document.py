@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from bipartite_spark.report import data_sections, record_sections
-from bipartite_spark.report.effect_sections import effect_sections
+from bipartite_spark.report.figures.plots import Plots
 from bipartite_spark.report.page import render_fragment, render_page
-from bipartite_spark.report.plots import Plots
-from bipartite_spark.report.summary import first_screen, subtitle
+from bipartite_spark.report.sections import data, record
+from bipartite_spark.report.sections.effects import effect_sections
+from bipartite_spark.report.sections.first_screen import first_screen, subtitle
 from bipartite_spark.report.tables import Tables
 from bipartite_spark.report.wording import Words
 
@@ -16,13 +16,13 @@ def write_report(tables: Tables) -> str:
     words, plots = Words(tables), Plots(tables)
     sections = [
         first_screen(tables, words),
-        data_sections.confounding(tables, words),
+        data.confounding(tables, words),
         *effect_sections(tables, words, plots),
-        data_sections.amazon(tables, words),
-        data_sections.weights(tables, words, plots),
-        data_sections.graph(tables, words, plots),
-        record_sections.checks(tables),
-        record_sections.provenance(tables),
+        data.amazon(tables, words),
+        data.weights(tables, words, plots),
+        data.graph(tables, words, plots),
+        record.checks(tables),
+        record.provenance(tables),
     ]
     return render_page(tables.settings["name"], sections, subtitle(tables, words))
 

@@ -108,7 +108,9 @@ def _environment() -> Environment:
     from jinja2 import Environment, FunctionLoader, StrictUndefined
 
     environment = Environment(
-        loader=FunctionLoader(lambda name: files("bipartite_spark.report").joinpath(name).read_text("utf-8")),
+        loader=FunctionLoader(
+            lambda name: files("bipartite_spark.report").joinpath(f"templates/{name}").read_text("utf-8")
+        ),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -137,7 +139,7 @@ def _runs(blocks: Sequence[Block]) -> list[tuple[str, list[Block]]]:
 
 def _images(chart: Chart) -> list[tuple[str, str]]:
     """The title and the address of each figure. As images, the figures' ids and styles stay apart."""
-    from bipartite_spark.report.style import as_svg
+    from bipartite_spark.report.figures.style import as_svg
 
     figures = chart.figures if isinstance(chart.figures, Sequence) else [chart.figures]
     return [

@@ -12,7 +12,7 @@ import pandas as pd
 from bipartite_spark.stats.slope_notes import without_slope_notes
 
 if TYPE_CHECKING:
-    from bipartite_spark.stats.layout import Layout
+    from bipartite_spark.stats.engine.layout import Layout
 
 Row = Any
 """A row of a table, as `itertuples` gives it."""
@@ -46,7 +46,7 @@ class Tables:
 
     @cached_property
     def layout(self) -> Layout:
-        from bipartite_spark.stats.layout import Layout
+        from bipartite_spark.stats.engine.layout import Layout
 
         return Layout.model_validate(json.loads(self.stages["units"].details)["layout"])
 

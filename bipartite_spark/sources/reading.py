@@ -17,15 +17,21 @@ from bipartite_spark.errors import BipartiteError, Fault, InputError
 from bipartite_spark.settings.inputs import Source
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.secrets import mask
-from bipartite_spark.sources.columns import Cell, Table, stored_name
-from bipartite_spark.sources.delimited import read_delimited
-from bipartite_spark.sources.files import File, SourceFiles, as_local, choices
-from bipartite_spark.sources.headers import Wanted, enforce_width
-from bipartite_spark.sources.json_lines import read_json
-from bipartite_spark.sources.scanning import for_each_file, read_head
-from bipartite_spark.sources.spelling import stated_spelling
-from bipartite_spark.sources.table_logs import DELTA_LOG, committed, refuse_part_of_a_table
-from bipartite_spark.sources.text_options import DELTA_OPTIONS, PARQUET_OPTIONS, TextOptions, for_storage, split_options
+from bipartite_spark.sources.files.headers import Wanted, enforce_width
+from bipartite_spark.sources.files.listing import File, SourceFiles, as_local, choices
+from bipartite_spark.sources.files.options import (
+    DELTA_OPTIONS,
+    PARQUET_OPTIONS,
+    TextOptions,
+    for_storage,
+    split_options,
+)
+from bipartite_spark.sources.files.scanning import for_each_file, read_head
+from bipartite_spark.sources.files.table_logs import DELTA_LOG, committed, refuse_part_of_a_table
+from bipartite_spark.sources.formats.delimited import read_delimited
+from bipartite_spark.sources.formats.json_lines import read_json
+from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.values.spelling import stated_spelling
 from bipartite_spark.spark.session import embedded_engine
 
 _SUFFIXES = {
@@ -70,7 +76,7 @@ def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted 
             rows = spark.read.format("delta").options(**options).load(path)
             return _typed(rows, version, stated, where, wanted)
         if kind == "parquet":
-            from bipartite_spark.sources.parquet import read_parquet
+            from bipartite_spark.sources.formats.parquet import read_parquet
 
             return read_parquet(origin, files, stated, wanted)
         return (read_json if kind == "json" else read_delimited)(origin, files, stated, wanted)
@@ -147,7 +153,7 @@ def _given_frame(spark: SparkSession, frame: Any, where: str, wanted: Wanted) ->
     if not len(frame.columns):
         raise InputError(Fault(where, "is a DataFrame without columns"))
     if not any(kind.__module__.startswith("pyspark") for kind in type(frame).__mro__):
-        from bipartite_spark.sources.pandas_frames import read_pandas
+        from bipartite_spark.sources.formats.pandas_frames import read_pandas
 
         return read_pandas(spark, frame, where, wanted)
     if frame.isStreaming:

@@ -15,9 +15,9 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.messages import nearest
-from bipartite_spark.sources import cells, times
-from bipartite_spark.sources.gate import Rule
-from bipartite_spark.sources.spelling import BLANKS, Spelling, settled_together
+from bipartite_spark.sources.validation import Rule
+from bipartite_spark.sources.values import cells, times
+from bipartite_spark.sources.values.spelling import BLANKS, Spelling, settled_together
 
 _LISTED_COLUMNS = 40
 _CORRECT = "Correct them, empty those cells, or leave the rows out with `where`."

@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.limits import LIMITS, enforce
-from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.sources.validation import Gate, Rule
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.tables import COLUMNS
 

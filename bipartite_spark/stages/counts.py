@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.frames import union
+from bipartite_spark.stages.columns import union
 
 Counts = dict[str, dict[str, int]]
 """By subject, then by label. A subject without rows has no labels."""

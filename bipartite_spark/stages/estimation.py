@@ -5,16 +5,16 @@ from __future__ import annotations
 import pandas as pd
 from pyspark.sql import DataFrame
 
-from bipartite_spark.network.inputs import Facts
-from bipartite_spark.network.units import UnitTable
-from bipartite_spark.passes.batches import select_diversion_units
-from bipartite_spark.passes.dataset import SparkDataset
 from bipartite_spark.settings import Settings
+from bipartite_spark.spark.passes.batches import select_diversion_units
+from bipartite_spark.spark.passes.dataset import SparkDataset
+from bipartite_spark.stages.inputs import Facts
+from bipartite_spark.stages.units.stage import UnitTable
 from bipartite_spark.stats import analysis
-from bipartite_spark.stats.findings import Findings, Rows, frame, label
-from bipartite_spark.stats.gps_results import Gps
+from bipartite_spark.stats.gps.scores import ExposureModel
+from bipartite_spark.stats.intervals.gps_results import Gps
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.scores import ExposureModel
+from bipartite_spark.stats.results import Findings, Rows, frame, label
 from bipartite_spark.storage.frames import no_rows
 from bipartite_spark.tables import COLUMNS
 

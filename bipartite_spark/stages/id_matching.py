@@ -14,8 +14,8 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.counts import totals
-from bipartite_spark.network.inputs import Check, judged
+from bipartite_spark.stages.counts import totals
+from bipartite_spark.stages.inputs import Check, judged
 
 SAME_IDS = "Check that both name the same kind of id, written the same way"
 

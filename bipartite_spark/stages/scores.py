@@ -10,10 +10,10 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.units import UnitTable
-from bipartite_spark.passes.analysis import stored_models
-from bipartite_spark.passes.batches import read_units, unit_columns
-from bipartite_spark.stats.scores import Scores
+from bipartite_spark.spark.passes.batches import read_units, unit_columns
+from bipartite_spark.stages.estimation import stored_models
+from bipartite_spark.stages.units.stage import UnitTable
+from bipartite_spark.stats.gps.scores import Scores
 
 
 def scores(units: UnitTable, gps: pd.DataFrame) -> DataFrame:

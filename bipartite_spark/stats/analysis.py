@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from bipartite_spark.stats.direct import direct_results
-from bipartite_spark.stats.erl import erl_results
-from bipartite_spark.stats.findings import Rows
-from bipartite_spark.stats.gps import fit_gps
-from bipartite_spark.stats.gps_results import Gps, gps_results, refuse_past_limits
-from bipartite_spark.stats.graph_checks import describe_graph
-from bipartite_spark.stats.histogram import exposure_histogram
+from bipartite_spark.stats.checks.graph import describe_graph
+from bipartite_spark.stats.checks.histogram import exposure_histogram
+from bipartite_spark.stats.checks.outsized_units import outsized_units
+from bipartite_spark.stats.checks.periods import period_effects
+from bipartite_spark.stats.checks.screening import screen
+from bipartite_spark.stats.checks.weights import weight_checks
+from bipartite_spark.stats.design.direct import direct_results
+from bipartite_spark.stats.design.erl import erl_results
+from bipartite_spark.stats.engine.passes import Dataset, carry_out, later, together
+from bipartite_spark.stats.gps.exposure_models import fit_gps
+from bipartite_spark.stats.intervals.gps_results import Gps, gps_results, refuse_past_limits
+from bipartite_spark.stats.intervals.replicates import design_replicates
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.outsized_units import outsized_units
-from bipartite_spark.stats.periods import period_effects
-from bipartite_spark.stats.plans import Dataset, carry_out, later, together
-from bipartite_spark.stats.replicates import design_replicates
-from bipartite_spark.stats.screening import screen
+from bipartite_spark.stats.results import Rows
 from bipartite_spark.stats.slope_notes import add_slope_notes
 from bipartite_spark.stats.verdicts import settle
-from bipartite_spark.stats.weight_checks import weight_checks
 
 
 def fit_exposure_models(data: Dataset, options: Options) -> Gps:

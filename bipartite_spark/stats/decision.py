@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bipartite_spark.settings.analysis import Decision
 from bipartite_spark.settings.values import both_spellings, may_be_percentage
-from bipartite_spark.stats.findings import Row, Rows
+from bipartite_spark.stats.results import Row, Rows
 
 _VERDICTS = {1: "Ship", -1: "Don't ship", 0: "Inconclusive"}
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bipartite_spark.stats.layout import Segment
+from bipartite_spark.stats.engine.layout import Segment
 from bipartite_spark.tables import COLUMNS
 
 if TYPE_CHECKING:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+from bipartite_spark.stats.checks.screening import Screen
 from bipartite_spark.stats.decision import decide
-from bipartite_spark.stats.erl_effects import EFFECTS
-from bipartite_spark.stats.findings import Row, Rows, label, unanswered
-from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.design.erl_effects import EFFECTS
+from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.screening import Screen
+from bipartite_spark.stats.results import Row, Rows, label, unanswered
 
 _NUMBERS = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
 

@@ -19,7 +19,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.settings.values import local_path
 from bipartite_spark.spark.session import embedded_engine, is_own
-from bipartite_spark.storage.predicates import Partitions, identifier, sql
+from bipartite_spark.storage.partitions import Partitions, identifier, sql
 
 PartitionValues = Mapping[str, str | date | None]
 """The columns that are the same in all the rows of one write. They come first, beginning with the partition columns."""

@@ -24,7 +24,7 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import DateType, LongType, StringType, StructField, StructType
 
 from bipartite_spark.storage.delta import PROPERTIES, PartitionValues, table_lock, with_partition_columns
-from bipartite_spark.storage.predicates import Partitions
+from bipartite_spark.storage.partitions import Partitions
 
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 _BYTES_IN_A_ROW_GROUP = 32 << 20

@@ -14,7 +14,7 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import same_analysis
 from bipartite_spark.spark.operations import can_checkpoint
-from bipartite_spark.storage import predicates
+from bipartite_spark.storage import partitions
 from bipartite_spark.storage.run import Run, now
 from bipartite_spark.storage.store import RunKey, Store, new_run_id
 from bipartite_spark.storage.stored_run import INPUT_TABLES, RUN_TABLES, StoredRun, Superseded
@@ -32,7 +32,7 @@ def begin(spark: SparkSession, settings: Settings, label: str | None = None) -> 
     if label is not None:
         store.require_storable("run id", label)
     store.require_own((*RUN_TABLES, "estimates", "runs"), settings.source_paths)
-    partition = predicates.partition(settings.name, settings.as_of)
+    partition = partitions.partition(settings.name, settings.as_of)
     runs = store.runs(partition)
     older = set(runs.run_id) | _unrecorded(store, partition, set(runs.run_id))
     # Taken after the listing, and past every recorded start, so that no clock can put this run before those.
@@ -45,7 +45,7 @@ def resume(spark: SparkSession, settings: Settings, stage: str, previous: str, l
     """The run that a later stage continues: the newest with this label, or else with these settings."""
     assert settings.output is not None
     store = Store(spark, settings.output)
-    runs = store.runs(predicates.partition(settings.name, settings.as_of))
+    runs = store.runs(partitions.partition(settings.name, settings.as_of))
     starts = runs[runs.stage == "edges"].to_dict("records")
     start = _chosen(starts, settings, stage, label)
     earlier = [row["run_id"] for row in starts if row["started"] < start["started"]]
@@ -63,8 +63,8 @@ def resume(spark: SparkSession, settings: Settings, stage: str, previous: str, l
 
 def current(store: Store, name: str, as_of: date | Literal["latest"] | None) -> StoredRun:
     """The committed run of a name on a date."""
-    estimates = store.collect("estimates", predicates.named(name))
-    runs = store.runs(predicates.named(name))  # Second, so that it holds every run that the estimates name.
+    estimates = store.collect("estimates", partitions.named(name))
+    runs = store.runs(partitions.named(name))  # Second, so that it holds every run that the estimates name.
     dates = sorted(set(estimates.as_of.dropna()))
     wanted = max(dates, default=None) if as_of == "latest" else as_of
     rows = estimates[estimates.as_of.isna() if wanted is None else estimates.as_of == wanted]
@@ -101,12 +101,12 @@ def _opened(store: Store, runs: pd.DataFrame, start: dict[str, Any], older: list
     return run
 
 
-def _unrecorded(store: Store, partition: predicates.Partitions, recorded: set[str]) -> set[str]:
+def _unrecorded(store: Store, partition: partitions.Partitions, recorded: set[str]) -> set[str]:
     """The runs that have written rows but not finished `edges`: killed, refused for bad data, or still at work."""
     tables = [rows.select("run_id") for table in INPUT_TABLES if (rows := store.read(table, partition)) is not None]
     if not tables:
         return set()
     run_ids = reduce(lambda rows, more: rows.union(more), tables)
     if recorded:
-        run_ids = run_ids.where(f"NOT {predicates.sql(predicates.of_runs(recorded))}")
+        run_ids = run_ids.where(f"NOT {partitions.sql(partitions.of_runs(recorded))}")
     return {row.run_id for row in run_ids.distinct().collect()}

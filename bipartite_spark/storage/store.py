@@ -13,11 +13,11 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.model import CatalogOutput
-from bipartite_spark.storage import predicates
+from bipartite_spark.storage import partitions as predicates
 from bipartite_spark.storage.delta import CatalogTable, Table, table_at
 from bipartite_spark.storage.frames import own_columns, to_pandas, to_spark
 from bipartite_spark.storage.ownership import enclosing_sources, foreign_contents
-from bipartite_spark.storage.predicates import Partitions
+from bipartite_spark.storage.partitions import Partitions
 from bipartite_spark.tables import COLUMNS, FORMAT_VERSION, RUN_COLUMNS
 
 # In the others each run has partitions of its own, so that replacing or deleting it touches only metadata.

@@ -15,10 +15,10 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.settings import Settings
-from bipartite_spark.storage import predicates
+from bipartite_spark.storage import partitions
 from bipartite_spark.storage.background import Writes
 from bipartite_spark.storage.frames import own_columns, to_spark
-from bipartite_spark.storage.predicates import Partitions
+from bipartite_spark.storage.partitions import Partitions
 from bipartite_spark.storage.run import Run
 from bipartite_spark.storage.store import RunKey, Store
 
@@ -91,7 +91,7 @@ class StoredRun(Run):
     def history(self) -> pd.DataFrame:
         if self._alone:
             return super().history()
-        rows = self.store.collect("estimates", predicates.named(self.key.name))
+        rows = self.store.collect("estimates", partitions.named(self.key.name))
         return rows.sort_values("as_of", kind="stable", na_position="first", ignore_index=True)
 
     def finish(
@@ -129,7 +129,7 @@ class StoredRun(Run):
     def tidy(self, keep: int | None) -> None:
         try:
             if self._older:
-                self._delete(RUN_TABLES, self.key.partition + predicates.of_runs(self._older))
+                self._delete(RUN_TABLES, self.key.partition + partitions.of_runs(self._older))
             if keep is not None:
                 self._retain(keep)
         except Exception as error:  # The result is committed, and the next run deletes the same rows.
@@ -173,8 +173,8 @@ class StoredRun(Run):
         expired = dated[~dated.as_of.isin(newest)]
         if len(expired):
             # Only committed runs, since a run for an old date may be at work.
-            where = predicates.named(self.key.name) + predicates.before(newest[0])
-            self._delete(_RETAINED, where + predicates.of_runs(set(expired.run_id)))
+            where = partitions.named(self.key.name) + partitions.before(newest[0])
+            self._delete(_RETAINED, where + partitions.of_runs(set(expired.run_id)))
 
     def _delete(self, tables: Iterable[str], where: Partitions) -> None:
         with ThreadPoolExecutor(4) as threads:

@@ -12,13 +12,13 @@ from scipy.sparse import block_diag
 
 import bipartite_spark as bp
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_demo import CONFIG
-from bipartite_spark.simulate.marketplace_trial import START, Trial
+from bipartite_spark.simulate.demos.events import CONFIG
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import START, Trial
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.findings import Findings
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.results import Findings
 
 MARKET = Marketplace.create(900, 240, category_size=2, outside=0.1)
 LIFTS = [Treatment(0.3, 0.3, 0.05), Treatment(0.1, -0.1)]
@@ -70,7 +70,7 @@ def test_arms_clusters_blocks_and_segments_on_a_realized_graph(spark, tmp_path, 
 
 def test_the_example_settings_at_an_early_look(spark, tmp_path):
     trial = Trial.draw(MARKET, LIFTS[:1], np.random.default_rng(1))
-    example = Path(__file__).parents[1] / "conf" / "events.yaml"
+    example = Path(__file__).parents[2] / "conf" / "events.yaml"
     conf = on_logs(example.read_text(), trial.logs(), tmp_path) | {"as_of": date(2025, 3, 17)}
     so_far = replace(trial, during=trial.during.until((conf["as_of"] - START).days))
     assert_same(conf, spark, so_far.dataset(with_segments=True))

@@ -13,7 +13,7 @@ from bipartite_spark.planning import bounds, clustering
 from bipartite_spark.planning.clustering import cluster
 from bipartite_spark.planning.designs import Design
 from bipartite_spark.planning.graph import Graph
-from bipartite_spark.simulate.communities import planted_communities
+from bipartite_spark.simulate.worlds.communities import planted_communities
 
 
 def graph_of(matrix, order=slice(None), noise=0):
@@ -169,6 +169,6 @@ def test_there_is_no_ceiling_where_full_exposure_is_impossible():
 
 def test_every_install_has_what_the_default_designs_need():
     tomllib = pytest.importorskip("tomllib")
-    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     assert any(requirement.startswith("numba") for requirement in project["dependencies"])
     assert "cluster" in project["optional-dependencies"]

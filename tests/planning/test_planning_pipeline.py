@@ -11,7 +11,7 @@ from deltalake import DeltaTable
 import bipartite_spark as bp
 from bipartite_spark.cli import main
 from bipartite_spark.settings import limits
-from bipartite_spark.simulate.communities import planted_communities
+from bipartite_spark.simulate.worlds.communities import planted_communities
 
 SELLERS, COMMUNITIES = 360, 60
 

@@ -12,9 +12,9 @@ from platform_support import call
 
 from bipartite_spark.settings.analysis import EXACT, THE_EIGHT
 from bipartite_spark.simulate.demos import write_demo
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_demo import CONFIG
-from bipartite_spark.simulate.marketplace_trial import Trial
+from bipartite_spark.simulate.demos.events import CONFIG
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import Trial
 
 _KEYS = ("check", "design", "metric", "segment", "arm", "estimator", "form", "effect", "exposure")
 _WORDING = ["message"]

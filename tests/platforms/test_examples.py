@@ -13,8 +13,8 @@ from platform_support import ROOT, code_blocks
 
 from bipartite_spark.cli import main
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import START, Trial
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import START, Trial
 
 pytestmark = pytest.mark.slow
 

@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from report_support import AWKWARD, BUYERS, Page
 
 from bipartite_spark.report import notebook_summary, write_report
-from bipartite_spark.stats.from_arrays import experiment, observational
+from bipartite_spark.stats.engine.from_arrays import experiment, observational
 
 
 @pytest.fixture(scope="module")

@@ -12,7 +12,7 @@ from scipy.sparse import csr_matrix
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.report import Plots, write_report
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
 
 
 @pytest.fixture(scope="module")

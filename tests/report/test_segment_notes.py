@@ -5,7 +5,7 @@ import pytest
 from report_support import BUYERS, Page, experiment_settings, market, tables_of
 
 from bipartite_spark.report import write_report
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.terminal import as_text, result_view
 
 NOTE = "The metric is 0 for every unit"

@@ -116,4 +116,4 @@ def test_a_missing_file_is_named(tmp_path):
 
 
 def test_the_pet_supplies_example_loads():
-    assert load_settings(Path(__file__).parents[1] / "conf" / "pet_supplies.yaml").amazon.category == "Pet Supplies"
+    assert load_settings(Path(__file__).parents[2] / "conf" / "pet_supplies.yaml").amazon.category == "Pet Supplies"

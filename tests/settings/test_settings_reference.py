@@ -9,7 +9,7 @@ import yaml
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Rows, Section, Source
 
-PAGE = Path(__file__).parents[1] / "docs/settings.md"
+PAGE = Path(__file__).parents[2] / "docs/settings.md"
 ROWS = re.findall(r"^\| `(\S+)` \|(.*?)\|(.*)\|$", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
 
 

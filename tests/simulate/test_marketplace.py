@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_demo import write_events_demo
-from bipartite_spark.simulate.marketplace_trial import Trial
+from bipartite_spark.simulate.demos.events import write_events_demo
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import Trial
 
 BADGE = Treatment(attention=0.5, conversion=0.2, basket=-0.1)
 

@@ -11,12 +11,12 @@ import statsmodels.api as sm
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.simulate import graphs
 from bipartite_spark.simulate.demos import write_demo
+from bipartite_spark.simulate.worlds import graphs
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.findings import Findings
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.results import Findings
 
 NAMES = ("experiment", "reviews", "dynamic")
 
@@ -73,7 +73,7 @@ def test_dynamic_demo_grows_as_the_papers_does(demos):
 @pytest.mark.parametrize("name", NAMES)
 def test_both_settings_files_name_the_demos_logs(root, demos, name):
     (root / "conf").mkdir(exist_ok=True)
-    example = shutil.copy(Path(__file__).parents[1] / "conf" / f"{name}.yaml", root / "conf")
+    example = shutil.copy(Path(__file__).parents[2] / "conf" / f"{name}.yaml", root / "conf")
     folder = demos[name].config.parent
     logs = {file for file in folder.iterdir() if file.name != "config.yaml"}
     for file in (demos[name].config, example):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bipartite_spark.simulate import dependent, graphs, worlds
+from bipartite_spark.simulate.worlds import dependent, graphs, paper
 
 
 def many(simulate, draws, **settings):
@@ -22,7 +22,7 @@ def test_a_single_choice_follows_popularity():
 
 
 def test_static_has_the_papers_curve_and_its_confounding():
-    world = worlds.static(np.random.default_rng(0), buyers=50_000)
+    world = paper.static(np.random.default_rng(0), buyers=50_000)
     degrees = graphs.strength(world.graph)
     assert (degrees.mean(), degrees.var()) == pytest.approx((10, 20), rel=0.03)
     assert world.baseline.mean() == pytest.approx(101, abs=0.6)
@@ -32,7 +32,7 @@ def test_static_has_the_papers_curve_and_its_confounding():
 
 
 def test_dynamic_demand_is_logistic_and_a_buyer_keeps_their_noise():
-    world = worlds.dynamic(np.random.default_rng(0), buyers=5000)
+    world = paper.dynamic(np.random.default_rng(0), buyers=5000)
     degrees = graphs.strength(world.graph).reshape(10, -1).mean(axis=1)
     assert degrees == pytest.approx(10 / (1 + np.exp(5 - np.arange(1, 11))), abs=0.25)
     # Demand is whole, so what it leaves of the baseline is the buyer's own noise.
@@ -42,7 +42,7 @@ def test_dynamic_demand_is_logistic_and_a_buyer_keeps_their_noise():
 
 def test_correlated_errors_have_the_stated_variances():
     own, shared = [], []
-    for world in many(worlds.correlated, 40):
+    for world in many(paper.correlated, 40):
         graph = world.graph.toarray()
         assert graph.sum(axis=1) == pytest.approx(1)
         shocks, (squares,), *_ = np.linalg.lstsq(graph, world.baseline - 1, rcond=None)

@@ -8,12 +8,12 @@ from scipy import stats
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.analysis import THE_EIGHT
-from bipartite_spark.simulate import worlds
-from bipartite_spark.simulate.cases import STUDIES
-from bipartite_spark.simulate.measuring import FORMS, Analysis, intervals, point_estimates
-from bipartite_spark.simulate.pages import study_page
-from bipartite_spark.simulate.scoring import ancova, scores
 from bipartite_spark.simulate.studies import run_study
+from bipartite_spark.simulate.studies.cases import STUDIES
+from bipartite_spark.simulate.studies.measuring import FORMS, Analysis, intervals, point_estimates
+from bipartite_spark.simulate.studies.pages import study_page
+from bipartite_spark.simulate.studies.scoring import ancova, scores
+from bipartite_spark.simulate.worlds import paper
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.options import Options
 
@@ -26,7 +26,7 @@ def test_the_grids_are_the_papers():
         assert sum(case.draws for case in STUDIES[kind]) == total
 
 
-@pytest.mark.parametrize("simulate", [worlds.static, partial(worlds.dynamic, buyers=300)])
+@pytest.mark.parametrize("simulate", [paper.static, partial(paper.dynamic, buyers=300)])
 def test_the_shortcut_to_point_estimates_gives_those_of_a_whole_analysis(simulate):
     world = simulate(np.random.default_rng(0))
     whole = intervals([Analysis(THE_EIGHT, form) for form in FORMS], world)
@@ -38,7 +38,7 @@ def test_the_shortcut_to_point_estimates_gives_those_of_a_whole_analysis(simulat
 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_saturated_graph_identifies_nothing(form):
-    world = worlds.dynamic(np.random.default_rng(0), capacity=400, rate=0.1, midpoint=5, buyers=100)
+    world = paper.dynamic(np.random.default_rng(0), capacity=400, rate=0.1, midpoint=5, buyers=100)
     assert world.saturated == 1
     estimates = analyse(world.dataset(), Options((*THE_EIGHT, "erl"), form)).estimates
     assert {row["status"] for row in estimates} == {"not_estimable"}
@@ -74,8 +74,8 @@ def test_ancova_agrees_with_the_sums_of_squares_of_a_balanced_grid():
 def test_a_study_goes_on_from_the_draws_it_has(spark, tmp_path, monkeypatch):
     cases = STUDIES["static"][:3]
     monkeypatch.setitem(STUDIES, "static", cases)
-    monkeypatch.setattr("bipartite_spark.simulate.draws._FEWEST_IN_A_COMMIT", 5)
-    monkeypatch.setattr("bipartite_spark.simulate.draws._IN_A_TASK", 2)
+    monkeypatch.setattr("bipartite_spark.simulate.studies.draws._FEWEST_IN_A_COMMIT", 5)
+    monkeypatch.setattr("bipartite_spark.simulate.studies.draws._IN_A_TASK", 2)
 
     def stop_after_a_commit(message):
         if message.startswith("5 of 6"):

@@ -10,8 +10,8 @@ from pyspark.sql import functions as F
 from values_support import read, saved, session_with
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.sources.conditions import compile_condition
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.sql.conditions import compile_condition
+from bipartite_spark.sources.validation import Gate
 
 TEXT = pd.DataFrame(
     {

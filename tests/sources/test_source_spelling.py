@@ -2,8 +2,8 @@
 
 import pytest
 
-from bipartite_spark.sources.spelling import spellings
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.files.options import TextOptions
+from bipartite_spark.sources.values.spelling import spellings
 
 
 @pytest.mark.parametrize(

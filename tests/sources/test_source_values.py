@@ -11,8 +11,8 @@ from pyspark.sql import functions as F
 from values_support import each_value, faults, read, saved, session_with
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.network.column_names import may_be_named
 from bipartite_spark.settings.inputs import Outcomes
+from bipartite_spark.stages.edges.column_names import may_be_named
 
 INSTANT = int(datetime(2026, 3, 1, 23, 30, tzinfo=timezone.utc).timestamp())
 MIDNIGHT = int(datetime(2026, 3, 1, tzinfo=timezone.utc).timestamp())

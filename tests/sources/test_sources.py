@@ -15,8 +15,8 @@ from pyspark.sql import functions as F
 from source_support import BOTH_WAYS, at, checked, faults, read, saved, saved_as, spend_by_buyer
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.sources.gate import tripped
-from bipartite_spark.sources.scanning import HEAD_BYTES
+from bipartite_spark.sources.files.scanning import HEAD_BYTES
+from bipartite_spark.sources.validation import tripped
 from bipartite_spark.spark import machine
 
 ROWS = [("007", 12.5), ("7", 1234.25), ("9007199254740993", -3.0), ("café €", 0.0)]
@@ -68,7 +68,7 @@ def workbook(**sheets):
 @pytest.fixture
 def small_splits(spark, monkeypatch):
     """Files of a few hundred kilobytes are split, whoever fetches them."""
-    monkeypatch.setattr("bipartite_spark.sources.scanning.SPLIT_BYTES", 200_000)
+    monkeypatch.setattr("bipartite_spark.sources.files.scanning.SPLIT_BYTES", 200_000)
     spark.conf.set("spark.sql.files.maxPartitionBytes", "200000")
     yield
     spark.conf.unset("spark.sql.files.maxPartitionBytes")

@@ -16,12 +16,12 @@ from pyspark.sql import functions as F
 from source_support import checked, read, saved
 
 import bipartite_spark as bp
-from bipartite_spark.sources.batches import Layout
-from bipartite_spark.sources.csv_rows import RowParser
-from bipartite_spark.sources.dialect import Dialect
-from bipartite_spark.sources.json_rows import RecordParser, arrow_type
-from bipartite_spark.sources.streams import line_range
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.files.batches import Layout
+from bipartite_spark.sources.files.options import TextOptions
+from bipartite_spark.sources.files.streams import line_range
+from bipartite_spark.sources.formats.csv_rows import RowParser
+from bipartite_spark.sources.formats.dialect import Dialect
+from bipartite_spark.sources.formats.json_rows import RecordParser, arrow_type
 
 FORMATS = ("csv", "jsonl", "parquet", "delta", "pandas")
 START = datetime(2026, 3, 1, tzinfo=timezone.utc)
@@ -53,7 +53,7 @@ def in_format(kind, frame, folder, rng):
 @pytest.mark.parametrize("seed", range(4))
 def test_every_format_gives_the_rows_that_were_saved(spark, tmp_path, monkeypatch, seed):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr("bipartite_spark.sources.scanning.SPLIT_BYTES", int(rng.integers(100, 2000)))
+    monkeypatch.setattr("bipartite_spark.sources.files.scanning.SPLIT_BYTES", int(rng.integers(100, 2000)))
     sellers = ["007", "7", "café", 'say "hi", ok', "a|b", "1e5", "9007199254740993", "O'Brien", "two\nlines"]
     rows = [
         (int(rng.integers(1, 10**6)), str(rng.choice(sellers[: 8 + seed % 2])), spend, int(rng.integers(10**6)))

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bipartite_spark.sources.dialect import detect
-from bipartite_spark.sources.streams import Head, Unreadable
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.files.options import TextOptions
+from bipartite_spark.sources.files.streams import Head, Unreadable
+from bipartite_spark.sources.formats.dialect import detect
 
 BODY = "s1,1\ns2,0\ns3,1\n"
 

@@ -69,7 +69,7 @@ def test_parquet_files_may_hold_a_column_in_types_that_agree(spark, tmp_path, by
 
 @BOTH_WAYS
 def test_nanosecond_times_are_read_from_any_part_of_a_folder(spark, tmp_path, by_uri, monkeypatch):
-    monkeypatch.setattr("bipartite_spark.sources.scanning.SPLIT_BYTES", 1000)
+    monkeypatch.setattr("bipartite_spark.sources.files.scanning.SPLIT_BYTES", 1000)
     start = 1_772_400_000_000_000
     for name, kind, scale in (("a", pa.timestamp("us"), 1), ("b", pa.timestamp("ns", "Asia/Tokyo"), 1000)):
         times = pa.array([(start + row) * scale + scale // 2 for row in range(100)], kind)

@@ -154,7 +154,7 @@ def test_connect_gets_the_package_once():
     ship_package(client)
     ship_package(client)
     [names] = client.archives
-    assert {"bipartite_spark/__init__.py", "bipartite_spark/passes/analysis.py"} <= set(names)
+    assert {"bipartite_spark/__init__.py", "bipartite_spark/stats/analysis.py"} <= set(names)
 
 
 @pytest.mark.parametrize("scheme", ["", "file://"])

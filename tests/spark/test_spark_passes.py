@@ -9,12 +9,12 @@ import statsmodels.api as sm
 from stats_support import NINE, NUMBERS, base, dataset, effect, findings
 
 import bipartite_spark as bp
-from bipartite_spark.passes import parcels
-from bipartite_spark.passes.analysis import Analysis
-from bipartite_spark.passes.dataset import SparkDataset
 from bipartite_spark.settings.analysis import EXACT, THE_EIGHT, Inference
-from bipartite_spark.simulate import worlds
-from bipartite_spark.stats import gps
+from bipartite_spark.simulate.worlds import paper
+from bipartite_spark.spark.passes import payloads
+from bipartite_spark.spark.passes.dataset import SparkDataset
+from bipartite_spark.stages.estimation import Analysis
+from bipartite_spark.stats.gps import exposure_models
 
 
 def logs(graph, treated, outcomes, unit=None, period=None):
@@ -93,11 +93,11 @@ def test_on_spark_any_partitioning_gives_the_result_in_memory(work, in_memory, p
 
 
 def test_the_scans_are_few_and_the_driver_gets_only_a_bounded_sample(work, monkeypatch):
-    monkeypatch.setattr(gps, "SAMPLE_ROWS", 500)
-    monkeypatch.setattr(gps, "SEGMENT_SAMPLE_ROWS", 250)
+    monkeypatch.setattr(exposure_models, "SAMPLE_ROWS", 500)
+    monkeypatch.setattr(exposure_models, "SEGMENT_SAMPLE_ROWS", 250)
     expected = analysis(work)
     crossings, sample_rows = [], []
-    scan, collect = SparkDataset.scan, parcels.collect
+    scan, collect = SparkDataset.scan, payloads.collect
 
     def counting_scan(self, passes):
         crossings.append(any(step.on_diversion_units for step in passes))
@@ -109,8 +109,8 @@ def test_the_scans_are_few_and_the_driver_gets_only_a_bounded_sample(work, monke
         return values
 
     monkeypatch.setattr(SparkDataset, "scan", counting_scan)
-    monkeypatch.setattr(parcels, "collect", measuring_collect)
-    monkeypatch.delattr(parcels, "collect_batches")
+    monkeypatch.setattr(payloads, "collect", measuring_collect)
+    monkeypatch.delattr(payloads, "collect_batches")
     assert_same(analysis(work, 2, collect_limit=1999), expected)
     assert len(crossings) <= 2 + 7 + 2
     assert crossings.count(True) == 1
@@ -126,8 +126,8 @@ def test_each_segments_gps_is_fitted_in_a_grouped_task_unless_it_is_too_large(wo
         return by_segment(self, segments, task)
 
     monkeypatch.setattr(SparkDataset, "tasks_by_segment", recording)
-    for values in (gps.VALUES_IN_A_TASK, 10_000):
-        monkeypatch.setattr(gps, "VALUES_IN_A_TASK", values)
+    for values in (exposure_models.VALUES_IN_A_TASK, 10_000):
+        monkeypatch.setattr(exposure_models, "VALUES_IN_A_TASK", values)
         assert_same(analysis(work, 3, collect_limit=0), in_memory)
     assert [sorted(values) for values in grouped] == [["DE", "FR"], ["FR"]]
 
@@ -165,7 +165,7 @@ def test_split_shuffled_and_awkward_inputs_give_the_same_result(spark, world, in
 
 
 def test_a_dynamic_network_on_spark(spark):
-    world = worlds.dynamic(np.random.default_rng(0), buyers=300, times=range(3, 12))
+    world = paper.dynamic(np.random.default_rng(0), buyers=300, times=range(3, 12))
     sources = logs(world.graph, world.treated, {"spend": world.outcome}, world.unit, world.period)
     by_week = {"edges": {"period": "week"}, "outcomes": {"period": "week"}}
     work = bp.build_units(bp.build_edges(conf(*sources, **by_week, estimators=["erl", "tsls", "gam"]), spark))

@@ -7,10 +7,10 @@ from pipeline_support import experiment, settings_of, slope
 
 import bipartite_spark as bp
 from bipartite_spark.errors import InputError
-from bipartite_spark.network.counts import collect_counts
-from bipartite_spark.network.id_matching import IdMatch
 from bipartite_spark.pipeline.checking import check
 from bipartite_spark.settings.loading import load_settings
+from bipartite_spark.stages.counts import collect_counts
+from bipartite_spark.stages.id_matching import IdMatch
 
 START = pd.Timestamp("2026-03-02")
 QUICK = {"estimators": ["erl", "naive"], "inference": {"replicates": 0}, "decision": {"primary": "spend"}}

@@ -7,13 +7,13 @@ import pytest
 from scipy.stats import false_discovery_control
 
 from bipartite_spark.settings.analysis import Decision, Inference, Schedule
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import Trial
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import Trial
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.decision import decide
-from bipartite_spark.stats.findings import Findings, Rows
 from bipartite_spark.stats.looks import error_share
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.results import Findings, Rows
 
 MARKET = Marketplace.create(2000, 400)
 TRIAL = Trial.draw(MARKET, [Treatment(0.3, 0.1)], np.random.default_rng(0))

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from stats_support import NINE, NUMBERS, base, dataset, effect, findings
 
-from bipartite_spark.simulate import worlds
-from bipartite_spark.stats import scanning
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.simulate.worlds import paper
+from bipartite_spark.stats.engine import scanning
+from bipartite_spark.stats.engine.from_arrays import experiment
 
 
 @pytest.fixture(scope="module", params=range(3))
@@ -36,7 +36,7 @@ def test_shuffled_rows_in_small_batches(world, monkeypatch):
 
 
 def test_periods_in_small_batches(monkeypatch):
-    world = worlds.dynamic(np.random.default_rng(0), buyers=300)
+    world = paper.dynamic(np.random.default_rng(0), buyers=300)
     whole = findings(world.dataset(), NINE)
     monkeypatch.setattr(scanning, "batch_rows", lambda *_: 404)
     assert_same(findings(world.dataset(), NINE), whole)

@@ -12,11 +12,12 @@ import bipartite_spark as bp
 from bipartite_spark.cli import main
 from bipartite_spark.tables import COLUMNS
 
-HERE = Path(__file__).parent
+ROOT = Path(__file__).parents[2]
+FORMAT_1 = ROOT / "tests/support/stored/format_1.zip"
 
 
 def test_the_docs_list_every_column_of_every_table():
-    page = (HERE.parent / "docs" / "tables.md").read_text()
+    page = (ROOT / "docs" / "tables.md").read_text()
     rows = re.findall(r"^\| `(\w+)` \| [^|]+ \| (`[^|]+) \|$", page, re.MULTILINE)
     assert {table: re.findall(r"`(\w+)`", columns) for table, columns in rows} == {
         table: list(columns) for table, columns in COLUMNS.items()
@@ -24,7 +25,7 @@ def test_the_docs_list_every_column_of_every_table():
 
 
 def test_an_output_of_format_1_opens(spark, tmp_path):
-    shutil.unpack_archive(HERE / "stored" / "format_1.zip", tmp_path)
+    shutil.unpack_archive(FORMAT_1, tmp_path)
     result = bp.load(tmp_path, "badge", "latest", spark)
 
     assert str(result.as_of) == "2026-03-01"
@@ -38,7 +39,7 @@ def test_an_output_of_format_1_opens(spark, tmp_path):
 
 def test_an_output_of_format_1_is_reported_and_run_into_again(spark, tmp_path):
     output = tmp_path / "out"
-    shutil.unpack_archive(HERE / "stored" / "format_1.zip", output)
+    shutil.unpack_archive(FORMAT_1, output)
     conf = write_experiment(tmp_path, effect=20.0, as_of="2026-03-01")
     main(["report", conf])
     assert "spend" in (output / "reports" / "badge-2026-03-01.html").read_text()

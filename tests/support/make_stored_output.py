@@ -1,4 +1,4 @@
-"""Write tests/stored/format_N.zip for the current format. Run it once for each format, and keep the older files."""
+"""Write stored/format_N.zip for the current format. Run it once for each format, and keep the older files."""
 
 import tempfile
 import zipfile

@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.network.reading import read_inputs
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.sources.gate import Gate, tripped
+from bipartite_spark.sources.validation import Gate, tripped
 from bipartite_spark.spark.operations import checkpointed
+from bipartite_spark.stages.edges.stage import read_inputs
 from bipartite_spark.tables import schema
 
 

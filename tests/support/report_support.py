@@ -15,10 +15,10 @@ from bipartite_spark.report import Tables
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import stored_settings
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.findings import Findings
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
+from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.scanning import InMemory
+from bipartite_spark.stats.results import Findings
 
 BUYERS, SELLERS = 3000, 400
 SIDES = {"outcome_unit": "buyer_id", "diversion_unit": "seller_id"}

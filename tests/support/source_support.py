@@ -3,8 +3,8 @@
 import pytest
 
 from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.formats import read_source
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.reading import read_source
+from bipartite_spark.sources.validation import Gate
 
 BOTH_WAYS = pytest.mark.parametrize("by_uri", [False, pytest.param(True, marks=pytest.mark.only_on("spark"))])
 

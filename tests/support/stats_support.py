@@ -7,9 +7,9 @@ from scipy.sparse import csr_matrix
 
 from bipartite_spark.settings.analysis import THE_EIGHT, Inference
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.findings import Findings
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.results import Findings
 
 NINE = ("erl", *THE_EIGHT)
 NUMBERS = ["estimate", "std_error", "ci_low", "ci_high"]

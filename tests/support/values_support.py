@@ -6,8 +6,8 @@ from functools import reduce
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.formats import read_source
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.reading import read_source
+from bipartite_spark.sources.validation import Gate
 
 
 def read(spark, source):

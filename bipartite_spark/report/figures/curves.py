@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bipartite_spark.report import style
+from bipartite_spark.report.figures import style
 
 Histogram = Mapping[tuple[float, ...], float]
 """The count between each pair of edges."""

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from bipartite_spark.report import style
-from bipartite_spark.report.curves import Histogram, edges_and_counts
+from bipartite_spark.report.figures import style
+from bipartite_spark.report.figures.curves import Histogram, edges_and_counts
 
 _DASHES = ("-", "--", "-.", ":")
 

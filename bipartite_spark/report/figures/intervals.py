@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.figure import Figure
 
-from bipartite_spark.report import style
+from bipartite_spark.report.figures import style
 from bipartite_spark.report.tables import Row, has_answer
 from bipartite_spark.report.wording import shown
 

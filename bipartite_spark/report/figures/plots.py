@@ -35,7 +35,7 @@ class Plots:
 
     def lifts(self) -> Figure:
         """The headline's relative effect on each metric, with the guardrails."""
-        from bipartite_spark.report.intervals import Line, interval_plot
+        from bipartite_spark.report.figures.intervals import Line, interval_plot
 
         tables, lines = self._tables, []
         guardrails = (tables.settings["decision"] or {}).get("guardrails", {})
@@ -48,7 +48,7 @@ class Plots:
 
     def estimators(self, metric: str | None = None, arm: str | None = None) -> Figure:
         """The estimators that share a scale with the headline, and the naive baseline."""
-        from bipartite_spark.report.intervals import Line, interval_plot
+        from bipartite_spark.report.figures.intervals import Line, interval_plot
 
         tables, words, subject = self._tables, self._words, self._subject(metric, arm)
         names = [name for name in dict.fromkeys(rows_about(tables.overall, subject).estimator) if name != "direct"]
@@ -70,7 +70,7 @@ class Plots:
 
     def direct(self, metric: str | None = None, arm: str | None = None) -> Figure:
         """The A/B test between diversion units, beside the launch effect."""
-        from bipartite_spark.report.intervals import Line, interval_plot
+        from bipartite_spark.report.figures.intervals import Line, interval_plot
 
         subject = self._subject(metric, arm)
         direct, launch = (self._tables.effects(subject, estimator) for estimator in ("direct", "erl"))
@@ -82,7 +82,7 @@ class Plots:
 
     def dose_response(self, metric: str | None = None, estimators: Sequence[str] | None = None) -> Figure:
         """Curves with their bands, over the histogram of exposure. By default one adjusted curve, and the naive one."""
-        from bipartite_spark.report.curves import dose_response_plot
+        from bipartite_spark.report.figures.curves import dose_response_plot
 
         tables, (metric, _) = self._tables, self._subject(metric, None)
         points = tables.dose_response[(tables.dose_response.metric == metric) & tables.dose_response.segment.isna()]
@@ -107,7 +107,7 @@ class Plots:
 
     def exposure(self) -> Figure:
         """The histogram of exposure."""
-        from bipartite_spark.report.curves import exposure_plot
+        from bipartite_spark.report.figures.curves import exposure_plot
 
         histogram = self._tables.keyed_summary("exposure_histogram")
         _need(histogram, "no histogram of exposure")
@@ -116,7 +116,7 @@ class Plots:
 
     def segments(self, metric: str | None = None, arm: str | None = None) -> Figure:
         """The headline effect in the largest segments, and for everyone."""
-        from bipartite_spark.report.intervals import Line, interval_plot
+        from bipartite_spark.report.figures.intervals import Line, interval_plot
 
         tables, subject = self._tables, self._subject(metric, arm)
         _need(tables.layout.segments and tables.headline, "no headline by segment")
@@ -128,7 +128,7 @@ class Plots:
 
     def history(self, metric: str | None = None, arm: str | None = None) -> Figure:
         """The headline effect on each date that is stored under this name."""
-        from bipartite_spark.report.curves import history_plot
+        from bipartite_spark.report.figures.curves import history_plot
 
         subject = self._subject(metric, arm)
         _need(self._tables.headline, "no headline")
@@ -139,7 +139,7 @@ class Plots:
 
     def periods(self, metric: str | None = None) -> Figure:
         """Each period's mean and intercept, with their logistic curves."""
-        from bipartite_spark.report.curves import period_plot
+        from bipartite_spark.report.figures.curves import period_plot
 
         tables, (metric, _) = self._tables, self._subject(metric, None)
         times, courses, fits = tables.summary("period_time"), {}, {}
@@ -152,7 +152,7 @@ class Plots:
 
     def weights(self) -> Figure:
         """The histogram of each weighted estimator's weights."""
-        from bipartite_spark.report.diagnostics import weights_plot
+        from bipartite_spark.report.figures.diagnostics import weights_plot
 
         histograms = {name: self._tables.keyed_summary("weight_histogram", name) for name in self._tables.weighted}
         _need(histograms, "no weighted estimator")
@@ -160,7 +160,7 @@ class Plots:
 
     def balance(self) -> Figure:
         """The correlation of exposure with the least balanced adjusters, before and after weighting."""
-        from bipartite_spark.report.diagnostics import balance_plot
+        from bipartite_spark.report.figures.diagnostics import balance_plot
 
         tables, checks = self._tables, self._tables.checks_named("balance")
         _need(checks, "no weights to balance adjusters with")
@@ -174,7 +174,7 @@ class Plots:
 
     def degrees(self, side: str = "outcome") -> Figure:
         """How many edges the units of one side have: "outcome" or "diversion"."""
-        from bipartite_spark.report.diagnostics import degree_plot
+        from bipartite_spark.report.figures.diagnostics import degree_plot
 
         if side not in ("outcome", "diversion"):
             raise BipartiteError(f'The side is "outcome" or "diversion", not {side!r}.')
@@ -185,7 +185,7 @@ class Plots:
 
     def concentration(self) -> Figure:
         """How much of the graph's weight the largest diversion units hold."""
-        from bipartite_spark.report.diagnostics import concentration_plot
+        from bipartite_spark.report.figures.diagnostics import concentration_plot
 
         shares = self._tables.summary("concentration")
         _need(shares, "no graph")

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from bipartite_spark.report.figures.plots import MOST_ADJUSTERS, MOST_LINES, Plots
 from bipartite_spark.report.formatting import MISSING, count, listing, number, percent
 from bipartite_spark.report.page import Block, Chart, Folded, Note, Section, Table
-from bipartite_spark.report.plots import MOST_ADJUSTERS, MOST_LINES, Plots
-from bipartite_spark.report.summary import WEIGHT_CHECKS
+from bipartite_spark.report.sections.first_screen import WEIGHT_CHECKS
 from bipartite_spark.report.tables import Tables, has_answer
 from bipartite_spark.report.wording import Words, left_out
 

@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from bipartite_spark.report import formatting
+from bipartite_spark.report.figures.plots import MOST_LINES, NothingToPlot, Plots
 from bipartite_spark.report.formatting import MISSING, listing
 from bipartite_spark.report.page import Block, Chart, Folded, Note, Section, Table
-from bipartite_spark.report.plots import MOST_LINES, NothingToPlot, Plots
 from bipartite_spark.report.tables import Row, Subject, Tables, has_answer, rows_about, text_or_none
 from bipartite_spark.report.wording import ESTIMATORS, Words, in_one, left_out, name_of, shown
 

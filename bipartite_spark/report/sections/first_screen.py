@@ -5,9 +5,9 @@ from __future__ import annotations
 import pandas as pd
 
 from bipartite_spark.report import formatting
-from bipartite_spark.report.cards import card
 from bipartite_spark.report.formatting import MISSING, listing
 from bipartite_spark.report.page import Block, Callout, Folded, Note, Section, Table, Tone
+from bipartite_spark.report.sections.cards import card
 from bipartite_spark.report.tables import Row, Subject, Tables, text_or_none
 from bipartite_spark.report.wording import CHECKS, Words, in_one, left_out, name_of, plural, shown
 

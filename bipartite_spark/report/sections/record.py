@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from bipartite_spark.report.formatting import count, is_number, number, plain
 from bipartite_spark.report.page import Block, Folded, Section, Table
-from bipartite_spark.report.summary import about
+from bipartite_spark.report.sections.first_screen import about
 from bipartite_spark.report.tables import Tables
 from bipartite_spark.report.wording import left_out
 

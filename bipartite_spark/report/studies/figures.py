@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from scipy.sparse import csr_matrix
 from scipy.special import expit
 
-from bipartite_spark.report.style import (
+from bipartite_spark.report.figures.style import (
     BLUE,
     FONT_SIZE,
     GREY,
@@ -26,8 +26,8 @@ from bipartite_spark.report.style import (
     new_grid,
 )
 from bipartite_spark.settings.analysis import THE_EIGHT
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.findings import Findings
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.results import Findings
 
 FORM_STYLES = {"corrected": (BLUE, "o"), "published": (ORANGE, "s")}
 SHOWN_BUYERS = 50

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import pandas as pd
 
-from bipartite_spark.report import study_page_figures as figures
-from bipartite_spark.report import study_page_scores as tables
 from bipartite_spark.report.formatting import count, level, number
 from bipartite_spark.report.page import Block, Chart, Folded, Section, Table, render_page
-from bipartite_spark.report.study_page_figures import FORM_STYLES, SHOWN_BUYERS, Example
+from bipartite_spark.report.studies import figures as figures
+from bipartite_spark.report.studies import scores as tables
+from bipartite_spark.report.studies.figures import FORM_STYLES, SHOWN_BUYERS, Example
 
 _FORMS = (
     "Each estimator runs in two forms: `published` follows Doudchenko et al. to the letter, and `corrected` is the "

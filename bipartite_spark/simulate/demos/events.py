@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from bipartite_spark.simulate.demo import Demo
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import DAYS, Trial
+from bipartite_spark.simulate.demos.demo import Demo
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import DAYS, Trial
 
 _BADGE = Treatment(attention=0.3, conversion=0.12, basket=-0.01)
 

@@ -9,10 +9,10 @@ import pandas as pd
 import yaml
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.simulate import graphs, worlds
-from bipartite_spark.simulate.demo import Demo
+from bipartite_spark.simulate.demos.demo import Demo
 from bipartite_spark.simulate.reviews import write_reviews
-from bipartite_spark.stats.arrays import Array
+from bipartite_spark.simulate.worlds import graphs, paper
+from bipartite_spark.stats.numerics.arrays import Array
 
 _BUYERS, _SELLERS = 20_000, 2_000
 _SPEND_PER_TREATED_VISIT = 1.0
@@ -108,7 +108,7 @@ def _experiment(folder: Path) -> Demo:
 
 
 def _events(folder: Path) -> Demo:
-    from bipartite_spark.simulate.marketplace_demo import write_events_demo
+    from bipartite_spark.simulate.demos.events import write_events_demo
 
     return write_events_demo(folder)
 
@@ -124,7 +124,7 @@ def _reviews(folder: Path) -> Demo:
 
 
 def _dynamic(folder: Path) -> Demo:
-    world = worlds.dynamic(np.random.default_rng(0))
+    world = paper.dynamic(np.random.default_rng(0))
     assert world.unit is not None
     assert world.period is not None
     buyers, (row, seller) = _ids("b", world.unit), world.graph.nonzero()
@@ -133,10 +133,10 @@ def _dynamic(folder: Path) -> Demo:
     _write(folder / "buyers.csv", buyer_id=buyers, period=world.period, spend=world.outcome)
     story = (
         "A marketplace grows along a logistic curve, and its graph is new in each period (Doudchenko et al., section "
-        f"6.2). Each treated seller adds {worlds.EFFECT:g} to a buyer's spend. Hidden demand raises both spend and the "
+        f"6.2). Each treated seller adds {paper.EFFECT:g} to a buyer's spend. Hidden demand raises both spend and the "
         "number of sellers, so the naive estimate is too large."
     )
-    return Demo(_config(folder, _DYNAMIC), _truth(worlds.EFFECT, graphs.strength(world.graph), world.baseline), story)
+    return Demo(_config(folder, _DYNAMIC), _truth(paper.EFFECT, graphs.strength(world.graph), world.baseline), story)
 
 
 def _truth(marginal: float, strength: Array, baseline: Array) -> dict[tuple[str, str], float]:

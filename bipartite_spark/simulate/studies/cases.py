@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from bipartite_spark.settings.analysis import THE_EIGHT
-from bipartite_spark.simulate import dependent, worlds
-from bipartite_spark.simulate.measuring import Analysis, intervals, point_estimates
-from bipartite_spark.simulate.worlds import World
-from bipartite_spark.stats.findings import Row
+from bipartite_spark.simulate.studies.measuring import Analysis, intervals, point_estimates
+from bipartite_spark.simulate.worlds import dependent, paper
+from bipartite_spark.simulate.worlds.paper import World
+from bipartite_spark.stats.results import Row
 
 DRAW_COLUMNS = {
     "case": "string",
@@ -94,7 +94,7 @@ def _coverage(
 
 STUDIES: dict[str, list[Case]] = {
     "static": _grid(
-        worlds.static,
+        paper.static,
         100,
         sellers=(50, 75, 100),
         buyers=(500, 1000, 1500),
@@ -102,7 +102,7 @@ STUDIES: dict[str, list[Case]] = {
         probability=(0.3, 0.5, 0.7),
     ),
     "dynamic": _grid(
-        partial(worlds.dynamic, times=_GRID_TIMES),
+        partial(paper.dynamic, times=_GRID_TIMES),
         30,
         probability=(0.4, 0.5, 0.6),
         capacity=(100, 200, 300),
@@ -112,31 +112,31 @@ STUDIES: dict[str, list[Case]] = {
     "coverage": [
         _coverage(
             "correlated",
-            worlds.correlated,
+            paper.correlated,
             "Section 6.3: 1,000 outcome units with 1 to 10 of 100 diversion units, whose shocks they share.",
             *_OTHER_INTERVALS,
             draws=1000,
         ),
         _coverage(
             "correlated, Zipf",
-            partial(worlds.correlated, zipf_exponent=1),
+            partial(paper.correlated, zipf_exponent=1),
             "The same, with a diversion unit's popularity inversely proportional to its rank.",
         ),
         _coverage(
             "static",
-            worlds.static,
+            paper.static,
             "Section 6.1: 1,000 buyers and 50 sellers, with hidden demand.",
             Analysis(THE_EIGHT, "published", "analytic"),
         ),
         _coverage(
             "static, shocks",
-            partial(worlds.static, shock_variance=25),
+            partial(paper.static, shock_variance=25),
             "The same, with a shock of variance 25 from each seller to its buyers.",
         ),
-        _coverage("dynamic", worlds.dynamic, "Section 6.2: the same market over ten periods of logistic growth."),
+        _coverage("dynamic", paper.dynamic, "Section 6.2: the same market over ten periods of logistic growth."),
         _coverage(
             "dynamic, saturated",
-            partial(worlds.dynamic, capacity=200, rate=0.05, midpoint=50, times=_GRID_TIMES),
+            partial(paper.dynamic, capacity=200, rate=0.05, midpoint=50, times=_GRID_TIMES),
             "The middle of the dynamic grid, where 72% of the rows are linked to every seller.",
             draws=100,
         ),

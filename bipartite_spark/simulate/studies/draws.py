@@ -9,7 +9,7 @@ import pandas as pd
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from bipartite_spark.simulate.cases import DRAW_COLUMNS, Case
+from bipartite_spark.simulate.studies.cases import DRAW_COLUMNS, Case
 from bipartite_spark.storage.delta import Table
 from bipartite_spark.version import __version__
 

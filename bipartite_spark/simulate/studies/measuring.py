@@ -7,14 +7,14 @@ from dataclasses import dataclass
 from typing import get_args
 
 from bipartite_spark.settings.analysis import THE_EIGHT, Form, Inference, Interval
-from bipartite_spark.simulate.worlds import World
+from bipartite_spark.simulate.worlds.paper import World
 from bipartite_spark.stats.analysis import analyse, fit_exposure_models
-from bipartite_spark.stats.findings import Row
-from bipartite_spark.stats.gps import refit_gps
-from bipartite_spark.stats.gps_estimates import flat_values, gps_points
-from bipartite_spark.stats.linear import Target
+from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.gps.estimates import flat_values, gps_points
+from bipartite_spark.stats.gps.exposure_models import refit_gps
+from bipartite_spark.stats.gps.linear import Target
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import carry_out
+from bipartite_spark.stats.results import Row
 
 FORMS: tuple[Form, ...] = get_args(Form)
 

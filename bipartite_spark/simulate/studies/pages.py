@@ -7,16 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from bipartite_spark.report.study_page import coverage_page, grid_page
-from bipartite_spark.report.study_page_figures import Example
+from bipartite_spark.report.studies.figures import Example
+from bipartite_spark.report.studies.page import coverage_page, grid_page
 from bipartite_spark.settings.analysis import THE_EIGHT, Inference, Interval
-from bipartite_spark.simulate import worlds
-from bipartite_spark.simulate.cases import Case
-from bipartite_spark.simulate.measuring import FORMS
-from bipartite_spark.simulate.scoring import ancova, scores
+from bipartite_spark.simulate.studies.cases import Case
+from bipartite_spark.simulate.studies.measuring import FORMS
+from bipartite_spark.simulate.studies.scoring import ancova, scores
+from bipartite_spark.simulate.worlds import paper
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.findings import Findings
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.results import Findings
 
 _LEVEL = 0.9
 """That of the paper's figures."""
@@ -25,16 +25,16 @@ _LEVEL = 0.9
 def study_page(kind: str, cases: Sequence[Case], draws: pd.DataFrame) -> str:
     scored = scores(draws)
     if kind == "coverage":
-        return coverage_page({case.name: case.description for case in cases}, scored, worlds.EFFECT)
+        return coverage_page({case.name: case.description for case in cases}, scored, paper.EFFECT)
     settings = pd.DataFrame([case.settings for case in cases], index=[case.name for case in cases])
     p_values = {
         key: ancova(own.join(settings, on="case"), list(settings)) for key, own in scored.groupby(["form", "estimator"])
     }
-    world = {"static": worlds.static, "dynamic": worlds.dynamic}[kind](np.random.default_rng(0))  # type: ignore[operator]
+    world = {"static": paper.static, "dynamic": paper.dynamic}[kind](np.random.default_rng(0))  # type: ignore[operator]
     return grid_page(_example(world), settings, scored, p_values)
 
 
-def _example(world: worlds.World) -> Example:
+def _example(world: paper.World) -> Example:
     data = world.dataset()
     findings: dict[str, Findings] = {}
     for form in FORMS:
@@ -47,7 +47,7 @@ def _example(world: worlds.World) -> Example:
         exposure=world.exposure,
         outcome=world.outcome,
         period=world.period,
-        effect=worlds.EFFECT,
+        effect=paper.EFFECT,
         baseline=float(world.baseline.mean()),
         level=_LEVEL,
         findings=findings,

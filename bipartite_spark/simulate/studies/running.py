@@ -9,8 +9,8 @@ from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.values import is_uri
-from bipartite_spark.simulate.cases import DRAW_COLUMNS, STUDIES
-from bipartite_spark.simulate.draws import complete
+from bipartite_spark.simulate.studies.cases import DRAW_COLUMNS, STUDIES
+from bipartite_spark.simulate.studies.draws import complete
 from bipartite_spark.spark.session import explaining_engine_errors, session_for_output
 from bipartite_spark.storage.delta import table_at
 from bipartite_spark.storage.ownership import foreign_contents
@@ -47,7 +47,7 @@ def run_study(
         if faults := list(foreign_contents(table, f"{folder}/draws", ["study", "package_version", *DRAW_COLUMNS])):
             raise InputError(faults)
         rows = complete(table, kind, cases, wanted, progress)
-    from bipartite_spark.simulate.pages import study_page
+    from bipartite_spark.simulate.studies.pages import study_page
 
     page = report_path(folder, kind, None)
     write_text(page, study_page(kind, cases, rows))

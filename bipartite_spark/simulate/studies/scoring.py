@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bipartite_spark.simulate.worlds import EFFECT
+from bipartite_spark.simulate.worlds.paper import EFFECT
 
 
 def scores(draws: pd.DataFrame) -> pd.DataFrame:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy.signal import lfilter
 
-from bipartite_spark.simulate import graphs
-from bipartite_spark.simulate.worlds import World, randomised
+from bipartite_spark.simulate.worlds import graphs
+from bipartite_spark.simulate.worlds.paper import World, randomised
 
 _UNITS, _GROUPS = 1000, 50
 _IN_A_BLOCK, _BETWEEN_BLOCKS = 4, 0.05

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array
 
 COUNTRIES = ("DE", "FR", "US")
 _AMOUNT_SPREAD = 0.4

@@ -8,10 +8,10 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.special import expit
 
-from bipartite_spark.simulate import graphs
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.from_arrays import experiment
-from bipartite_spark.stats.scanning import InMemory
+from bipartite_spark.simulate.worlds import graphs
+from bipartite_spark.stats.engine.from_arrays import experiment
+from bipartite_spark.stats.engine.scanning import InMemory
+from bipartite_spark.stats.numerics.arrays import Array
 
 EFFECT = 10.0
 """The true marginal effect in every simulation."""

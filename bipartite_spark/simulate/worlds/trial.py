@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bipartite_spark.simulate.marketplace import COUNTRIES, Marketplace, Orders, Treatment
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.from_arrays import experiment
-from bipartite_spark.stats.scanning import InMemory
+from bipartite_spark.simulate.worlds.marketplace import COUNTRIES, Marketplace, Orders, Treatment
+from bipartite_spark.stats.engine.from_arrays import experiment
+from bipartite_spark.stats.engine.scanning import InMemory
+from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.tables import CONTROL, TREATED
 
 START = date(2025, 3, 3)

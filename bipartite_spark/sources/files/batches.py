@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from bipartite_spark.sources.streams import LongLine, Unreadable, damage_as_unreadable
+from bipartite_spark.sources.files.streams import LongLine, Unreadable, damage_as_unreadable
 
 if TYPE_CHECKING:
     from pyspark.sql.types import StructType
 
-    from bipartite_spark.sources.gate import Rule
+    from bipartite_spark.sources.validation import Rule
 
 FAULT, EXAMPLE = "_bipartite_fault", "_bipartite_example"
 DAMAGED, LONG_LINE, UNDECODED, MALFORMED, OTHER_HEADER = range(5)
@@ -72,7 +72,7 @@ def row_rules(where: str, faults: Mapping[int, tuple[str, str]]) -> list[Rule]:
     """A rule for each of the format's own faults, given as problem and remedy, and for those of any file."""
     from pyspark.sql import functions as F
 
-    from bipartite_spark.sources.gate import Rule
+    from bipartite_spark.sources.validation import Rule
 
     damaged = "has files that cannot be read to their end", "Copy them again, to where every worker can read them."
     every = {**faults, LONG_LINE: LongLine().args, DAMAGED: damaged}

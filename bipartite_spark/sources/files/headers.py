@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.limits import enforce
-from bipartite_spark.sources.files import File, SourceFiles
+from bipartite_spark.sources.files.listing import File, SourceFiles
 
 Wanted = Callable[[str], bool] | None
 """Whether the settings or users' SQL may name a column. None stands for every column."""

@@ -15,7 +15,7 @@ from urllib.parse import unquote
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import is_uri
-from bipartite_spark.sources.text_options import for_storage
+from bipartite_spark.sources.files.options import for_storage
 from bipartite_spark.spark.session import embedded_engine
 
 if TYPE_CHECKING:

@@ -20,9 +20,9 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.sources.batches import Layout
-from bipartite_spark.sources.files import File, SourceFiles, literal_paths
-from bipartite_spark.sources.streams import (
+from bipartite_spark.sources.files.batches import Layout
+from bipartite_spark.sources.files.listing import File, SourceFiles, literal_paths
+from bipartite_spark.sources.files.streams import (
     BLOCK_BYTES,
     PACKED,
     Head,

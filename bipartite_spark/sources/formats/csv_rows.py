@@ -16,11 +16,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from bipartite_spark.sources.batches import MALFORMED, OTHER_HEADER, UNDECODED, Layout, RowFault, constant
-from bipartite_spark.sources.dialect import Dialect, Row, records
-from bipartite_spark.sources.spelling import BLANKS
-from bipartite_spark.sources.streams import in_utf8, is_utf8, line_blocks
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.files.batches import MALFORMED, OTHER_HEADER, UNDECODED, Layout, RowFault, constant
+from bipartite_spark.sources.files.options import TextOptions
+from bipartite_spark.sources.files.streams import in_utf8, is_utf8, line_blocks
+from bipartite_spark.sources.formats.dialect import Dialect, Row, records
+from bipartite_spark.sources.values.spelling import BLANKS
 
 _CELLS_IN_A_BATCH = 200_000
 

@@ -6,16 +6,16 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from bipartite_spark.sources.batches import MALFORMED, NOT_UTF8, OTHER_HEADER, UNDECODED, Layout, row_rules
-from bipartite_spark.sources.columns import Cell, Table, stored_name
-from bipartite_spark.sources.csv_rows import RowParser
-from bipartite_spark.sources.dialect import Dialect, Row, detect
-from bipartite_spark.sources.files import File, SourceFiles, describe
-from bipartite_spark.sources.headers import Wanted, match_columns
-from bipartite_spark.sources.scanning import POOLED_ROWS, Batches, for_each_file, head_sizes, read_head, scan_text
-from bipartite_spark.sources.spelling import spellings
-from bipartite_spark.sources.streams import is_wide, suffix
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.files.batches import MALFORMED, NOT_UTF8, OTHER_HEADER, UNDECODED, Layout, row_rules
+from bipartite_spark.sources.files.headers import Wanted, match_columns
+from bipartite_spark.sources.files.listing import File, SourceFiles, describe
+from bipartite_spark.sources.files.options import TextOptions
+from bipartite_spark.sources.files.scanning import POOLED_ROWS, Batches, for_each_file, head_sizes, read_head, scan_text
+from bipartite_spark.sources.files.streams import is_wide, suffix
+from bipartite_spark.sources.formats.csv_rows import RowParser
+from bipartite_spark.sources.formats.dialect import Dialect, Row, detect
+from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.values.spelling import spellings
 
 
 def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:

@@ -11,9 +11,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.sources.spelling import BLANKS
-from bipartite_spark.sources.streams import Head, Unreadable, in_utf8, is_wide
-from bipartite_spark.sources.text_options import TextOptions, codec
+from bipartite_spark.sources.files.options import TextOptions, codec
+from bipartite_spark.sources.files.streams import Head, Unreadable, in_utf8, is_wide
+from bipartite_spark.sources.values.spelling import BLANKS
 
 _NARROW = ["utf_8", "cp1252", "latin_1"]
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]

@@ -11,13 +11,22 @@ from typing import Any
 
 import pyarrow as pa
 
-from bipartite_spark.sources.batches import MALFORMED, NOT_UTF8, UNDECODED, Layout, row_rules
-from bipartite_spark.sources.cells import literal
-from bipartite_spark.sources.columns import Cell, Table, stored_name
-from bipartite_spark.sources.dialect import decode
-from bipartite_spark.sources.files import File, SourceFiles, describe
-from bipartite_spark.sources.headers import Wanted, enforce_width, missing_column
-from bipartite_spark.sources.json_rows import (
+from bipartite_spark.sources.files.batches import MALFORMED, NOT_UTF8, UNDECODED, Layout, row_rules
+from bipartite_spark.sources.files.headers import Wanted, enforce_width, missing_column
+from bipartite_spark.sources.files.listing import File, SourceFiles, describe
+from bipartite_spark.sources.files.options import TextOptions
+from bipartite_spark.sources.files.scanning import (
+    POOLED_ROWS,
+    Batches,
+    for_each_file,
+    head_sizes,
+    opened,
+    read_head,
+    scan_text,
+)
+from bipartite_spark.sources.files.streams import Unreadable, first_lines, is_wide, unpacked
+from bipartite_spark.sources.formats.dialect import decode
+from bipartite_spark.sources.formats.json_rows import (
     ONE_A_LINE,
     OTHER_KEYS,
     JsonStyle,
@@ -27,18 +36,9 @@ from bipartite_spark.sources.json_rows import (
     parse_record,
     text_lines,
 )
-from bipartite_spark.sources.scanning import (
-    POOLED_ROWS,
-    Batches,
-    for_each_file,
-    head_sizes,
-    opened,
-    read_head,
-    scan_text,
-)
-from bipartite_spark.sources.spelling import BLANKS, Spelling, spellings
-from bipartite_spark.sources.streams import Unreadable, first_lines, is_wide, unpacked
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.values.cells import literal
+from bipartite_spark.sources.values.spelling import BLANKS, Spelling, spellings
 
 _OTHERS = "_bipartite_other_keys"
 

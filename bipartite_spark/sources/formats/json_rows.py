@@ -16,8 +16,8 @@ import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.sources.batches import MALFORMED, UNDECODED, Layout, RowFault, constant
-from bipartite_spark.sources.streams import Unreadable, in_utf8, is_utf8, line_blocks
+from bipartite_spark.sources.files.batches import MALFORMED, UNDECODED, Layout, RowFault, constant
+from bipartite_spark.sources.files.streams import Unreadable, in_utf8, is_utf8, line_blocks
 
 ONE_A_LINE = "Write one object on each line, as pandas does with to_json(orient='records', lines=True)."
 OTHER_KEYS = pa.map_(pa.string(), pa.string())

@@ -20,10 +20,10 @@ from pandas.api.types import infer_dtype
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from bipartite_spark.sources.columns import Cell, Table, stored_name
-from bipartite_spark.sources.headers import Wanted, enforce_width
-from bipartite_spark.sources.spelling import BLANKS, Spelling, spellings
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.files.headers import Wanted, enforce_width
+from bipartite_spark.sources.files.options import TextOptions
+from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.values.spelling import BLANKS, Spelling, spellings
 from bipartite_spark.spark.session import embedded_engine
 
 _BATCH_ROWS = 50_000

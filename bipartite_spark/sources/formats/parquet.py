@@ -16,14 +16,14 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 from pyspark.sql.types import StructType
 
-from bipartite_spark.sources import scanning
-from bipartite_spark.sources.batches import EXAMPLE, FAULT, Layout, constant, row_rules
-from bipartite_spark.sources.columns import Cell, Table, stored_name
-from bipartite_spark.sources.files import File, SourceFiles, describe, literal_paths
-from bipartite_spark.sources.headers import Columns, Wanted, match_columns
-from bipartite_spark.sources.spelling import spellings, stated_spelling
-from bipartite_spark.sources.streams import Unreadable
-from bipartite_spark.sources.text_options import PARQUET_OPTIONS, TextOptions
+from bipartite_spark.sources.files import scanning
+from bipartite_spark.sources.files.batches import EXAMPLE, FAULT, Layout, constant, row_rules
+from bipartite_spark.sources.files.headers import Columns, Wanted, match_columns
+from bipartite_spark.sources.files.listing import File, SourceFiles, describe, literal_paths
+from bipartite_spark.sources.files.options import PARQUET_OPTIONS, TextOptions
+from bipartite_spark.sources.files.streams import Unreadable
+from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.values.spelling import spellings, stated_spelling
 
 _FOOTER_BYTES = 16 << 20
 _ONE_WRITE = re.compile(r"part-\d+-(tid-\d+-)?([0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12})")

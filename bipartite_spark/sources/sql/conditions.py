@@ -19,12 +19,13 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.values import parse_moment
-from bipartite_spark.sources import cells, columns, times
 from bipartite_spark.sources import sql_words as words
-from bipartite_spark.sources.columns import Cell, Table
-from bipartite_spark.sources.gate import Rule
-from bipartite_spark.sources.spelling import PLACEHOLDER, Spelling
-from bipartite_spark.sources.sql_syntax import Node, as_typed, descendants, parse, position, split, tokens
+from bipartite_spark.sources import table as columns
+from bipartite_spark.sources.sql.syntax import Node, as_typed, descendants, parse, position, split, tokens
+from bipartite_spark.sources.table import Cell, Table
+from bipartite_spark.sources.validation import Rule
+from bipartite_spark.sources.values import cells, times
+from bipartite_spark.sources.values.spelling import PLACEHOLDER, Spelling
 
 Nodes = Sequence[Node]
 Reading = str | None

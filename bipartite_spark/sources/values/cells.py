@@ -6,8 +6,8 @@ means the same on Spark, with ANSI on or off, and on Sail. Plain cells take a fi
 
 from __future__ import annotations
 
-from bipartite_spark.sources import spelling as patterns
-from bipartite_spark.sources.spelling import BLANKS, GROUPING, Spelling
+from bipartite_spark.sources.values import spelling as patterns
+from bipartite_spark.sources.values.spelling import BLANKS, GROUPING, Spelling
 
 INTEGERS = ("tinyint", "smallint", "int", "bigint")
 FLOATS = {"float": 2**24, "double": 2**53}

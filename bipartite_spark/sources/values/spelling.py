@@ -12,7 +12,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from bipartite_spark.sources.text_options import TextOptions
+from bipartite_spark.sources.files.options import TextOptions
 
 BLANKS = " \t\r\n\x1a\xa0\u200b\ufeff"
 GROUPING = r" \x27\u2019\u00a0\u202f"

@@ -5,9 +5,9 @@ An instant is Spark's `timestamp`. A wall clock is a `timestamp_ntz`, and always
 
 from __future__ import annotations
 
-from bipartite_spark.sources import spelling as patterns
-from bipartite_spark.sources.cells import matches, stripped, unless_empty
-from bipartite_spark.sources.spelling import MONTHS, Spelling
+from bipartite_spark.sources.values import spelling as patterns
+from bipartite_spark.sources.values.cells import matches, stripped, unless_empty
+from bipartite_spark.sources.values.spelling import MONTHS, Spelling
 
 TYPES = ("date", "timestamp", "timestamp_ntz")
 

@@ -9,14 +9,14 @@ import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.exposure import diversion_key, takes_part
-from bipartite_spark.network.frames import entry
-from bipartite_spark.network.inputs import Facts
 from bipartite_spark.settings import Settings
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.links import Links
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stages.columns import entry
+from bipartite_spark.stages.inputs import Facts
+from bipartite_spark.stages.units.exposure import diversion_key, takes_part
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.links import Links
+from bipartite_spark.stats.numerics.arrays import Array
 
 EVERYTHING = frozenset({"outcomes", "design", "links", "probabilities"})
 

@@ -8,22 +8,22 @@ import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 
-from bipartite_spark.passes import parcels
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.quantiles import ColumnScan
-from bipartite_spark.stats.totals import Totals, add_all
+from bipartite_spark.spark.passes import payloads
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.quantiles import ColumnScan
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add_all
 
 
 def column_scan(rows: DataFrame, columns: Sequence[Column], in_memory: bool) -> ColumnScan:
     selected = rows.select(*(column.alias(f"column_{i}") for i, column in enumerate(columns)))
 
     if in_memory:
-        matrix = np.concatenate([_matrix(batch) for batch in parcels.collect_batches(selected)])
+        matrix = np.concatenate([_matrix(batch) for batch in payloads.collect_batches(selected)])
         return lambda summarise: summarise(matrix)
 
     def on_spark(summarise: Callable[[Array], Totals]) -> Totals:
-        sent = parcels.from_batches(selected, lambda batches: [(0, add_all(summarise(_matrix(b)) for b in batches))])
-        return add_all(parcels.collect(sent))
+        sent = payloads.from_batches(selected, lambda batches: [(0, add_all(summarise(_matrix(b)) for b in batches))])
+        return add_all(payloads.collect(sent))
 
     return on_spark
 

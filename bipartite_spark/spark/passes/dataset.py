@@ -9,14 +9,21 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.passes import parcels, steps
-from bipartite_spark.passes.batches import EVERYTHING, read_diversion_units, read_units, unit_batches, unit_columns
 from bipartite_spark.spark.operations import shuffled_by
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.plans import Outcome, Pass
-from bipartite_spark.stats.scanning import InMemory, batch_rows
-from bipartite_spark.stats.totals import Totals, add_all
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.spark.passes import payloads
+from bipartite_spark.spark.passes import tasks as steps
+from bipartite_spark.spark.passes.batches import (
+    EVERYTHING,
+    read_diversion_units,
+    read_units,
+    unit_batches,
+    unit_columns,
+)
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import Outcome, Pass
+from bipartite_spark.stats.engine.scanning import InMemory, batch_rows
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add_all
 
 _LINKS_FOR_A_ROW = 25
 """Against `collect_limit`, this many links weigh as much as a row."""
@@ -40,13 +47,13 @@ class SparkDataset:
             return self._in_memory.scan(passes)
         crosses = any(step.on_diversion_units for step in passes)
         addresses = self._addresses(passes) if crosses else 16
-        sent = parcels.from_batches(self._select(passes), partial(steps.over_units, passes, self.layout, addresses))
+        sent = payloads.from_batches(self._select(passes), partial(steps.over_units, passes, self.layout, addresses))
         if crosses:
-            dealt = parcels.from_batches(self._diversion_units, partial(steps.deal_diversion_units, addresses))
-            sent = parcels.by_address(sent.union(dealt), partial(steps.over_diversion_units, passes, addresses))
+            dealt = payloads.from_batches(self._diversion_units, partial(steps.deal_diversion_units, addresses))
+            sent = payloads.by_address(sent.union(dealt), partial(steps.over_diversion_units, passes, addresses))
         if any(step.on_groups for step in passes) or self.layout.rows > _ROWS_FOR_THE_DRIVER_ALONE:
-            sent = parcels.by_address(sent, partial(steps.over_groups, passes))
-        totals = add_all(value["totals"] for value in parcels.collect(sent))
+            sent = payloads.by_address(sent, partial(steps.over_groups, passes))
+        totals = add_all(value["totals"] for value in payloads.collect(sent))
         return [totals[position] for position in range(len(passes))]
 
     def ids(self, keys: Sequence[int]) -> list[str]:
@@ -59,36 +66,36 @@ class SparkDataset:
             return self._in_memory.tasks(work, count)
         numbers = self._units.sparkSession.range(0, count, 1, count)
         empty = numbers.select(F.col("id").alias("address"), F.lit(None).cast("binary").alias("payload"))
-        return parcels.collect(parcels.by_address(empty, lambda task, _: [(task, work(task))]))
+        return payloads.collect(payloads.by_address(empty, lambda task, _: [(task, work(task))]))
 
     def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
         layout = self.layout
 
-        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[parcels.Parcel]:
+        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Parcel]:
             for units in unit_batches(batches, layout, batch_rows(layout, [gather])):
                 if len(own := units.within(gather.segment)):
                     totals = gather.on_units(own)
                     yield from ((task, totals) for task in range(count))
 
         # A stated number of partitions keeps Spark from merging these small groups into one task.
-        sent = parcels.from_batches(self._select([gather]), send).repartition(4 * count, "address")
-        return parcels.collect(parcels.by_address(sent, lambda task, parts: [(task, work(add_all(parts), task))]))
+        sent = payloads.from_batches(self._select([gather]), send).repartition(4 * count, "address")
+        return payloads.collect(payloads.by_address(sent, lambda task, parts: [(task, work(add_all(parts), task))]))
 
     def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], Outcome]) -> list[Outcome]:
         if self._is_small and len(segments) <= _TASKS_FOR_THE_DRIVER:
             return self._in_memory.tasks_by_segment(segments, work)
         layout = self.layout
 
-        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[parcels.Parcel]:
+        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Parcel]:
             for batch in batches:
                 parts = map(read_units(batch, layout).within, segments)
                 yield from ((task, own) for task, own in enumerate(parts) if len(own))
 
-        def run(task: int, parts: Iterator[Units]) -> list[parcels.Parcel]:
+        def run(task: int, parts: Iterator[Units]) -> list[payloads.Parcel]:
             return [(task, work(segments[task], Units.join(list(parts))))]
 
-        sent = parcels.from_batches(self._select([]), send).repartition(4 * len(segments), "address")
-        return parcels.collect(parcels.by_address(sent, run))
+        sent = payloads.from_batches(self._select([]), send).repartition(4 * len(segments), "address")
+        return payloads.collect(payloads.by_address(sent, run))
 
     def _select(self, passes: Sequence[Pass]) -> DataFrame:
         rows = self._units.select(*unit_columns(self.layout, frozenset().union(*(step.reads for step in passes))))
@@ -109,9 +116,9 @@ class SparkDataset:
 
     @cached_property
     def _in_memory(self) -> InMemory:
-        batches = parcels.collect_batches(self._units.select(*unit_columns(self.layout, EVERYTHING)))
+        batches = payloads.collect_batches(self._units.select(*unit_columns(self.layout, EVERYTHING)))
         units = Units.join([read_units(batch, self.layout) for batch in batches])
         if not self.layout.has_graph:
             return InMemory(units)
-        diversion_units = [read_diversion_units(batch) for batch in parcels.collect_batches(self._diversion_units)]
+        diversion_units = [read_diversion_units(batch) for batch in payloads.collect_batches(self._diversion_units)]
         return InMemory(units, DiversionUnits.join(diversion_units))

@@ -7,16 +7,16 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from bipartite_spark.passes.batches import read_diversion_units, unit_batches
-from bipartite_spark.passes.parcels import Parcel
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.keyed_sums import KeyedSums
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.plans import Keyed, Pass
-from bipartite_spark.stats.scanning import UnitScan, batch_rows, scan_diversion_units
-from bipartite_spark.stats.totals import Totals, add
-from bipartite_spark.stats.units import DiversionUnits
+from bipartite_spark.spark.passes.batches import read_diversion_units, unit_batches
+from bipartite_spark.spark.passes.payloads import Parcel
+from bipartite_spark.stats.engine.batches import DiversionUnits
+from bipartite_spark.stats.engine.keyed_sums import KeyedSums
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.passes import Keyed, Pass
+from bipartite_spark.stats.engine.scanning import UnitScan, batch_rows, scan_diversion_units
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
 
 _MOST_HELD_BYTES = 400 << 20
 """A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""

@@ -10,16 +10,16 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.amazon_metadata import parse_product
 from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.batches import MALFORMED, Layout, row_rules
-from bipartite_spark.sources.columns import Table
-from bipartite_spark.sources.files import describe
-from bipartite_spark.sources.formats import locate, read_source
-from bipartite_spark.sources.gate import Gate, Rule
-from bipartite_spark.sources.json_lines import json_head
-from bipartite_spark.sources.json_rows import text_lines
-from bipartite_spark.sources.scanning import Batches, for_each_file, scan_text
+from bipartite_spark.sources.files.batches import MALFORMED, Layout, row_rules
+from bipartite_spark.sources.files.listing import describe
+from bipartite_spark.sources.files.scanning import Batches, for_each_file, scan_text
+from bipartite_spark.sources.formats.json_lines import json_head
+from bipartite_spark.sources.formats.json_rows import text_lines
+from bipartite_spark.sources.reading import locate, read_source
+from bipartite_spark.sources.table import Table
+from bipartite_spark.sources.validation import Gate, Rule
+from bipartite_spark.stages.amazon.metadata import parse_product
 
 REVIEWS, METADATA = "amazon.reviews", "amazon.metadata"
 

@@ -6,13 +6,13 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.amazon_facts import amazon_facts, count_everything
-from bipartite_spark.network.amazon_files import METADATA, REVIEWS, read_products, read_reviews
-from bipartite_spark.network.frames import as_table
-from bipartite_spark.network.inputs import Inputs, Keep
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.model import AMAZON_CONFOUNDER, AMAZON_METRICS, Settings
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.validation import Gate
+from bipartite_spark.stages.amazon.files import METADATA, REVIEWS, read_products, read_reviews
+from bipartite_spark.stages.amazon.statistics import amazon_facts, count_everything
+from bipartite_spark.stages.columns import as_table
+from bipartite_spark.stages.inputs import Inputs, Keep
 
 _LISTED_CATEGORIES = 20
 

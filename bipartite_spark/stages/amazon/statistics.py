@@ -5,8 +5,8 @@ from __future__ import annotations
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.inputs import Check, Facts
 from bipartite_spark.settings.inputs import Amazon
+from bipartite_spark.stages.inputs import Check, Facts
 
 _STATISTICS = {"mean": F.avg, "sd": F.stddev, "min": F.min, "median": F.median, "max": F.max}
 _MANY_REVIEWS = 10

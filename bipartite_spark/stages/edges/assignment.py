@@ -6,12 +6,12 @@ from pyspark.sql import Column, DataFrame, Window
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network import arms
-from bipartite_spark.network.frames import Conflict, as_map, as_table, distinct_values, one_row_each
-from bipartite_spark.network.uses import Reader, Use, place
-from bipartite_spark.network.window_checks import RAMP_REMEDY
 from bipartite_spark.settings.inputs import Assignment
-from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.sources.validation import Gate, Rule
+from bipartite_spark.stages.columns import Conflict, as_map, as_table, distinct_values, one_row_each
+from bipartite_spark.stages.edges import arms
+from bipartite_spark.stages.edges.selection import Reader, Use, place
+from bipartite_spark.stages.edges.window_checks import RAMP_REMEDY
 from bipartite_spark.tables import TREATED
 
 _FILL = "Give each diversion unit a value, or leave such rows out with `where`."

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.uses import Reader, place
 from bipartite_spark.settings.inputs import Outcomes, Population
+from bipartite_spark.stages.edges.selection import Reader, place
 from bipartite_spark.tables import MISSING_SEGMENT
 
 _FILL = "Fill it in for every unit, or leave the covariate out."

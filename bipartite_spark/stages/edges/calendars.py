@@ -13,11 +13,11 @@ from datetime import datetime, timedelta
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.arms import control_arm
-from bipartite_spark.network.uses import Reader, Use
-from bipartite_spark.network.windows import clip, instant, same_column, sections
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Window
+from bipartite_spark.stages.edges.arms import control_arm
+from bipartite_spark.stages.edges.selection import Reader, Use
+from bipartite_spark.stages.edges.windows import clip, instant, same_column, sections
 
 _MOST_SLICES = 52
 _DAY = timedelta(days=1)

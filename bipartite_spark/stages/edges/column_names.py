@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from bipartite_spark.settings.inputs import Assignment, Edges, Metric, Outcomes, Rows
-from bipartite_spark.sources.columns import loose_name
-from bipartite_spark.sources.conditions import names_in
+from bipartite_spark.sources.sql.conditions import names_in
+from bipartite_spark.sources.table import loose_name
 
 
 def may_be_named(blocks: Sequence[Rows]) -> Callable[[str], bool]:

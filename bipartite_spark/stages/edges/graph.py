@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.frames import as_table, union
-from bipartite_spark.network.uses import KEYS, Reader, Use
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Edges
 from bipartite_spark.spark.operations import grouped
+from bipartite_spark.stages.columns import as_table, union
+from bipartite_spark.stages.edges.selection import KEYS, Reader, Use
 
 GRAPHS = {"edges": "edges", "realized_edges": "realized"}
 """For each setting, its value in the column `graph`."""

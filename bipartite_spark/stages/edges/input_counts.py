@@ -11,15 +11,15 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.calendars import BEFORE_WINDOW, ENTRY, calendars, day_counts
-from bipartite_spark.network.counts import Counts, collect_counts, totals
-from bipartite_spark.network.edges import GRAPHS
-from bipartite_spark.network.id_matching import IdMatch
-from bipartite_spark.network.inputs import Check
-from bipartite_spark.network.window_checks import Days, empty_window, is_snapshot, late_entry, ramp_cut_off
-from bipartite_spark.network.windows import clip, same_column, sections
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Rows
+from bipartite_spark.stages.counts import Counts, collect_counts, totals
+from bipartite_spark.stages.edges.calendars import BEFORE_WINDOW, ENTRY, calendars, day_counts
+from bipartite_spark.stages.edges.graph import GRAPHS
+from bipartite_spark.stages.edges.window_checks import Days, empty_window, is_snapshot, late_entry, ramp_cut_off
+from bipartite_spark.stages.edges.windows import clip, same_column, sections
+from bipartite_spark.stages.id_matching import IdMatch
+from bipartite_spark.stages.inputs import Check
 
 
 def take_census(

@@ -5,10 +5,10 @@ from __future__ import annotations
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.frames import as_map, as_table
-from bipartite_spark.network.uses import Reader
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Metric
+from bipartite_spark.stages.columns import as_map, as_table
+from bipartite_spark.stages.edges.selection import Reader
 from bipartite_spark.tables import COLUMNS
 
 Spans = dict[str, Column]

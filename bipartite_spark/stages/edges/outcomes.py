@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.attributes import Attribute, texts_and_values
-from bipartite_spark.network.frames import Conflict, as_map, as_table, distinct_values, one_row_each
-from bipartite_spark.network.metrics import metric_columns, slots, unit_values
-from bipartite_spark.network.uses import Reader, Use, place
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Outcomes, Population
-from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.sources.validation import Gate, Rule
+from bipartite_spark.stages.columns import Conflict, as_map, as_table, distinct_values, one_row_each
+from bipartite_spark.stages.edges.attributes import Attribute, texts_and_values
+from bipartite_spark.stages.edges.metrics import metric_columns, slots, unit_values
+from bipartite_spark.stages.edges.selection import Reader, Use, place
 from bipartite_spark.tables import MISSING_SEGMENT
 
 _ONE_ROW = "Keep one row for each unit, or aggregate the rows as events: `metrics: {name: {sum: column}}`."

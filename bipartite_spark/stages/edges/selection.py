@@ -13,11 +13,11 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.network.windows import clip, within
 from bipartite_spark.settings.inputs import Rows, Window
-from bipartite_spark.sources.columns import Field, Table
-from bipartite_spark.sources.conditions import Condition, compile_condition, engine_reason
-from bipartite_spark.sources.gate import Rule, tripped
+from bipartite_spark.sources.sql.conditions import Condition, compile_condition, engine_reason
+from bipartite_spark.sources.table import Field, Table
+from bipartite_spark.sources.validation import Rule, tripped
+from bipartite_spark.stages.edges.windows import clip, within
 
 KEYS = ("outcome_unit", "diversion_unit", "period")
 

@@ -14,11 +14,11 @@ from operator import or_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.frames import union
-from bipartite_spark.network.inputs import Keep
-from bipartite_spark.network.uses import KEYS, Use
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.validation import Gate
 from bipartite_spark.spark.operations import grouped
+from bipartite_spark.stages.columns import union
+from bipartite_spark.stages.edges.selection import KEYS, Use
+from bipartite_spark.stages.inputs import Keep
 
 _LISTS = {"texts": "string", "values": "double", "amounts": "double"}
 _GROUPS = {**_LISTS, "days": "bigint"}

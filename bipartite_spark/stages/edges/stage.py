@@ -8,24 +8,24 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.arms import control_arm
-from bipartite_spark.network.assignment import arms_come_from_rows, assignment_use, diversion_table
-from bipartite_spark.network.attributes import Attribute, read_attributes
-from bipartite_spark.network.calendars import with_days
-from bipartite_spark.network.census import take_census
-from bipartite_spark.network.column_names import may_be_named, number_columns
-from bipartite_spark.network.edges import GRAPHS, edge_table, edges_use
-from bipartite_spark.network.events import scan
-from bipartite_spark.network.inputs import Check, Facts, Inputs, Keep
-from bipartite_spark.network.metrics import with_totals
-from bipartite_spark.network.outcomes import is_reread, outcome_spans, outcome_table, outcomes_use, population_use
-from bipartite_spark.network.uses import Reader, Use, failing_sql_as_fault, place
-from bipartite_spark.network.windows import same_source, sections, timing_checks
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Population, Source
-from bipartite_spark.sources.columns import Table
-from bipartite_spark.sources.formats import read_source
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.reading import read_source
+from bipartite_spark.sources.table import Table
+from bipartite_spark.sources.validation import Gate
+from bipartite_spark.stages.edges.arms import control_arm
+from bipartite_spark.stages.edges.assignment import arms_come_from_rows, assignment_use, diversion_table
+from bipartite_spark.stages.edges.attributes import Attribute, read_attributes
+from bipartite_spark.stages.edges.calendars import with_days
+from bipartite_spark.stages.edges.column_names import may_be_named, number_columns
+from bipartite_spark.stages.edges.graph import GRAPHS, edge_table, edges_use
+from bipartite_spark.stages.edges.input_counts import take_census
+from bipartite_spark.stages.edges.metrics import with_totals
+from bipartite_spark.stages.edges.outcomes import is_reread, outcome_spans, outcome_table, outcomes_use, population_use
+from bipartite_spark.stages.edges.selection import Reader, Use, failing_sql_as_fault, place
+from bipartite_spark.stages.edges.shared_scan import scan
+from bipartite_spark.stages.edges.windows import same_source, sections, timing_checks
+from bipartite_spark.stages.inputs import Check, Facts, Inputs, Keep
 from bipartite_spark.storage.frames import no_rows
 
 _TABLES = ("edges", "diversion_units", "outcomes")
@@ -34,7 +34,7 @@ _TABLES = ("edges", "diversion_units", "outcomes")
 def read_inputs(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate) -> Inputs:
     """Read every source once, and keep the tables `edges`, `diversion_units` and `outcomes`."""
     if settings.amazon is not None:
-        from bipartite_spark.network.amazon import read_amazon
+        from bipartite_spark.stages.amazon.stage import read_amazon
 
         return read_amazon(settings, spark, keep, gate)
     uses, attributes = _describe(settings, spark)

@@ -9,8 +9,8 @@ from collections.abc import Mapping
 from datetime import datetime, time, timedelta
 from itertools import accumulate, groupby
 
-from bipartite_spark.network.calendars import Calendar
-from bipartite_spark.network.inputs import Check, judged
+from bipartite_spark.stages.edges.calendars import Calendar
+from bipartite_spark.stages.inputs import Check, judged
 
 Days = Mapping[int, float]
 """For each set of a calendar's slices, as bits, how many merged rows span it, or how much weight."""

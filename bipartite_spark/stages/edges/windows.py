@@ -7,9 +7,9 @@ from datetime import date, datetime, time, timedelta, timezone
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.inputs import Check
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Rows, Source, Window
+from bipartite_spark.stages.inputs import Check
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _LATE_GRAPH = (

@@ -9,13 +9,13 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.frames import entry
-from bipartite_spark.network.gathering import Gathering
-from bipartite_spark.network.inputs import Facts, Inputs
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import EXACT
-from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.sources.validation import Gate, Rule
 from bipartite_spark.spark.operations import grouped
+from bipartite_spark.stages.columns import entry
+from bipartite_spark.stages.inputs import Facts, Inputs
+from bipartite_spark.stages.units.aggregation import Gathering
 
 
 def _changes_by_period(settings: Settings) -> bool:

@@ -8,15 +8,15 @@ from dataclasses import dataclass
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.exposure import edge_sums, unit_keys
-from bipartite_spark.network.frames import named
-from bipartite_spark.network.inputs import Facts, Inputs, Keep
-from bipartite_spark.network.strata import with_quantiles
-from bipartite_spark.network.survey import survey
 from bipartite_spark.settings import Settings
-from bipartite_spark.sources.gate import Gate, Rule
+from bipartite_spark.sources.validation import Gate, Rule
 from bipartite_spark.spark.operations import any_of
-from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stages.columns import named
+from bipartite_spark.stages.inputs import Facts, Inputs, Keep
+from bipartite_spark.stages.units.exposure import edge_sums, unit_keys
+from bipartite_spark.stages.units.strata import with_quantiles
+from bipartite_spark.stages.units.unit_counts import survey
+from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.tables import COLUMNS, MISSING_SEGMENT
 
 

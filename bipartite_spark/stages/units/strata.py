@@ -6,11 +6,11 @@ import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.network.frames import entry, named
-from bipartite_spark.passes.columns import column_scan
 from bipartite_spark.settings import Settings
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.quantiles import quantiles, stratum_bounds
+from bipartite_spark.spark.passes.column_scan import column_scan
+from bipartite_spark.stages.columns import entry, named
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.numerics.quantiles import quantiles, stratum_bounds
 
 
 def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> tuple[DataFrame, Layout]:

@@ -8,17 +8,17 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.network.counts import Counts, collect_counts, totals
-from bipartite_spark.network.exposure import diversion_key, takes_part, unit_keys
-from bipartite_spark.network.frames import entry
-from bipartite_spark.network.id_matching import SAME_IDS, IdMatch
-from bipartite_spark.network.inputs import Check, Facts, Inputs
-from bipartite_spark.network.uses import place
-from bipartite_spark.network.windows import same_column
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.limits import LIMITS, excess
-from bipartite_spark.stats.findings import Rows
-from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stages.columns import entry
+from bipartite_spark.stages.counts import Counts, collect_counts, totals
+from bipartite_spark.stages.edges.selection import place
+from bipartite_spark.stages.edges.windows import same_column
+from bipartite_spark.stages.id_matching import SAME_IDS, IdMatch
+from bipartite_spark.stages.inputs import Check, Facts, Inputs
+from bipartite_spark.stages.units.exposure import diversion_key, takes_part, unit_keys
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.results import Rows
 
 _MOST_VALUES = LIMITS["adjusters"] * 2 + LIMITS["segment values"] + LIMITS["periods"]
 

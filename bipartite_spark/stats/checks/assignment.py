@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.contrasts import Contrast
-from bipartite_spark.stats.fieller import statistic
-from bipartite_spark.stats.findings import THRESHOLD, Rows
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.totals import Totals
-from bipartite_spark.stats.units import DiversionUnits
+from bipartite_spark.stats.design.contrasts import Contrast
+from bipartite_spark.stats.design.fieller import statistic
+from bipartite_spark.stats.engine.batches import DiversionUnits
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
+from bipartite_spark.stats.results import THRESHOLD, Rows
 
 _SAMPLE_RATIO_LEVEL = 0.001
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, rounded
-from bipartite_spark.stats.assignment_checks import assignment_checks, assignment_sums
-from bipartite_spark.stats.findings import Rows
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
-from bipartite_spark.stats.totals import Extremes, Totals
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stats.checks.assignment import assignment_checks, assignment_sums
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.numerics.arrays import Array, rounded
+from bipartite_spark.stats.numerics.sufficient_statistics import Extremes, Totals
+from bipartite_spark.stats.results import Rows
 
 _MOST_SHARE = 0.05
 _DEGREE_BINS = 64

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import rounded
-from bipartite_spark.stats.findings import Rows
-from bipartite_spark.stats.plans import Pass, Plan, one
-from bipartite_spark.stats.totals import Extremes, Moments, Totals
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.numerics.arrays import rounded
+from bipartite_spark.stats.numerics.sufficient_statistics import Extremes, Moments, Totals
+from bipartite_spark.stats.results import Rows
 
 _BINS = 40
 

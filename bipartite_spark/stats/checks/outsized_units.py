@@ -12,12 +12,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, sum_by
-from bipartite_spark.stats.findings import Rows
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.plans import Pass, Plan, one
-from bipartite_spark.stats.totals import Totals
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.numerics.arrays import Array, sum_by
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
+from bipartite_spark.stats.results import Rows
 
 _TAIL = 100
 """How many of the largest values describe the tail."""

@@ -6,12 +6,12 @@ from datetime import datetime
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.findings import Rows
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.plans import Pass, Plan, one
-from bipartite_spark.stats.totals import Moments, Totals
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
+from bipartite_spark.stats.results import Rows
 
 
 def period_effects(layout: Layout) -> Plan[Rows]:

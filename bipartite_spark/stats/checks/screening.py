@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.findings import Rows, label
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.plans import Pass, Plan, one
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.totals import Moments, Totals
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
+from bipartite_spark.stats.results import Rows, label
 
 OUTCOME_IS_GRAPH = (
     "Strength and the covariates explain this metric entirely, as when edges are weighted by the metric itself. "

@@ -5,18 +5,18 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bipartite_spark.stats.arrays import Array, side_by_side
-from bipartite_spark.stats.estimators import RECIPES
-from bipartite_spark.stats.findings import THRESHOLD, Rows
-from bipartite_spark.stats.gps import Models
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.linear import Scored
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.gps.exposure_models import Models
+from bipartite_spark.stats.gps.linear import Scored
+from bipartite_spark.stats.gps.recipes import RECIPES
+from bipartite_spark.stats.gps.scores import Weights
+from bipartite_spark.stats.numerics.arrays import Array, side_by_side
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Pass, Plan, one
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.scores import Weights
-from bipartite_spark.stats.totals import Moments, Totals
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.results import THRESHOLD, Rows
 
 _LEAST_OVERLAP = 0.1
 _MOST_CORRELATION = 0.1

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.totals import Moments
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 
 
 @dataclass(frozen=True)

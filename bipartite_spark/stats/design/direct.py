@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.contrasts import Contrast
-from bipartite_spark.stats.fieller import Slope
-from bipartite_spark.stats.findings import Row, Rows, unanswered
-from bipartite_spark.stats.layout import Layout
+from bipartite_spark.stats.design.contrasts import Contrast
+from bipartite_spark.stats.design.fieller import Slope
+from bipartite_spark.stats.engine.batches import DiversionUnits
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.intervals.replicates import bucket_sums, short_keys
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Pass, Plan, one
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.replicates import bucket_sums, short_keys
-from bipartite_spark.stats.totals import Totals
-from bipartite_spark.stats.units import DiversionUnits
+from bipartite_spark.stats.results import Row, Rows, unanswered
 
 _EFFECTS = ("launch", "relative")
 _NOTHING_LEFT = "The diversion units leave nothing to compare."

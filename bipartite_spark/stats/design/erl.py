@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats import erl_checks
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.erl_effects import EFFECTS, System, effect_rows
-from bipartite_spark.stats.erl_sums import READS, Columns, adjusted_totals
-from bipartite_spark.stats.findings import Row, Rows, label, unanswered
-from bipartite_spark.stats.layout import Layout, Segment
+from bipartite_spark.stats.checks.screening import OUTCOME_IS_GRAPH
+from bipartite_spark.stats.design import erl_checks
+from bipartite_spark.stats.design.erl_effects import EFFECTS, System, effect_rows
+from bipartite_spark.stats.design.erl_sums import READS, Columns, adjusted_totals
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import Pass, Plan, one, together
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Pass, Plan, one, together
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.screening import OUTCOME_IS_GRAPH
-from bipartite_spark.stats.totals import Moments
+from bipartite_spark.stats.results import Row, Rows, label, unanswered
 
 _NO_EXPOSURE = "Exposure does not vary once strength and the covariates are held fixed, so no effect is identified."
 _NO_SIGNAL = "The assignment does not move exposure here: there are too few diversion units."

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.erl_effects import System
-from bipartite_spark.stats.erl_sums import PAIR, READS, Columns, adjusted_totals, reach, reciprocal
-from bipartite_spark.stats.fieller import statistic
-from bipartite_spark.stats.findings import THRESHOLD, Row, Rows
+from bipartite_spark.stats.design.erl_effects import System
+from bipartite_spark.stats.design.erl_sums import PAIR, READS, Columns, adjusted_totals, reach, reciprocal
+from bipartite_spark.stats.design.fieller import statistic
+from bipartite_spark.stats.design.randomisation import MOST_UNITS, REDRAWS, p_values
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
-from bipartite_spark.stats.randomisation import MOST_UNITS, REDRAWS, p_values
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.totals import Moments, Totals
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stats.results import THRESHOLD, Row, Rows
 
 _FEWEST_EFFECTIVE_UNITS = 30
 _MOST_EXCESS_EXPOSURE = 1.25

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.fieller import Slope
-from bipartite_spark.stats.findings import Row, unanswered
+from bipartite_spark.stats.design.fieller import Slope
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.totals import Totals
+from bipartite_spark.stats.results import Row, unanswered
 
 EFFECTS = ("marginal", "launch", "relative")
 _NO_LAUNCH_GRAPH = "Treatment changes the graph too much, or too uncertainly, to say what a launch would make of it."

@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, sum_by
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.plans import ONWARD, Keyed, Pass
-from bipartite_spark.stats.regression import TOLERANCE, Regression
-from bipartite_spark.stats.replicates import bucket_sums, short_keys
-from bipartite_spark.stats.totals import Moments, Totals
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass
+from bipartite_spark.stats.intervals.replicates import bucket_sums, short_keys
+from bipartite_spark.stats.numerics.arrays import Array, sum_by
+from bipartite_spark.stats.numerics.regression import TOLERANCE, Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 
 READS = frozenset({"outcomes", "design"})
 PAIR = 2

@@ -4,8 +4,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.erl_sums import BLOCK, CHANCE, CONTRAST, KEY, TOTALS, TREATED, VARIANCE, centre_in_blocks
+from bipartite_spark.stats.design.erl_sums import (
+    BLOCK,
+    CHANCE,
+    CONTRAST,
+    KEY,
+    TOTALS,
+    TREATED,
+    VARIANCE,
+    centre_in_blocks,
+)
+from bipartite_spark.stats.numerics.arrays import Array
 
 MOST_UNITS = 20_000
 REDRAWS = 999

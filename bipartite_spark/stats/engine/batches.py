@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, side_by_side
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.links import Links
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.links import Links
+from bipartite_spark.stats.numerics.arrays import Array, side_by_side
 
 BatchType = TypeVar("BatchType", bound="Batch")
 

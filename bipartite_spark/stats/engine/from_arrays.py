@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_matrix, spmatrix
 
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array, sum_by
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.links import Links
-from bipartite_spark.stats.scanning import InMemory
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.links import Links
+from bipartite_spark.stats.engine.scanning import InMemory
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array, sum_by
 from bipartite_spark.tables import TREATED
 
 Named = Mapping[str, Array]

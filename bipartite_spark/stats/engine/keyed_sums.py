@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.plans import Keyed
+from bipartite_spark.stats.engine.passes import Keyed
+from bipartite_spark.stats.numerics.arrays import Array
 
 _VALUES_IN_CACHE = 16_384
 

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from bipartite_spark.stats.arrays import Array, sum_by
+from bipartite_spark.stats.numerics.arrays import Array, sum_by
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.totals import Totals
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 
 Outcome = TypeVar("Outcome")
 

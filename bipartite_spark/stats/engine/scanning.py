@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.keyed_sums import KeyedSums, KeyIndex
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.plans import ONWARD, Keyed, Outcome, Pass
-from bipartite_spark.stats.totals import Totals, add
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.keyed_sums import KeyedSums, KeyIndex
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Outcome, Pass
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
 
 _VALUES_IN_A_BATCH = 1_600_000
 

@@ -12,10 +12,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bipartite_spark.settings.analysis import Form
-from bipartite_spark.stats.arrays import Array, side_by_side
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
-from bipartite_spark.stats.splines import Spline, linear_penalty
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.gps.scores import ExposureModel, Scores, inputs
+from bipartite_spark.stats.numerics.arrays import Array, side_by_side
+from bipartite_spark.stats.numerics.splines import Spline, linear_penalty
 
 Columns = Callable[[Scores, Array], Array]
 """From a batch and exposures to columns. Given one exposure for all, columns that are equal for all have one row."""

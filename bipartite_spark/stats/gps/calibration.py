@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, side_by_side
-from bipartite_spark.stats.layout import Segment
-from bipartite_spark.stats.plans import Pass, Plan, carry_out, one
-from bipartite_spark.stats.scores import ExposureModel, Scores, Weighting, Weights
-from bipartite_spark.stats.totals import Totals
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Segment
+from bipartite_spark.stats.engine.passes import Pass, Plan, carry_out, one
+from bipartite_spark.stats.gps.scores import ExposureModel, Scores, Weighting, Weights
+from bipartite_spark.stats.numerics.arrays import Array, side_by_side
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 
 _CAP_QUANTILE = 0.99
 _ON_SAMPLE = {"steps": 100, "tolerance": 1e-9}

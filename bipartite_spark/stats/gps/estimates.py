@@ -7,17 +7,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.bases import Basis, Term, level_basis, outcome_basis
-from bipartite_spark.stats.estimators import RECIPES
-from bipartite_spark.stats.gps import CONSTANT, Models
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.linear import CURVE, LinearEstimates, NoAnswer, Scored, Target
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.gps.bases import Basis, Term, level_basis, outcome_basis
+from bipartite_spark.stats.gps.exposure_models import CONSTANT, Models
+from bipartite_spark.stats.gps.linear import CURVE, LinearEstimates, NoAnswer, Scored, Target
+from bipartite_spark.stats.gps.outcome_models import OutcomeFit, OutcomeModel
+from bipartite_spark.stats.gps.recipes import RECIPES
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.outcome_fit import OutcomeFit, OutcomeModel
-from bipartite_spark.stats.plans import Pass, Plan, one
-from bipartite_spark.stats.totals import Totals
-from bipartite_spark.stats.units import Units
 
 FEWEST_EFFECTIVE_UNITS = 10
 _FEWEST_CARRYING, _LEAST_CARRYING_SHARE, _LEAST_VARIATION_KEPT = 100, 0.2, 0.01

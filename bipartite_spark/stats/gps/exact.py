@@ -13,14 +13,21 @@ from typing import ClassVar
 import numpy as np
 
 from bipartite_spark.settings.analysis import EXACT
-from bipartite_spark.stats.arrays import Array, group_rows, rounded, sum_by
-from bipartite_spark.stats.exact_scores import MOST_LEVELS, Profile, distribution, level_of, profile_keys, profile_of
-from bipartite_spark.stats.gps_estimates import FEWEST_EFFECTIVE_UNITS, Points
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.linear import CURVE, Influence, LinearEstimates, NoAnswer, Scored, Target
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.gps.estimates import FEWEST_EFFECTIVE_UNITS, Points
+from bipartite_spark.stats.gps.exact_scores import (
+    MOST_LEVELS,
+    Profile,
+    distribution,
+    level_of,
+    profile_keys,
+    profile_of,
+)
+from bipartite_spark.stats.gps.linear import CURVE, Influence, LinearEstimates, NoAnswer, Scored, Target
+from bipartite_spark.stats.numerics.arrays import Array, group_rows, rounded, sum_by
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Pass, Plan, one
-from bipartite_spark.stats.units import Units
 
 _READS = frozenset({"outcomes", "links", "probabilities"})
 _MOST_CELLS = 20_000

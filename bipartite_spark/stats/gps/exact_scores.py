@@ -6,9 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array, rounded
-from bipartite_spark.stats.links import Links
+from bipartite_spark.stats.engine.links import Links
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array, rounded
 
 Profile = tuple[tuple[float, float], ...]
 """A unit's (weight, probability) pairs, sorted. Units with one profile have one score distribution."""

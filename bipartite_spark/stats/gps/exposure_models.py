@@ -12,20 +12,20 @@ from functools import partial
 import numpy as np
 
 from bipartite_spark.settings.analysis import EXACT
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array, rounded, side_by_side
-from bipartite_spark.stats.bases import spline_inputs
-from bipartite_spark.stats.calibration import fit_weights
-from bipartite_spark.stats.estimators import RECIPES
-from bipartite_spark.stats.layout import EXPECTED_EXPOSURE, Layout, Segment
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import EXPECTED_EXPOSURE, Layout, Segment
+from bipartite_spark.stats.engine.passes import Dataset, Pass, Plan, carry_out, one, together
+from bipartite_spark.stats.engine.scanning import InMemory
+from bipartite_spark.stats.gps.bases import spline_inputs
+from bipartite_spark.stats.gps.calibration import fit_weights
+from bipartite_spark.stats.gps.recipes import RECIPES
+from bipartite_spark.stats.gps.scores import ExposureModel, Scores, inputs
+from bipartite_spark.stats.gps.trees import Trees
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array, rounded, side_by_side
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Dataset, Pass, Plan, carry_out, one, together
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.scanning import InMemory
-from bipartite_spark.stats.scores import ExposureModel, Scores, inputs
-from bipartite_spark.stats.totals import Moments, Totals
-from bipartite_spark.stats.trees import Trees
-from bipartite_spark.stats.units import Units
 
 Models = dict[str, ExposureModel]
 """By kind."""

@@ -10,11 +10,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.layout import Segment
-from bipartite_spark.stats.scores import ExposureModel, Scores
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Segment
+from bipartite_spark.stats.gps.scores import ExposureModel, Scores
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array
 
 CURVE = "curve"
 

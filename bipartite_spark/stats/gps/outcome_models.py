@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, product
-from bipartite_spark.stats.bases import Basis, Term
-from bipartite_spark.stats.layout import Segment
-from bipartite_spark.stats.linear import CURVE, Influence, LinearEstimates, Scored, Target, factorise
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.scores import ExposureModel, Scores, Weighting
-from bipartite_spark.stats.smoothing import choose_multiples, reml_scores, shrinkage
-from bipartite_spark.stats.totals import Moments, Totals
+from bipartite_spark.stats.engine.layout import Segment
+from bipartite_spark.stats.gps.bases import Basis, Term
+from bipartite_spark.stats.gps.linear import CURVE, Influence, LinearEstimates, Scored, Target, factorise
+from bipartite_spark.stats.gps.scores import ExposureModel, Scores, Weighting
+from bipartite_spark.stats.numerics.arrays import Array, product
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.smoothing import choose_multiples, reml_scores, shrinkage
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 
 
 @dataclass(frozen=True)

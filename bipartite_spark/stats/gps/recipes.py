@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from bipartite_spark.settings.analysis import Form
-from bipartite_spark.stats.scores import Weighting
+from bipartite_spark.stats.gps.scores import Weighting
 
 
 @dataclass(frozen=True)

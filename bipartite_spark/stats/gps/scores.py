@@ -9,9 +9,9 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
-from bipartite_spark.stats.arrays import Array, side_by_side
-from bipartite_spark.stats.trees import Trees
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.gps.trees import Trees
+from bipartite_spark.stats.numerics.arrays import Array, side_by_side
 
 Weighting = Literal["stabilised", "capped", "balanced"]
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pydantic import BaseModel
 
-from bipartite_spark.stats.arrays import Array, group_rows, side_by_side
-from bipartite_spark.stats.totals import Moments
-from bipartite_spark.stats.units import Units
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.numerics.arrays import Array, group_rows, side_by_side
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 
 if TYPE_CHECKING:
     from xgboost import Booster

@@ -15,15 +15,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, product, side_by_side
-from bipartite_spark.stats.erl_sums import READS, reach
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.linear import Influence, LinearEstimates, Scored, Target
-from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.replicates import ASSIGNMENT, ErrorTerms, bucket_sums, short_keys
-from bipartite_spark.stats.totals import Moments, Totals
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stats.design.erl_sums import READS, reach
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.gps.linear import Influence, LinearEstimates, Scored, Target
+from bipartite_spark.stats.intervals.replicates import ASSIGNMENT, ErrorTerms, bucket_sums, short_keys
+from bipartite_spark.stats.numerics.arrays import Array, product, side_by_side
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 
 _SCORES = 2
 _COLLINEAR = 1e-4

@@ -9,22 +9,27 @@ import numpy as np
 
 from bipartite_spark.settings.analysis import EXACT
 from bipartite_spark.settings.limits import enforce
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.assignment_terms import DesignScores, assignment_terms, fit_design_scores, with_assignment
-from bipartite_spark.stats.exact import exact_points
-from bipartite_spark.stats.findings import Row, Rows, label, unanswered
-from bipartite_spark.stats.gps import CONSTANT, Models
-from bipartite_spark.stats.gps_estimates import Points, effects, gps_points
-from bipartite_spark.stats.influence import influence_sums
-from bipartite_spark.stats.intervals import Estimate, bare, finish_terms, with_spread
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.linear import CURVE
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.passes import Dataset, Plan, together
+from bipartite_spark.stats.gps.estimates import Points, effects, gps_points
+from bipartite_spark.stats.gps.exact import exact_points
+from bipartite_spark.stats.gps.exposure_models import CONSTANT, Models
+from bipartite_spark.stats.gps.linear import CURVE
+from bipartite_spark.stats.intervals.assignment_terms import (
+    DesignScores,
+    assignment_terms,
+    fit_design_scores,
+    with_assignment,
+)
+from bipartite_spark.stats.intervals.influence import influence_sums
+from bipartite_spark.stats.intervals.refit import refit_replicates, refuse_too_many_cells
+from bipartite_spark.stats.intervals.replicates import draw_replicates
+from bipartite_spark.stats.intervals.shocks import Noise, ShockModel, estimate_noise, fit_shock_model, published_noise
+from bipartite_spark.stats.intervals.variance import Estimate, bare, finish_terms, with_spread
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Dataset, Plan, together
-from bipartite_spark.stats.refit import refit_replicates, refuse_too_many_cells
-from bipartite_spark.stats.replicates import draw_replicates
-from bipartite_spark.stats.shocks import Noise, ShockModel, estimate_noise, fit_shock_model, published_noise
-from bipartite_spark.stats.totals import Totals
+from bipartite_spark.stats.results import Row, Rows, label, unanswered
 
 Gps = dict[Segment | None, Models]
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array, sum_by
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.linear import CURVE, LinearEstimates, Scored
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.gps.linear import CURVE, LinearEstimates, Scored
+from bipartite_spark.stats.intervals.replicates import bucket_sums, short_keys
+from bipartite_spark.stats.intervals.shocks import ShockModel
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array, sum_by
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import ONWARD, Keyed, Pass, Plan, one
-from bipartite_spark.stats.replicates import bucket_sums, short_keys
-from bipartite_spark.stats.shocks import ShockModel
-from bipartite_spark.stats.totals import Totals
-from bipartite_spark.stats.units import DiversionUnits, Units
 
 _MOST_LEVERAGE = 0.99
 

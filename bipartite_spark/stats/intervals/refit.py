@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bipartite_spark.settings.limits import LIMITS, enforce
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array, group_rows, rounded, sum_by
-from bipartite_spark.stats.gps import Models, refit_gps
-from bipartite_spark.stats.gps_estimates import flat_values, gps_points
-from bipartite_spark.stats.intervals import Estimate
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.links import Links
+from bipartite_spark.stats.engine.batches import Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.links import Links
+from bipartite_spark.stats.engine.passes import Dataset, Pass, Plan, carry_out, one
+from bipartite_spark.stats.engine.scanning import InMemory
+from bipartite_spark.stats.gps.estimates import flat_values, gps_points
+from bipartite_spark.stats.gps.exposure_models import Models, refit_gps
+from bipartite_spark.stats.intervals.variance import Estimate
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array, group_rows, rounded, sum_by
+from bipartite_spark.stats.numerics.sufficient_statistics import Distinct, Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Dataset, Pass, Plan, carry_out, one
-from bipartite_spark.stats.scanning import InMemory
-from bipartite_spark.stats.totals import Distinct, Totals
-from bipartite_spark.stats.units import Units
 
 _MOST_TASKS = 16
 _READS = frozenset({"outcomes"})

@@ -11,11 +11,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array, sum_by
-from bipartite_spark.stats.findings import Row
+from bipartite_spark.stats.engine.passes import Dataset
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array, sum_by
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import Dataset
+from bipartite_spark.stats.results import Row
 
 ErrorTerms = dict[str, Array]
 """One estimate's terms by bucket, for each source of its error. The sum of all their squares is its variance."""

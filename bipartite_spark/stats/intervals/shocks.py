@@ -12,17 +12,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.linalg import lsmr
 
-from bipartite_spark.stats import hashing
-from bipartite_spark.stats.arrays import Array, matrix_power, product
-from bipartite_spark.stats.bases import outcome_basis
-from bipartite_spark.stats.layout import Layout
-from bipartite_spark.stats.linear import LinearEstimates, Scored
-from bipartite_spark.stats.links import Links
-from bipartite_spark.stats.plans import ONWARD, Dataset, Keyed, Pass, Plan, one
-from bipartite_spark.stats.regression import Regression
-from bipartite_spark.stats.scores import ExposureModel, Scores
-from bipartite_spark.stats.totals import Moments, Totals
-from bipartite_spark.stats.units import DiversionUnits, Units
+from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.links import Links
+from bipartite_spark.stats.engine.passes import ONWARD, Dataset, Keyed, Pass, Plan, one
+from bipartite_spark.stats.gps.bases import outcome_basis
+from bipartite_spark.stats.gps.linear import LinearEstimates, Scored
+from bipartite_spark.stats.gps.scores import ExposureModel, Scores
+from bipartite_spark.stats.numerics import hashing
+from bipartite_spark.stats.numerics.arrays import Array, matrix_power, product
+from bipartite_spark.stats.numerics.regression import Regression
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 
 _FEW_UNITS = 20_000
 """With so few rows a few heavy units can carry the estimate, and more probes cost little."""

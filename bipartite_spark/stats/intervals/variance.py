@@ -10,13 +10,13 @@ import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from bipartite_spark.settings.analysis import FROM_REPLICATES
-from bipartite_spark.stats.arrays import Array, matrix_power
-from bipartite_spark.stats.layout import Layout, Segment
-from bipartite_spark.stats.linear import LinearEstimates, Target
+from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.gps.linear import LinearEstimates, Target
+from bipartite_spark.stats.intervals.replicates import NOISE, SHOCKS, ErrorTerms, scaled_to
+from bipartite_spark.stats.intervals.shocks import Noise
+from bipartite_spark.stats.numerics.arrays import Array, matrix_power
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.replicates import NOISE, SHOCKS, ErrorTerms, scaled_to
-from bipartite_spark.stats.shocks import Noise
-from bipartite_spark.stats.totals import Totals
 
 _MOST_UNSEEN = 0.1
 _RESTS_ON_FEW = (

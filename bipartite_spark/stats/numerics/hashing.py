@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array
 
 BUCKETS = 4096
 

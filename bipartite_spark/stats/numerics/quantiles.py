@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, rounded
-from bipartite_spark.stats.totals import Totals
+from bipartite_spark.stats.numerics.arrays import Array, rounded
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 
 ColumnScan = Callable[[Callable[[Array], Totals]], Totals]
 """Applies a function to each batch of a matrix of doubles, and adds up the results."""

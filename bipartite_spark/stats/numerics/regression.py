@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array, product, side_by_side
-from bipartite_spark.stats.totals import Moments
+from bipartite_spark.stats.numerics.arrays import Array, product, side_by_side
+from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 
 TOLERANCE = 1e-10
 """A column is redundant when the earlier ones leave less than this share of its variance."""

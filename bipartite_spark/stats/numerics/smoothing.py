@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
-from bipartite_spark.stats.regression import TOLERANCE
+from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.regression import TOLERANCE
 
 MULTIPLES = 10.0 ** np.arange(9)
 """Of pygam's default penalty. The last leaves a spline straight."""

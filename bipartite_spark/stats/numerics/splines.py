@@ -11,7 +11,7 @@ from functools import cache
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

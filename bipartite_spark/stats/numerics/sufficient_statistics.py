@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from bipartite_spark.stats.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array
 
 Totals = dict[Any, Any]
 """Numbers, arrays, further Totals, or any object with `+`."""

@@ -9,10 +9,10 @@ import statsmodels.api as sm
 
 from bipartite_spark import tables
 from bipartite_spark.errors import InputError
-from bipartite_spark.network.amazon import read_amazon
 from bipartite_spark.settings import Settings
 from bipartite_spark.simulate.reviews import write_reviews
-from bipartite_spark.sources.gate import Gate
+from bipartite_spark.sources.validation import Gate
+from bipartite_spark.stages.amazon.stage import read_amazon
 
 METADATA = """\
 {'asin': 'P1', 'price': 10.0, 'salesRank': {'Pets &amp; Co': 4}, 'related': {'also_viewed': ['P2', 'P2', 'GONE']}}

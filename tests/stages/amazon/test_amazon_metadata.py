@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bipartite_spark.network.amazon_metadata import Product, parse_price, parse_product, parse_ranks, parse_record
+from bipartite_spark.stages.amazon.metadata import Product, parse_price, parse_product, parse_ranks, parse_record
 
 quick = settings(derandomize=True, deadline=None, max_examples=100)
 debris = st.text() | st.text("0123456789,.$#>-( in&;{}[]'\":\\")

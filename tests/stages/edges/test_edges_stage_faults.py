@@ -4,8 +4,8 @@ import pytest
 from reading_support import faults, only, read, write
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.network.windows import timing_checks
 from bipartite_spark.settings.loading import load_settings
+from bipartite_spark.stages.edges.windows import timing_checks
 
 
 def experiment(folder, edges="b,s\nb1,s1", arms="s,z\ns1,1\ns2,0", outcomes="b,y\nb1,1", **changes):

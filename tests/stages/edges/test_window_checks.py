@@ -6,8 +6,8 @@ from datetime import datetime, timedelta, timezone
 import numpy as np
 import pytest
 
-from bipartite_spark.network.calendars import Calendar
-from bipartite_spark.network.window_checks import empty_window, late_entry
+from bipartite_spark.stages.edges.calendars import Calendar
+from bipartite_spark.stages.edges.window_checks import empty_window, late_entry
 
 START = datetime(2026, 3, 2, tzinfo=timezone.utc)
 END = START + timedelta(28)

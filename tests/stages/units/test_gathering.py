@@ -6,8 +6,8 @@ import pyarrow as pa
 import pytest
 
 import bipartite_spark as bp
-from bipartite_spark.network import gathering
-from bipartite_spark.network.gathering import Gathering
+from bipartite_spark.stages.units import aggregation
+from bipartite_spark.stages.units.aggregation import Gathering
 
 WEIGHTS = Gathering(
     ["buyer", "week"], lambda row: {"squares": row["weight"] * row["weight"]}, {"sellers": ("seller", "weight")}
@@ -39,7 +39,7 @@ def test_rows_may_be_spread_in_any_way(spark, visits, partitions):
 
 
 def test_a_task_holds_few_rows_at_once_and_keeps_apart_keys_with_one_hash(visits, monkeypatch):
-    monkeypatch.setattr(gathering, "_VALUES_AT_ONCE", 500)
+    monkeypatch.setattr(aggregation, "_VALUES_AT_ONCE", 500)
     hashed = visits.assign(hash_of_keys=visits.buyer.astype(int) // 2).sort_values("hash_of_keys", kind="stable")
     batches = pa.Table.from_pandas(hashed, preserve_index=False).to_batches(50)
     pieces = [batch.to_pandas() for batch in WEIGHTS._task(iter(batches))]

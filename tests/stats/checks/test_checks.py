@@ -8,12 +8,12 @@ import statsmodels.api as sm
 from scipy.sparse import csr_matrix, diags, identity, kron
 from scipy.stats import binomtest
 
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import DAYS, Trial
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import DAYS, Trial
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.findings import Findings
-from bipartite_spark.stats.from_arrays import experiment, observational
+from bipartite_spark.stats.engine.from_arrays import experiment, observational
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.results import Findings
 
 MARKET = Marketplace.create(3000, 600, category_size=10, loyalty=0.8)
 LIFT = Treatment(attention=0.5, conversion=0.1)

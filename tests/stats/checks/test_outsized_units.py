@@ -8,10 +8,10 @@ from stats_support import base
 
 from bipartite_spark.settings.analysis import Decision
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.from_arrays import experiment, observational
+from bipartite_spark.stats.checks.outsized_units import Largest, outsized_units
+from bipartite_spark.stats.engine.from_arrays import experiment, observational
+from bipartite_spark.stats.engine.passes import carry_out
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.outsized_units import Largest, outsized_units
-from bipartite_spark.stats.plans import carry_out
 
 SPEND = np.random.default_rng(0).lognormal(3, 1, 2000)
 

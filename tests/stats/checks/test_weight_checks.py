@@ -5,13 +5,13 @@ import pytest
 from stats_support import effect, findings
 
 from bipartite_spark.settings.analysis import THE_EIGHT
-from bipartite_spark.simulate import graphs, worlds
+from bipartite_spark.simulate.worlds import graphs, paper
 from bipartite_spark.stats.analysis import fit_exposure_models
-from bipartite_spark.stats.from_arrays import observational
+from bipartite_spark.stats.checks.weights import weight_checks
+from bipartite_spark.stats.engine.from_arrays import observational
+from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.gps.scores import Scores
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import carry_out
-from bipartite_spark.stats.scores import Scores
-from bipartite_spark.stats.weight_checks import weight_checks
 
 
 @pytest.mark.parametrize(("confounding", "verdict"), [(0.2, "pass"), (3, "warn")])
@@ -37,14 +37,14 @@ def warnings(data, estimators, form="corrected", headline=None):
 
 
 def test_the_weights_of_a_sound_experiment_seldom_warn():
-    draws = (worlds.static(np.random.default_rng(draw)).dataset() for draw in range(10))
+    draws = (paper.static(np.random.default_rng(draw)).dataset() for draw in range(10))
     assert sum(bool(warnings(data, ("erl", *THE_EIGHT), headline="erl")) for data in draws) <= 1
 
 
 def test_balance_warns_in_an_experiment_whose_weights_leave_the_estimate_biased():
     """The published ipw has nothing but its weights to adjust with, and they cannot balance strength."""
-    found = [findings(worlds.static(np.random.default_rng(draw)).dataset(), ["ipw"], "published") for draw in range(10)]
-    is_far = np.array([effect(own).estimate["ipw"] > 1.3 * worlds.EFFECT for own in found])
+    found = [findings(paper.static(np.random.default_rng(draw)).dataset(), ["ipw"], "published") for draw in range(10)]
+    is_far = np.array([effect(own).estimate["ipw"] > 1.3 * paper.EFFECT for own in found])
     warned = np.array([own.checks.set_index("check").verdict["balance"] == "warn" for own in found])
     assert is_far.any()
     assert warned[is_far].all()
@@ -70,6 +70,6 @@ def test_balance_allows_for_the_chance_correlations_of_many_adjusters_in_a_small
 def test_poor_overlap_in_an_experiment_warns_only_about_the_headline():
     random = np.random.default_rng(0)
     graph = graphs.distinct_choices(random, random.integers(1, 100, 2000), np.ones(200))
-    data = worlds.on_graph(random, graph).dataset()
+    data = paper.on_graph(random, graph).dataset()
     assert warnings(data, ("erl", "ipw"), headline="ipw") == {("overlap", "ipw")}
     assert warnings(data, ("erl", "ipw"), headline="erl") == set()

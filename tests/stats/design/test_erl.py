@@ -6,13 +6,13 @@ from scipy.sparse import csr_matrix, vstack
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import DAYS, Trial
-from bipartite_spark.stats import scanning
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import DAYS, Trial
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.findings import Findings
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine import scanning
+from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.results import Findings
 
 MARKET = Marketplace.create(800, 200)
 GRAPH = MARKET.expected_orders(DAYS)

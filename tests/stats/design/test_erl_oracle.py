@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import brentq
 from scipy.stats import norm
 
-from bipartite_spark.simulate.marketplace import COUNTRIES, Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import Trial
+from bipartite_spark.simulate.worlds.marketplace import COUNTRIES, Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import Trial
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.options import Options
 

@@ -14,18 +14,18 @@ from stats_support import base, dataset, effect, findings
 from xgboost import Booster, DMatrix, train
 
 from bipartite_spark.settings.analysis import EXACT, THE_EIGHT
-from bipartite_spark.simulate import graphs, worlds
-from bipartite_spark.stats import gps, trees
+from bipartite_spark.simulate.worlds import graphs, paper
 from bipartite_spark.stats.analysis import fit_exposure_models
-from bipartite_spark.stats.from_arrays import experiment, observational
+from bipartite_spark.stats.engine.from_arrays import experiment, observational
+from bipartite_spark.stats.gps import exposure_models, trees
+from bipartite_spark.stats.gps.scores import Scores
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.scores import Scores
 from bipartite_spark.stats.slope_notes import without_slope_notes
 
 
 @pytest.fixture(scope="module")
 def world():
-    return worlds.static(np.random.default_rng(0))
+    return paper.static(np.random.default_rng(0))
 
 
 def least_squares(outcome, *columns, weights=1.0):
@@ -113,8 +113,8 @@ def test_the_corrected_weights_agree_with_a_general_optimiser(world):
 
 
 def test_calibration_that_starts_from_a_sample_balances_all_units(monkeypatch):
-    data = worlds.static(np.random.default_rng(1), buyers=5000).dataset()
-    monkeypatch.setattr(gps, "SAMPLE_ROWS", 1000)
+    data = paper.static(np.random.default_rng(1), buyers=5000).dataset()
+    monkeypatch.setattr(exposure_models, "SAMPLE_ROWS", 1000)
     scores = Scores(data.units, fit_exposure_models(data, Options(("ipw",)))[None]["linear"])
     weights = scores.weights("balanced")
     assert weights.mean() == pytest.approx(1)
@@ -175,7 +175,7 @@ def test_the_weights_on_nhefs_are_those_of_hernan_and_robins(shared_data):
 
 @pytest.mark.parametrize("form", ["published", "corrected"])
 def test_periods_get_intercepts_except_in_the_published_two_stage_fits(form):
-    world = worlds.dynamic(np.random.default_rng(0), buyers=200)
+    world = paper.dynamic(np.random.default_rng(0), buyers=200)
     periods = pd.get_dummies(world.period, drop_first=True).to_numpy(float)
     strength = world.graph.sum(axis=1).A1
     ours = effect(findings(world.dataset(), ["naive", "tsls"], form)).estimate
@@ -301,7 +301,7 @@ def test_stored_trees_predict_the_same_however_xgboost_reads_their_base_score(ba
 def test_in_a_nearly_saturated_graph_ipw_gives_no_wild_number_and_no_curve(rate, midpoint):
     """With 99% of rows saturated, balancing puts the weight on them, and the slope was off by up to 1,000."""
     for draw in range(3):
-        world = worlds.dynamic(
+        world = paper.dynamic(
             np.random.default_rng(draw), capacity=300, rate=rate, midpoint=midpoint, times=range(5, 100, 10)
         )
         found = findings(world.dataset(), ["tsls", "ipw", "ipw_boost"], interval="analytic")

@@ -9,8 +9,8 @@ from scipy.stats import binom
 from stats_support import base, dataset, effect, findings
 
 from bipartite_spark.settings.analysis import EXACT
-from bipartite_spark.stats.exact_scores import distribution
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine.from_arrays import experiment
+from bipartite_spark.stats.gps.exact_scores import distribution
 
 
 def test_the_distribution_is_that_of_every_assignment_counted_out():

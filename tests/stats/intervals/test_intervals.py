@@ -9,9 +9,9 @@ from stats_support import base, dataset, effect, findings
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.simulate import worlds
-from bipartite_spark.stats.from_arrays import experiment, observational
-from bipartite_spark.stats.refit import Cells
+from bipartite_spark.simulate.worlds import paper
+from bipartite_spark.stats.engine.from_arrays import experiment, observational
+from bipartite_spark.stats.intervals.refit import Cells
 
 
 def design(world):
@@ -72,7 +72,7 @@ def test_a_units_periods_stay_together(interval):
 def test_the_shock_variance_and_the_true_variance_are_recovered():
     shocks, ratios = [], {"network": [], "parametric": []}
     for seed in range(40):
-        world = worlds.correlated(np.random.default_rng(seed))
+        world = paper.correlated(np.random.default_rng(seed))
         weights = np.linalg.pinv(design(world)[:, :2])[1]
         truth = 0.5 * np.sum((world.graph.T @ weights) ** 2) + 0.5 * weights @ weights
         for interval, own in ratios.items():
@@ -86,7 +86,7 @@ def test_the_shock_variance_and_the_true_variance_are_recovered():
 
 def test_the_published_parametric_interval_is_algorithm_one():
     random = np.random.default_rng(0)
-    world = worlds.correlated(random)
+    world = paper.correlated(random)
     graph, basis = world.graph.toarray(), design(world)[:, :2]
     fit = sm.OLS(world.outcome, basis).fit()
     left = sm.OLS(fit.resid, graph).fit().ssr
@@ -98,7 +98,7 @@ def test_the_published_parametric_interval_is_algorithm_one():
 
 
 def test_network_replicates_spread_as_the_interval_does():
-    found = findings(worlds.correlated(np.random.default_rng(0)).dataset(), ["tsls"], replicates=4000)
+    found = findings(paper.correlated(np.random.default_rng(0)).dataset(), ["tsls"], replicates=4000)
     assert found.replicates[0]["estimate"].std() == pytest.approx(effect(found).std_error["tsls"], rel=0.05)
 
 
@@ -132,7 +132,7 @@ def test_refit_counts_cells_against_its_limit_and_not_units(monkeypatch):
 
 
 def test_the_papers_stated_growth_saturates_the_graph_and_nothing_is_identified():
-    world = worlds.dynamic(np.random.default_rng(0), capacity=200, rate=0.1, midpoint=5)
+    world = paper.dynamic(np.random.default_rng(0), capacity=200, rate=0.1, midpoint=5)
     assert 0.99 < world.saturated < 1
     rows = effect(findings(world.dataset()))
     assert set(rows.status) == {"not_estimable"}

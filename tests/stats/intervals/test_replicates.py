@@ -8,11 +8,11 @@ from stats_support import NINE, base, dataset
 
 import bipartite_spark as bp
 from bipartite_spark.settings.analysis import Inference
-from bipartite_spark.simulate.marketplace import Marketplace, Treatment
-from bipartite_spark.simulate.marketplace_trial import Trial
-from bipartite_spark.stats import scanning
+from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
+from bipartite_spark.simulate.worlds.trial import Trial
 from bipartite_spark.stats.analysis import analyse
-from bipartite_spark.stats.from_arrays import experiment
+from bipartite_spark.stats.engine import scanning
+from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
 
 BUYERS, SELLERS = 1200, 150

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import rankdata
 
-from bipartite_spark.stats.quantiles import order_statistics, quantiles, stratum_bounds
-from bipartite_spark.stats.totals import add_all
+from bipartite_spark.stats.numerics.quantiles import order_statistics, quantiles, stratum_bounds
+from bipartite_spark.stats.numerics.sufficient_statistics import add_all
 
 
 def scan_of(values):

@@ -9,15 +9,15 @@ from pygam import l, s
 from scipy.linalg import block_diag
 from stats_support import effect, findings
 
-from bipartite_spark.simulate import worlds
+from bipartite_spark.simulate.worlds import paper
 from bipartite_spark.stats.analysis import fit_exposure_models
-from bipartite_spark.stats.from_arrays import observational
-from bipartite_spark.stats.gps_estimates import gps_points
+from bipartite_spark.stats.engine.from_arrays import observational
+from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.engine.scanning import InMemory
+from bipartite_spark.stats.gps.estimates import gps_points
+from bipartite_spark.stats.intervals.refit import Cells
+from bipartite_spark.stats.numerics.splines import Spline
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.plans import carry_out
-from bipartite_spark.stats.refit import Cells
-from bipartite_spark.stats.scanning import InMemory
-from bipartite_spark.stats.splines import Spline
 
 GRID = 0.6 * 10.0 ** np.arange(9)
 
@@ -174,8 +174,8 @@ def test_in_a_mostly_saturated_graph_the_gams_stay_near_the_truth():
     """At pygam's default penalty their root mean squared errors here are over 10."""
     found = []
     for draw in range(8):
-        world = worlds.dynamic(
+        world = paper.dynamic(
             np.random.default_rng(draw), capacity=200, rate=0.05, midpoint=50, times=range(5, 100, 10)
         )
-        found.append([fit.values[0, 0] - worlds.EFFECT for fit in fits(world.dataset(), "gam", "dd_gam")])
+        found.append([fit.values[0, 0] - paper.EFFECT for fit in fits(world.dataset(), "gam", "dd_gam")])
     assert (np.mean(np.square(found), axis=0) < 2).all()

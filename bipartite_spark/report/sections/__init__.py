@@ -1,0 +1,1 @@
+"""The report's sections, in text, tables and captioned figures."""

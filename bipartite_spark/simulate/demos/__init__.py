@@ -1,0 +1,6 @@
+"""Example logs with a known truth, and the settings that analyse them."""
+
+from bipartite_spark.simulate.demos.demo import Demo
+from bipartite_spark.simulate.demos.writing import write_demo
+
+__all__ = ["Demo", "write_demo"]

@@ -1,0 +1,1 @@
+"""Simulated marketplaces and graphs with a known truth."""

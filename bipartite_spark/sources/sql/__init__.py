@@ -1,0 +1,1 @@
+"""Users' SQL conditions, made to mean the same on every format and engine."""

@@ -1,0 +1,1 @@
+"""How a cell becomes an id, a number or a time."""

@@ -1,0 +1,1 @@
+"""Runs the NumPy passes of `stats` as tasks of either engine."""

@@ -1,0 +1,1 @@
+"""The four stages of a run, from checked sources to estimates: DataFrames in, DataFrames out."""

@@ -1,0 +1,1 @@
+"""The checks and summaries that need the whole `units` table."""

@@ -1,0 +1,1 @@
+"""The estimators that rest on the generalized propensity score, estimated or exact."""
