@@ -16,15 +16,15 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import csr_matrix
 
-from bipartite_spark.planning.comparison import appraise, plan_rows
+from bipartite_spark.planning.comparison import evaluate_design, plan_rows
 from bipartite_spark.planning.designs import Design, design_of
 from bipartite_spark.planning.graph import Graph
 from bipartite_spark.planning.power import History
-from bipartite_spark.settings.analysis import Plan
+from bipartite_spark.settings.analysis import PlanSettings
 from bipartite_spark.simulate.worlds.communities import planted_communities
 from bipartite_spark.stats.design.erl import erl_results
 from bipartite_spark.stats.engine.from_arrays import experiment
-from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.engine.passes import execute
 from bipartite_spark.stats.options import Options
 
 OPTIONS = Options(("erl",), curves=False, checks=False)
@@ -36,10 +36,10 @@ def outcomes(random: np.random.Generator, matrix: csr_matrix) -> np.ndarray:
 
 
 def planned(matrix: csr_matrix, spend: np.ndarray, draws: int) -> tuple[dict[str, Design], pd.DataFrame]:
-    pairs, plan, history = matrix.tocoo(), Plan(), History(matrix, {"spend": spend})
+    pairs, plan, history = matrix.tocoo(), PlanSettings(), History(matrix, {"spend": spend})
     graph = Graph.from_edges(pairs.row, pairs.col, pairs.data, np.arange(matrix.shape[1]))
     designs = {name: design_of(name, graph, plan, 0) for name in plan.designs}
-    appraisals = [appraise(name, design, graph, history, OPTIONS, draws) for name, design in designs.items()]
+    appraisals = [evaluate_design(name, design, graph, history, OPTIONS, draws) for name, design in designs.items()]
     rows = plan_rows(appraisals, plan, "spend")
     return designs, rows.assign(cut=1 - rows.detectable_effect / rows.detectable_effect[0])
 
@@ -50,7 +50,7 @@ def found(random: np.random.Generator, matrix: csr_matrix, design: Design, launc
     data = experiment(
         matrix, treated, design.probability, {"spend": spend}, clusters=design.cluster, blocks=design.block
     )
-    rows = carry_out(erl_results(data.layout, OPTIONS, None), data.scan).estimates
+    rows = execute(erl_results(data.layout, OPTIONS, None), data.scan).estimates
     return any(row["effect"] == "launch" and row["status"] == "ok" and row["ci_low"] > 0 for row in rows)
 
 

@@ -72,7 +72,7 @@ def load(
     place, day = _output(output), _day(as_of)
     session = session_for_output(place, spark)
     with explaining_engine_errors(session):
-        return Result(run_lookup.current(Store(session, place), name, day))
+        return Result(run_lookup.current_run(Store(session, place), name, day))
 
 
 def _begin(conf: Conf, spark: SparkSession | None, label: str | None) -> PartialRun:

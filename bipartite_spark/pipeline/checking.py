@@ -10,18 +10,18 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
 from bipartite_spark.settings import Settings
-from bipartite_spark.sources.validation import Gate, tripped
+from bipartite_spark.sources.validation import Validator, broke_a_rule
 from bipartite_spark.spark.operations import can_checkpoint, checkpointed
 from bipartite_spark.spark.session import explaining_engine_errors
 from bipartite_spark.stages.edges.stage import read_inputs
-from bipartite_spark.stages.estimation import Analysis
+from bipartite_spark.stages.estimation import Estimation
 from bipartite_spark.stages.inputs import Inputs
 from bipartite_spark.stages.units.stage import build_units, unit_rows
 
 
 def _count_faults(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> list[Fault]:
     """Every fault in the sources or, given what was read from them, in how they join."""
-    gate = Gate(counting=True)
+    gate = Validator(counting=True)
     refused: tuple[Fault, ...] = ()
     try:
         unit_rows(inputs or read_inputs(settings, spark, _unstored, gate), settings, gate)
@@ -38,9 +38,9 @@ def check(settings: Settings, spark: SparkSession) -> tuple[pd.DataFrame, pd.Dat
         raise InputError(faults)
     keep = _held if holds else _unstored
     with explaining_engine_errors(spark), all_faults_together(settings, spark):
-        inputs = read_inputs(settings, spark, keep, Gate())
-        units = build_units(inputs, settings, keep, Gate())
-        return Analysis(settings, units, inputs.diversion_units, inputs.facts).describe()
+        inputs = read_inputs(settings, spark, keep, Validator())
+        units = build_units(inputs, settings, keep, Validator())
+        return Estimation(settings, units, inputs.diversion_units, inputs.facts).describe()
 
 
 @contextmanager
@@ -49,7 +49,7 @@ def all_faults_together(settings: Settings, spark: SparkSession, inputs: Inputs 
     try:
         yield
     except Exception as error:
-        if not tripped(error):
+        if not broke_a_rule(error):
             raise
         faults = _count_faults(settings, spark, inputs)
         if not faults:

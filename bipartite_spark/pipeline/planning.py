@@ -13,16 +13,16 @@ from bipartite_spark.pipeline.checking import all_faults_together
 from bipartite_spark.pipeline.running import Progress
 from bipartite_spark.planning.comparison import plan_rows, power_curves
 from bipartite_spark.planning.result import PlanResult
-from bipartite_spark.planning.tasks import appraise_designs, draw_assignment, with_everyone_in_the_test
+from bipartite_spark.planning.tasks import draw_assignment, evaluate_designs, with_everyone_in_the_test
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.analysis import Plan, Schedule
+from bipartite_spark.settings.analysis import PlanSettings, Schedule
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.messages import nearest
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.validation import Validator
 from bipartite_spark.spark.operations import can_checkpoint, checkpointed
 from bipartite_spark.spark.session import explaining_engine_errors, session_for
 from bipartite_spark.stages.edges.stage import read_inputs
-from bipartite_spark.stages.inputs import Inputs, Keep
+from bipartite_spark.stages.inputs import Inputs, Materialize
 from bipartite_spark.stages.units.stage import UnitTable, build_units
 from bipartite_spark.stats.options import Options
 from bipartite_spark.storage import partitions
@@ -44,7 +44,7 @@ def assign(conf: Conf, spark: SparkSession | None = None) -> DataFrame:
 
 
 def make_plan(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> PlanResult:
-    asked = settings.plan or Plan()
+    asked = settings.plan or PlanSettings()
     metrics = list(settings.outcomes.metrics if settings.outcomes else ())
     primary = settings.decision.primary if settings.decision else metrics[0]
     if primary not in metrics:
@@ -53,7 +53,7 @@ def make_plan(settings: Settings, spark: SparkSession, progress: Progress = null
     with progress("units"), explaining_engine_errors(spark):
         _, units = _earlier_data(settings, spark, asked, _holder(spark))
     with progress("plan"):
-        appraisals = appraise_designs(units, asked, _last_look(settings))
+        appraisals = evaluate_designs(units, asked, _last_look(settings))
     warnings = tuple(str(check["message"]) for check in units.layout.checks if check["verdict"] in ("warn", "fail"))
     rows, curves = plan_rows(appraisals, asked, primary), power_curves(appraisals, asked)
     result = PlanResult(settings.name, asked, primary, rows, curves, warnings, settings.realized_edges is not None)
@@ -67,7 +67,7 @@ def make_plan(settings: Settings, spark: SparkSession, progress: Progress = null
 
 
 def make_assignment(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> DataFrame:
-    asked = settings.plan or Plan()
+    asked = settings.plan or PlanSettings()
     store = _store(settings, spark, "assignments")
     with explaining_engine_errors(spark):
         design = _chosen_design(settings, asked, store)
@@ -89,20 +89,22 @@ def _store(settings: Settings, spark: SparkSession, table: str) -> Store | None:
     return store
 
 
-def _holder(spark: SparkSession) -> Keep:
+def _holder(spark: SparkSession) -> Materialize:
     """A plan is not a run, and stores no `edges` or `units`. A session that cannot hold them computes them anew."""
     return (lambda _, rows: checkpointed(rows)) if can_checkpoint(spark) else (lambda _, rows: rows)
 
 
-def _earlier_data(settings: Settings, spark: SparkSession, asked: Plan, keep: Keep) -> tuple[Inputs, UnitTable]:
+def _earlier_data(
+    settings: Settings, spark: SparkSession, asked: PlanSettings, keep: Materialize
+) -> tuple[Inputs, UnitTable]:
     """The outcome units as the analysis will count them. A file shared with `run` may name an assignment to come."""
     if settings.has_periods:
         raise InputError(Fault("outcomes.period", "cannot be used to plan an experiment", "Plan on one window."))
     settings = settings.model_copy(update={"assignment": None, "quantile_strata": None})
     with all_faults_together(settings, spark):
-        inputs = with_everyone_in_the_test(read_inputs(settings, spark, keep, Gate()), asked)
+        inputs = with_everyone_in_the_test(read_inputs(settings, spark, keep, Validator()), asked)
         inputs = replace(inputs, diversion_units=keep("diversion_units", inputs.diversion_units))
-        return inputs, build_units(inputs, settings, keep, Gate())
+        return inputs, build_units(inputs, settings, keep, Validator())
 
 
 def _last_look(settings: Settings) -> Options:
@@ -112,7 +114,7 @@ def _last_look(settings: Settings) -> Options:
     return Options(("erl",), inference=settings.inference, as_of=day, curves=False, checks=False)
 
 
-def _chosen_design(settings: Settings, asked: Plan, store: Store | None) -> str:
+def _chosen_design(settings: Settings, asked: PlanSettings, store: Store | None) -> str:
     if asked.design is not None:
         return asked.design
     if len(asked.designs) == 1:

@@ -29,9 +29,9 @@ def open_run(settings: Settings, spark: SparkSession, stage: str = "edges", labe
     """The run for a stage to work on. `edges` always begins a new one."""
     with explaining_engine_errors(spark):
         if stage == "edges":
-            return PartialRun(settings, run_lookup.begin(spark, settings, label))
+            return PartialRun(settings, run_lookup.begin_run(spark, settings, label))
         previous = STAGES[STAGES.index(stage) - 1]
-        return PartialRun(settings, run_lookup.resume(spark, settings, stage, previous, label))
+        return PartialRun(settings, run_lookup.resume_run(spark, settings, stage, previous, label))
 
 
 def advance(work: PartialRun, stages: Sequence[str] = STAGES, progress: Progress = nullcontext) -> Result | None:
@@ -58,7 +58,7 @@ def redraw(settings: Settings, spark: SparkSession) -> str:
     assert settings.output is not None
     store = Store(spark, settings.output)
     with explaining_engine_errors(spark):
-        return _publish(Result(run_lookup.current(store, settings.name, settings.as_of)), store)
+        return _publish(Result(run_lookup.current_run(store, settings.name, settings.as_of)), store)
 
 
 def _publish(result: Result, store: Store) -> str:

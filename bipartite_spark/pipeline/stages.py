@@ -14,10 +14,10 @@ from bipartite_spark.errors import BipartiteError
 from bipartite_spark.pipeline.checking import all_faults_together
 from bipartite_spark.result import unit_table
 from bipartite_spark.settings import Settings
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.validation import Validator
 from bipartite_spark.stages.edges.stage import read_inputs
-from bipartite_spark.stages.estimation import Analysis
-from bipartite_spark.stages.inputs import Facts, Inputs
+from bipartite_spark.stages.estimation import Estimation
+from bipartite_spark.stages.inputs import InputMetadata, Inputs
 from bipartite_spark.stages.units.stage import build_units
 from bipartite_spark.storage.run import Run, now
 
@@ -55,9 +55,9 @@ class PartialRun:
         return f"<run {self.run_id!r} of {self.settings.name!r}, after {', '.join(self._run.stages)}>"
 
     @cached_property
-    def _analysis(self) -> Analysis:
+    def _analysis(self) -> Estimation:
         """One for both of the last stages, so that small inputs are collected once."""
-        return Analysis(self.settings, unit_table(self._run, self.units), self.diversion_units, _facts(self._run))
+        return Estimation(self.settings, unit_table(self._run, self.units), self.diversion_units, _facts(self._run))
 
     def _require(self, stage: str) -> None:
         if stage not in self._run.stages:
@@ -65,15 +65,15 @@ class PartialRun:
             raise BipartiteError(f"This run has no `{stage}` yet. Call {step} first.")
 
 
-def _facts(run: Run) -> Facts:
+def _facts(run: Run) -> InputMetadata:
     stored: dict[str, Any] = run.details("edges")["facts"]
     stored.update((key, tuple(value)) for key, value in list(stored.items()) if isinstance(value, list))
-    return Facts(**stored)
+    return InputMetadata(**stored)
 
 
 def _edges(work: PartialRun, run: Run) -> None:
     with all_faults_together(work.settings, run.spark):
-        inputs = read_inputs(work.settings, run.spark, run.keep, Gate())
+        inputs = read_inputs(work.settings, run.spark, run.keep, Validator())
     counts = {table: getattr(inputs, table).count() for table in ("edges", "diversion_units", "outcomes")}
     details = {"facts": asdict(inputs.facts)}
     run.finish("edges", work.settings, run.started, counts, details, inputs.facts.input_versions)
@@ -83,7 +83,7 @@ def _units(work: PartialRun, run: Run) -> None:
     started = now()
     inputs = Inputs(work.edges, work.diversion_units, work.outcomes, _facts(run))
     with all_faults_together(work.settings, run.spark, inputs):
-        layout = build_units(inputs, work.settings, run.keep, Gate()).layout
+        layout = build_units(inputs, work.settings, run.keep, Validator()).layout
     run.finish("units", work.settings, started, {"units": layout.rows}, {"layout": layout.model_dump(mode="json")}, {})
 
 

@@ -12,7 +12,7 @@ from bipartite_spark.planning import bounds
 from bipartite_spark.planning.designs import DESIGNS, Design
 from bipartite_spark.planning.graph import Graph, totals
 from bipartite_spark.planning.power import History, Sensitivity, sensitivities
-from bipartite_spark.settings.analysis import Plan
+from bipartite_spark.settings.analysis import PlanSettings
 from bipartite_spark.stats.numerics.regression import independent
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 from bipartite_spark.stats.options import Options
@@ -24,7 +24,7 @@ _CURVE_POINTS = 61
 
 
 @dataclass(frozen=True)
-class Appraisal:
+class DesignEvaluation:
     """One design, for each metric."""
 
     design: str
@@ -37,7 +37,9 @@ class Appraisal:
     """The floor and the ceiling of the variance. Ratios have none."""
 
 
-def appraise(name: str, design: Design, graph: Graph, history: History, options: Options, draws: int) -> Appraisal:
+def evaluate_design(
+    name: str, design: Design, graph: Graph, history: History, options: Options, draws: int
+) -> DesignEvaluation:
     delta, linked = bounds.delta(graph, design), np.diff(history.graph.indptr) > 0
     noise = np.array([_noise(history, metric, linked) for metric in history.metrics])
     largest = np.array([np.abs(values[linked]).max() for values in history.metrics.values()])
@@ -45,7 +47,7 @@ def appraise(name: str, design: Design, graph: Graph, history: History, options:
     limits = zip(floors, bounds.variance_ceiling(largest, graph, design), strict=True)
     volumes = np.bincount(design.cluster, totals(graph.shares, axis=0))
     found = sensitivities(history, design, options, draws)
-    return Appraisal(
+    return DesignEvaluation(
         design=name,
         clusters=len(design.keys),
         effective_clusters=volumes.sum() ** 2 / (volumes @ volumes),
@@ -71,7 +73,7 @@ def _noise(history: History, metric: str, linked: np.ndarray) -> float:
     return float(fit.ssr / max(fit.df_resid, 1))
 
 
-def recommend(appraisals: Sequence[Appraisal], metric: str, power: float) -> str | None:
+def recommend(appraisals: Sequence[DesignEvaluation], metric: str, power: float) -> str | None:
     """The simplest design that no other beats by more than luck could, or None if none can detect anything."""
     best, to_beat = None, np.inf
     for each in sorted(appraisals, key=lambda each: DESIGNS.index(each.design)):
@@ -83,7 +85,7 @@ def recommend(appraisals: Sequence[Appraisal], metric: str, power: float) -> str
     return best
 
 
-def plan_rows(appraisals: Sequence[Appraisal], plan: Plan, primary: str) -> pd.DataFrame:
+def plan_rows(appraisals: Sequence[DesignEvaluation], plan: PlanSettings, primary: str) -> pd.DataFrame:
     """The rows of `plans`."""
     recommended, rows = recommend(appraisals, primary, plan.power), []
     for metric in appraisals[0].levels:
@@ -113,7 +115,7 @@ def plan_rows(appraisals: Sequence[Appraisal], plan: Plan, primary: str) -> pd.D
     return pd.DataFrame(rows, columns=list(COLUMNS["plans"]))
 
 
-def power_curves(appraisals: Sequence[Appraisal], plan: Plan) -> pd.DataFrame:
+def power_curves(appraisals: Sequence[DesignEvaluation], plan: PlanSettings) -> pd.DataFrame:
     """The power of each design at launch effects from zero to past the largest detectable one."""
     curves = [pd.DataFrame(columns=["metric", "design", "effect", "lift", "power"])]
     for metric, level in appraisals[0].levels.items():

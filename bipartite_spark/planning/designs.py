@@ -12,7 +12,7 @@ import numpy as np
 
 from bipartite_spark.planning.clustering import cluster
 from bipartite_spark.planning.graph import Graph, coarsened, seeded
-from bipartite_spark.settings.analysis import DesignName, Plan
+from bipartite_spark.settings.analysis import DesignName, PlanSettings
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.hashing import uniform
 
@@ -81,7 +81,7 @@ class Design:
         return _smallest(self.keys, self.block)
 
 
-def design_of(name: str, graph: Graph, plan: Plan, seed: int) -> Design:
+def design_of(name: str, graph: Graph, plan: PlanSettings, seed: int) -> Design:
     if name == "cluster":
         return Design.clustered(graph.keys, cluster(graph, plan.max_cluster_share, seed), plan.probability)
     if name == "block":

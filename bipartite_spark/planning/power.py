@@ -15,7 +15,7 @@ from bipartite_spark.planning.designs import Design
 from bipartite_spark.planning.graph import merge_columns
 from bipartite_spark.stats.design.erl import erl_results
 from bipartite_spark.stats.engine.from_arrays import Named, experiment
-from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.engine.passes import execute
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.options import Options
 
@@ -86,7 +86,7 @@ def sensitivities(history: History, design: Design, options: Options, draws: int
             ratios=history.ratios,
             blocks=design.block,
         )
-        for row in carry_out(erl_results(data.layout, options, None), data.scan).estimates:
+        for row in execute(erl_results(data.layout, options, None), data.scan).estimates:
             if row["effect"] != "marginal" or row["metric"] in history.unusable:
                 continue
             if row["status"] == "ok":

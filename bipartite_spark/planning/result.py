@@ -12,7 +12,7 @@ from bipartite_spark.planning.designs import DESIGNS
 from bipartite_spark.report.figures import style
 from bipartite_spark.report.formatting import count, number, percent, plain
 from bipartite_spark.report.page import Block, Callout, Chart, Note, Section, Table, render_fragment, render_page
-from bipartite_spark.settings.analysis import Plan
+from bipartite_spark.settings.analysis import PlanSettings
 from bipartite_spark.settings.values import both_spellings, may_be_percentage
 
 _MOST_CURVES = 12
@@ -34,7 +34,7 @@ class PlanResult:
     """What each design could detect. It prints itself."""
 
     name: str
-    asked: Plan
+    asked: PlanSettings
     primary: str
     """The metric by which the design is chosen."""
     plans: pd.DataFrame

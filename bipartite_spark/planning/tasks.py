@@ -13,12 +13,12 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from scipy.sparse import csr_matrix
 
-from bipartite_spark.planning.comparison import Appraisal, appraise
+from bipartite_spark.planning.comparison import DesignEvaluation, evaluate_design
 from bipartite_spark.planning.designs import design_of
 from bipartite_spark.planning.graph import Graph
 from bipartite_spark.planning.power import History, default_draws
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.analysis import Plan
+from bipartite_spark.settings.analysis import PlanSettings
 from bipartite_spark.settings.limits import enforce
 from bipartite_spark.spark.passes import payloads
 from bipartite_spark.spark.passes.batches import read_units, unit_columns
@@ -36,7 +36,7 @@ from bipartite_spark.tables import CONTROL, TREATED, schema
 _TOO_LARGE = "Use a shorter window, or a part of the outcome units: `where: pmod(hash(ID), 10) = 0`."
 
 
-def with_everyone_in_the_test(inputs: Inputs, plan: Plan) -> Inputs:
+def with_everyone_in_the_test(inputs: Inputs, plan: PlanSettings) -> Inputs:
     """The inputs of an experiment on every diversion unit with edges, for the `units` stage to work on."""
     chances = as_map([(TREATED, F.lit(plan.probability)), (CONTROL, F.lit(1 - plan.probability))])
     units = as_table(
@@ -50,7 +50,7 @@ def with_everyone_in_the_test(inputs: Inputs, plan: Plan) -> Inputs:
     return replace(inputs, diversion_units=units, facts=replace(inputs.facts, control=CONTROL, arms=(TREATED,)))
 
 
-def appraise_designs(units: UnitTable, plan: Plan, options: Options) -> list[Appraisal]:
+def evaluate_designs(units: UnitTable, plan: PlanSettings, options: Options) -> list[DesignEvaluation]:
     enforce("edges in one task", units.layout.links, "edges", _TOO_LARGE)
     rows = units.rows.select(*unit_columns(units.layout, frozenset({"outcomes", "design", "links"}))).repartition(1)
     tasks = (partial(_appraise, position, units.layout, plan, options) for position in range(len(plan.designs)))
@@ -58,8 +58,8 @@ def appraise_designs(units: UnitTable, plan: Plan, options: Options) -> list[App
 
 
 def _appraise(
-    position: int, layout: Layout, plan: Plan, options: Options, batches: Iterator[pa.RecordBatch]
-) -> Iterator[tuple[int, Appraisal]]:
+    position: int, layout: Layout, plan: PlanSettings, options: Options, batches: Iterator[pa.RecordBatch]
+) -> Iterator[tuple[int, DesignEvaluation]]:
     units = Units.join([read_units(batch, layout) for batch in batches])
     links, later = units.links, units.realized_links
     graph = Graph.from_edges(np.repeat(units.key, links.degrees), links.keys, links.weights, later.keys)
@@ -81,10 +81,10 @@ def _appraise(
     )
     name = plan.designs[position]
     design = design_of(name, graph, plan, options.inference.seed)
-    yield position, appraise(name, design, graph, history, options, plan.draws or default_draws(layout.links))
+    yield position, evaluate_design(name, design, graph, history, options, plan.draws or default_draws(layout.links))
 
 
-def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: Plan, settings: Settings) -> DataFrame:
+def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: PlanSettings, settings: Settings) -> DataFrame:
     """The rows of `assignments`."""
     listed = inputs.diversion_units.select("diversion_unit", diversion_key(settings).alias("link_keys"))
     links = units.rows.select(
@@ -100,7 +100,7 @@ def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: Plan, set
     return rows.mapInPandas(partial(_draw, name, plan, settings.inference.seed), schema("assignments"))
 
 
-def _draw(name: str, plan: Plan, seed: int, batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+def _draw(name: str, plan: PlanSettings, seed: int, batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
     rows = pd.concat(batches)
     listed, links = rows[rows.diversion_unit.notna()].sort_values("link_keys"), rows[rows.diversion_unit.isna()]
     units, keys, weights = (links[column].to_numpy() for column in ("unit", "link_keys", "link_weights"))

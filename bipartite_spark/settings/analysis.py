@@ -96,7 +96,7 @@ class Decision(Section):
     guardrails: dict[Text, Guardrail] = Field(default_factory=dict)
 
 
-class Plan(Section):
+class PlanSettings(Section):
     lift: Annotated[Fraction, AfterValidator(_above_zero)] | None = None
     power: Share = 0.8
     probability: Share = 0.5

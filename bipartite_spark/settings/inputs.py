@@ -90,7 +90,7 @@ class Source(Section):
         return self
 
 
-class Rows(Section):
+class SourceBlock(Section):
     """A source, and which of its rows count."""
 
     source: Source
@@ -99,7 +99,7 @@ class Rows(Section):
     window: Window | None = None
 
 
-class Edges(Rows):
+class Edges(SourceBlock):
     outcome_unit: Text
     diversion_unit: Text
     weight: Text | None = None
@@ -119,7 +119,7 @@ def _probability_kind(value: Any) -> str:
     return BRANCH + ("column" if is_column else "fixed")
 
 
-class Assignment(Rows):
+class Assignment(SourceBlock):
     diversion_unit: Text
     treatment: Text
     probability: Annotated[
@@ -157,7 +157,7 @@ class Metric(Section):
         return self
 
 
-class Outcomes(Rows):
+class Outcomes(SourceBlock):
     outcome_unit: Text
     metrics: Annotated[
         Annotated[Several[Text], branch("columns")] | Annotated[dict[Text, Metric], branch("events")],
@@ -172,7 +172,7 @@ class Outcomes(Rows):
     period: Text | None = None
 
 
-class Population(Rows):
+class Population(SourceBlock):
     outcome_unit: Text
     covariates: Several[Text] = ()
     segments: Several[Text] = ()

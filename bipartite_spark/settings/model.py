@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Discriminator, Field, ValidationError, ValidationInfo, model_validator
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.settings.analysis import THE_EIGHT, Decision, Estimator, Form, Inference, Plan
+from bipartite_spark.settings.analysis import THE_EIGHT, Decision, Estimator, Form, Inference, PlanSettings
 from bipartite_spark.settings.inputs import Amazon, Assignment, Edges, Metric, Outcomes, Population, Section, Source
 from bipartite_spark.settings.messages import explain
 from bipartite_spark.settings.rules import conflicts
@@ -62,7 +62,7 @@ class Settings(Section):
     headline: Estimator | None = None
     inference: Inference = Field(default_factory=Inference)
     decision: Decision | None = None
-    plan: Plan | None = None
+    plan: PlanSettings | None = None
     collect_limit: Whole = Field(200_000, ge=0)
     engine: Engine = "auto"
     spark: Options = Field(default_factory=dict, repr=False)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import Fault
 from bipartite_spark.settings.analysis import EXACT, FROM_REPLICATES, THE_EIGHT, Schedule
-from bipartite_spark.settings.inputs import Rows
+from bipartite_spark.settings.inputs import SourceBlock
 from bipartite_spark.settings.limits import excess
 from bipartite_spark.settings.messages import nearest
 
@@ -60,7 +60,7 @@ def _storage(settings: Settings) -> Iterator[Fault]:
 def _windows(settings: Settings) -> Iterator[Fault]:
     for key, rows in settings:
         for window in ("window", "before"):
-            if isinstance(rows, Rows) and getattr(rows, window, None) and not rows.time:
+            if isinstance(rows, SourceBlock) and getattr(rows, window, None) and not rows.time:
                 yield Fault(f"{key}.{window}", f"needs `{key}.time`", "Name the column that holds each row's time.")
 
 

@@ -1,4 +1,4 @@
-"""Any source as a `Table`: files, Delta, a catalog's table or a DataFrame."""
+"""Any source as a `SourceTable`: files, Delta, a catalog's table or a DataFrame."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from bipartite_spark.sources.files.scanning import for_each_file, read_head
 from bipartite_spark.sources.files.table_logs import DELTA_LOG, committed, refuse_part_of_a_table
 from bipartite_spark.sources.formats.delimited import read_delimited
 from bipartite_spark.sources.formats.json_lines import read_json
-from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.table import SourceColumn, SourceTable, stored_name
 from bipartite_spark.sources.values.spelling import stated_spelling
 from bipartite_spark.spark.session import embedded_engine
 
@@ -52,7 +52,7 @@ _OTHER_FORMATS = {
 }
 
 
-def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted = None) -> Table:
+def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted = None) -> SourceTable:
     """The source's rows, lazily.
 
     Args:
@@ -137,19 +137,21 @@ def _as_input_error(where: str) -> Iterator[None]:
         raise InputError(Fault(where, problem, "Check its name, its format and your access to it.")) from error
 
 
-def _typed(frame: DataFrame, version: str, stated: TextOptions, where: str, wanted: Wanted) -> Table:
+def _typed(frame: DataFrame, version: str, stated: TextOptions, where: str, wanted: Wanted) -> SourceTable:
     fields = frame.dtypes
     enforce_width(len(fields), where)
     cells = [
-        Cell(name, stored_name(at), re.sub(r"^(string|char|varchar).*", "string", kind), stated_spelling(stated))
+        SourceColumn(
+            name, stored_name(at), re.sub(r"^(string|char|varchar).*", "string", kind), stated_spelling(stated)
+        )
         for at, (name, kind) in enumerate(fields)
         if wanted is None or wanted(name)
     ]
     stored = frame.toDF(*map(stored_name, range(len(fields)))).select(*(cell.sql for cell in cells))
-    return Table.of(stored, cells, version, names=[name for name, _ in fields])
+    return SourceTable.of(stored, cells, version, names=[name for name, _ in fields])
 
 
-def _given_frame(spark: SparkSession, frame: Any, where: str, wanted: Wanted) -> Table:
+def _given_frame(spark: SparkSession, frame: Any, where: str, wanted: Wanted) -> SourceTable:
     if not len(frame.columns):
         raise InputError(Fault(where, "is a DataFrame without columns"))
     if not any(kind.__module__.startswith("pyspark") for kind in type(frame).__mro__):

@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.messages import nearest
-from bipartite_spark.sources.validation import Rule
+from bipartite_spark.sources.validation import ValidationRule
 from bipartite_spark.sources.values import cells, times
 from bipartite_spark.sources.values.spelling import BLANKS, Spelling, settled_together
 
@@ -28,14 +28,14 @@ class Field:
     """A column's values, null where a cell is empty or unreadable, and the rules that catch the unreadable ones."""
 
     value: Column
-    rules: list[Rule]
+    rules: list[ValidationRule]
     filled: Column | None = None
     """For text that is parsed, whether the cell is not empty. The first rule is then against a filled cell that has no
     value and breaks no other rule, which a caller who holds the value can test without parsing the cell again."""
 
 
 @dataclass(frozen=True)
-class Cell:
+class SourceColumn:
     """A column as it was stored."""
 
     name: str
@@ -57,7 +57,7 @@ def loose_name(name: str) -> str:
 
 
 @dataclass
-class Table:
+class SourceTable:
     """The rows of a source.
 
     The methods take a column's `name` as the user typed it, and `where`, the setting that names it. They raise
@@ -67,10 +67,10 @@ class Table:
     frame: DataFrame
     """The stored cells, under our names and again under the user's. `conditions` gives them their types in SQL."""
     version: str
-    cells: Sequence[Cell]
-    rules: list[Rule] = field(default_factory=list)
+    cells: Sequence[SourceColumn]
+    rules: list[ValidationRule] = field(default_factory=list)
     """What no whole row may be."""
-    search: Callable[[str], Cell | None] | None = None
+    search: Callable[[str], SourceColumn | None] | None = None
     """Looks for a column that the head does not show."""
     names: Sequence[str] = ()
     """Every column of the source, where `cells` has only those that are read."""
@@ -79,11 +79,11 @@ class Table:
     def of(
         cls,
         stored: DataFrame,
-        columns: Sequence[Cell],
+        columns: Sequence[SourceColumn],
         version: str,
-        rules: Sequence[Rule] = (),
+        rules: Sequence[ValidationRule] = (),
         names: Sequence[str] = (),
-    ) -> Table:
+    ) -> SourceTable:
         """Put the named columns beside the stored ones. A name that Spark could not tell from another gets none."""
         uses = Counter(cell.name.strip(BLANKS).lower() for cell in columns)
         named = [cell for cell in columns if uses[cell.name.strip(BLANKS).lower()] == 1]
@@ -154,12 +154,12 @@ class Table:
         settled = dict(zip(measures, settled_together([cell.spelling for cell in measures]), strict=True))
         self.cells = [replace(cell, spelling=settled.get(cell, cell.spelling)) for cell in self.cells]
 
-    def matching(self, name: str) -> list[Cell]:
+    def matching(self, name: str) -> list[SourceColumn]:
         """The known columns of exactly this name or, failing that, of loosely this name."""
         exact = [cell for cell in self.cells if cell.name == name]
         return exact or [cell for cell in self.cells if loose_name(cell.name) == loose_name(name)]
 
-    def find(self, name: str, where: str) -> Cell:
+    def find(self, name: str, where: str) -> SourceColumn:
         """The one column of this name."""
         found = self.matching(name)
         if len(found) > 1:
@@ -180,7 +180,7 @@ class Table:
         shown = [f"coalesce(cast({cell.sql} as string), '')" for cell in plain]
         return f"concat_ws(', ', {', '.join(shown) or 'null'})"
 
-    def _scalar(self, name: str, where: str) -> Cell:
+    def _scalar(self, name: str, where: str) -> SourceColumn:
         cell = self.find(name, where)
         if _is_nested(cell):
             problem = f"column `{cell.name}` holds {cell.kind.partition('<')[0]}s, not single values"
@@ -188,14 +188,14 @@ class Table:
         return cell
 
 
-def label_sql(cell: Cell) -> str:
+def label_sql(cell: SourceColumn) -> str:
     """SQL for a column of any type as text."""
     if cell.kind == "string":
         return cells.label(cell.sql, cell.spelling)
     return (times.text if cell.kind.startswith("timestamp") else cells.text)(cell.sql, cell.kind)
 
 
-def number_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
+def number_sql(cell: SourceColumn, where: str) -> tuple[str, list[ValidationRule]]:
     """SQL for a column as finite doubles, and its rules: against unreadable cells, then against ambiguous ones."""
     if not (cells.is_number(cell.kind) or cell.kind in ("string", "boolean", "void")):
         raise InputError(Fault(where, f"column `{cell.name}` holds {cell.kind} values, not numbers"))
@@ -208,20 +208,20 @@ def number_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
     return value, _rules(where, cell, value, unreadable, cells.doubtful_number(cell.sql, cell.spelling), ambiguous)
 
 
-def exact_number_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
+def exact_number_sql(cell: SourceColumn, where: str) -> tuple[str, list[ValidationRule]]:
     """SQL for text as decimals, which keep the digits of a long id, and its rule."""
     value = f"try_cast({cells.trimmed(cell.sql)} as decimal(32, 6))"
     return value, _rules(where, cell, value, ("has values that are not plain numbers", _CORRECT))
 
 
-def boolean_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
+def boolean_sql(cell: SourceColumn, where: str) -> tuple[str, list[ValidationRule]]:
     """SQL for text or numbers as true and false, and its rule."""
     value = cells.boolean(cell.sql if cell.kind == "string" else f"cast({cell.sql} as string)")
     remedy = "Compare the column with a value, or correct those cells."
     return value, _rules(where, cell, value, ("has values that are neither true nor false", remedy))
 
 
-def instant_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
+def instant_sql(cell: SourceColumn, where: str) -> tuple[str, list[ValidationRule]]:
     """SQL for a column as instants, and its rules: against unreadable cells, then against ambiguous ones."""
     if cell.kind == "float" or not (cells.is_number(cell.kind) or cell.kind in ("string", *times.TYPES)):
         raise InputError(Fault(where, f"column `{cell.name}` holds {cell.kind} values, not times"))
@@ -238,27 +238,29 @@ def instant_sql(cell: Cell, where: str) -> tuple[str, list[Rule]]:
     return value, _rules(where, cell, value, unreadable, times.doubtful_date(cell.sql, cell.spelling), ambiguous)
 
 
-def cell_rule(where: str, cell: Cell, problem: str, remedy: str, broken: str, example: str | None = None) -> Rule:
+def cell_rule(
+    where: str, cell: SourceColumn, problem: str, remedy: str, broken: str, example: str | None = None
+) -> ValidationRule:
     """A rule about a column, from the SQL that is true of a bad cell. The example is that cell, unless one is given."""
-    return Rule(where, f"column `{cell.name}` {problem}", remedy, F.expr(broken), F.expr(example or cell.sql))
+    return ValidationRule(where, f"column `{cell.name}` {problem}", remedy, F.expr(broken), F.expr(example or cell.sql))
 
 
-def _parsed(cell: Cell, value: str, rules: list[Rule]) -> Field:
+def _parsed(cell: SourceColumn, value: str, rules: list[ValidationRule]) -> Field:
     return Field(F.expr(value), rules, F.expr(f"{cells.stripped(cell.sql)} != ''") if cell.kind == "string" else None)
 
 
-def _is_nested(cell: Cell) -> bool:
+def _is_nested(cell: SourceColumn) -> bool:
     return cell.kind.startswith(("array", "map", "struct", "variant"))
 
 
 def _rules(
     where: str,
-    cell: Cell,
+    cell: SourceColumn,
     value: str,
     unreadable: tuple[str, str],
     doubtful: str = "false",
     ambiguous: tuple[str, str] = ("", ""),
-) -> list[Rule]:
+) -> list[ValidationRule]:
     if cell.kind != "string":
         return [cell_rule(where, cell, *unreadable, f"{cell.sql} is not null and {value} is null")]
     lost = f"{value} is null and {cells.stripped(cell.sql)} != '' and not {doubtful}"

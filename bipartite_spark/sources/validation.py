@@ -19,7 +19,7 @@ _TRIPWIRE = "BIPARTITE_BAD_ROW"
 
 
 @dataclass(frozen=True)
-class Rule:
+class ValidationRule:
     """A condition that no row may meet, and what to tell the user if some do."""
 
     where: str
@@ -30,13 +30,13 @@ class Rule:
 
 
 @dataclass
-class Gate:
+class Validator:
     """Arms rules as tripwires or, when `counting`, remembers them for `faults`."""
 
     counting: bool = False
-    _seen: list[tuple[DataFrame, Sequence[Rule]]] = field(default_factory=list)
+    _seen: list[tuple[DataFrame, Sequence[ValidationRule]]] = field(default_factory=list)
 
-    def check(self, rows: DataFrame, rules: Sequence[Rule]) -> DataFrame:
+    def check(self, rows: DataFrame, rules: Sequence[ValidationRule]) -> DataFrame:
         """The same rows. An action on them fails if one breaks a rule, unless the gate is counting."""
         if not rules:
             return rows
@@ -63,6 +63,6 @@ class Gate:
         return list(dict.fromkeys(found))
 
 
-def tripped(error: BaseException) -> bool:
+def broke_a_rule(error: BaseException) -> bool:
     """Whether a Spark action failed because a row broke a rule."""
     return _TRIPWIRE in str(error)

@@ -10,7 +10,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.limits import LIMITS, enforce
-from bipartite_spark.sources.validation import Gate, Rule
+from bipartite_spark.sources.validation import ValidationRule, Validator
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.tables import COLUMNS
 
@@ -29,7 +29,7 @@ def one_row_each(
     unit: str,
     constants: Mapping[str, Conflict],
     amounts: Sequence[str],
-    gate: Gate,
+    gate: Validator,
     merge: Callable[[str], Column] = F.sum,
     repeats_are_rare: bool = False,
 ) -> DataFrame:
@@ -41,7 +41,7 @@ def one_row_each(
         *(F.max(name).alias(f"largest_{name}") for name in constants),
     )
     rules = [
-        Rule(told.where, told.problem, told.remedy, F.col(name) != F.col(f"largest_{name}"), F.col(unit))
+        ValidationRule(told.where, told.problem, told.remedy, F.col(name) != F.col(f"largest_{name}"), F.col(unit))
         for name, told in constants.items()
     ]
     return gate.check(totals, rules).select(unit, "period", *amounts, *constants)
@@ -60,7 +60,7 @@ def as_map(entries: Iterable[tuple[str, Column]]) -> Column:
     return F.create_map(*(part for key, value in entries for part in (F.lit(key), value)))
 
 
-def named(names: Sequence[str], values: Iterable[Column], kind: str = "double") -> Column:
+def named_map(names: Sequence[str], values: Iterable[Column], kind: str = "double") -> Column:
     """A map with these keys, in this order."""
     entries = [(name, value.cast(kind)) for name, value in zip(names, values, strict=True)]
     return as_map(entries) if entries else F.expr(f"cast(map() as map<string,{kind}>)")

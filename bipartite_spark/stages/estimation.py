@@ -8,21 +8,21 @@ from pyspark.sql import DataFrame
 from bipartite_spark.settings import Settings
 from bipartite_spark.spark.passes.batches import select_diversion_units
 from bipartite_spark.spark.passes.dataset import SparkDataset
-from bipartite_spark.stages.inputs import Facts
+from bipartite_spark.stages.inputs import InputMetadata
 from bipartite_spark.stages.units.stage import UnitTable
 from bipartite_spark.stats import analysis
 from bipartite_spark.stats.gps.scores import ExposureModel
 from bipartite_spark.stats.intervals.gps_results import Gps
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings, Rows, frame, label
+from bipartite_spark.stats.results import ResultRows, ResultTables, segment_label, table_frame
 from bipartite_spark.storage.frames import no_rows
 from bipartite_spark.tables import COLUMNS
 
 
-class Analysis:
+class Estimation:
     """Small data is collected once, however many stages use it."""
 
-    def __init__(self, settings: Settings, units: UnitTable, diversion_units: DataFrame, facts: Facts) -> None:
+    def __init__(self, settings: Settings, units: UnitTable, diversion_units: DataFrame, facts: InputMetadata) -> None:
         self._units, self._facts = units, facts
         self._options = Options.of(settings, len(units.layout.arms))
         diversion = select_diversion_units(diversion_units, facts, settings)
@@ -31,13 +31,13 @@ class Analysis:
     def fit_gps(self) -> pd.DataFrame:
         """The rows of `gps`."""
         rows = [
-            {"model": kind, "segment": label(segment), "parameters": model.model_dump_json()}
+            {"model": kind, "segment": segment_label(segment), "parameters": model.model_dump_json()}
             for segment, models in analysis.fit_exposure_models(self._data, self._options).items()
             for kind, model in models.items()
         ]
-        return frame("gps", rows)
+        return table_frame("gps", rows)
 
-    def estimate(self, gps: pd.DataFrame) -> Findings:
+    def estimate(self, gps: pd.DataFrame) -> ResultTables:
         return self._findings(analysis.estimate_effects(self._data, self._options, stored_models(gps, self._units)))
 
     def describe(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -45,12 +45,12 @@ class Analysis:
         findings = self._findings(analysis.describe(self._data))
         return findings.checks, findings.summaries
 
-    def _findings(self, rows: Rows) -> Findings:
+    def _findings(self, rows: ResultRows) -> ResultTables:
         for summary, values in self._facts.summaries.items():
             rows.summarise(summary, values)
-        return Findings.of(rows)
+        return ResultTables.of(rows)
 
-    def replicate_rows(self, findings: Findings) -> DataFrame:
+    def replicate_rows(self, findings: ResultTables) -> DataFrame:
         """The rows of `replicates`. Each estimate's travel as one text, which Spark unpacks without starting Python."""
         spark = self._units.rows.sparkSession
         if not findings.replicates:
@@ -71,7 +71,7 @@ def stored_models(gps: pd.DataFrame, units: UnitTable) -> Gps:
         segment: {
             row.model: ExposureModel.model_validate_json(row.parameters)
             for name, row in stored
-            if name == label(segment)
+            if name == segment_label(segment)
         }
         for segment in (None, *units.layout.segments)
     }

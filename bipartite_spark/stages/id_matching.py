@@ -15,7 +15,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.stages.counts import totals
-from bipartite_spark.stages.inputs import Check, judged
+from bipartite_spark.stages.inputs import CheckRow, judged
 
 SAME_IDS = "Check that both name the same kind of id, written the same way"
 
@@ -71,7 +71,7 @@ class IdMatch:
             alike_in_right=F.count(F.when(F.col("right") > 1, 1)),
         )
 
-    def checks(self, counts: Mapping[str, int], same_column: bool = False) -> list[Check]:
+    def checks(self, counts: Mapping[str, int], same_column: bool = False) -> list[CheckRow]:
         """What is wrong, if anything. Only then does it run an action, to find an example.
 
         Args:

@@ -7,20 +7,20 @@ from dataclasses import dataclass, field
 
 from pyspark.sql import DataFrame
 
-Keep = Callable[[str, DataFrame], DataFrame]
+Materialize = Callable[[str, DataFrame], DataFrame]
 """Stores rows as the named table, in place of this run's earlier ones, and returns them as stored."""
 
-Check = dict[str, str | float | None]
+CheckRow = dict[str, str | float | None]
 """A row of the table `checks`."""
 
 
-def judged(check: str, verdict: str, message: str, value: float, threshold: float) -> Check:
+def judged(check: str, verdict: str, message: str, value: float, threshold: float) -> CheckRow:
     """The row of a check that compares a value with a threshold."""
     return {"check": check, "verdict": verdict, "message": message, "value": value, "threshold": threshold}
 
 
 @dataclass(frozen=True)
-class Facts:
+class InputMetadata:
     """What reading the sources showed. It holds only plain values, and is stored as JSON."""
 
     control: str | None = None
@@ -35,7 +35,7 @@ class Facts:
     """For each setting with a source, what was read: a Delta version, or the files' number, size and time."""
     unusable_metrics: dict[str, str] = field(default_factory=dict)
     """Metrics that cannot be estimated, each with the reason."""
-    checks: tuple[Check, ...] = ()
+    checks: tuple[CheckRow, ...] = ()
     """Rows for the `checks` table, each with at least `check`, `verdict` and `message`."""
     summaries: dict[str, dict[str, float]] = field(default_factory=dict)
     """Rows for the `summaries` table: summary, then key, then value."""
@@ -48,4 +48,4 @@ class Inputs:
     edges: DataFrame
     diversion_units: DataFrame
     outcomes: DataFrame
-    facts: Facts
+    facts: InputMetadata

@@ -10,51 +10,51 @@ from bipartite_spark.stats.checks.screening import screen
 from bipartite_spark.stats.checks.weights import weight_checks
 from bipartite_spark.stats.design.direct import direct_results
 from bipartite_spark.stats.design.erl import erl_results
-from bipartite_spark.stats.engine.passes import Dataset, carry_out, later, together
+from bipartite_spark.stats.engine.passes import Dataset, delayed, execute, sharing_scans
 from bipartite_spark.stats.gps.exposure_models import fit_gps
 from bipartite_spark.stats.intervals.gps_results import Gps, gps_results, refuse_past_limits
 from bipartite_spark.stats.intervals.replicates import design_replicates
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Rows
+from bipartite_spark.stats.results import ResultRows
 from bipartite_spark.stats.slope_notes import add_slope_notes
-from bipartite_spark.stats.verdicts import settle
+from bipartite_spark.stats.verdicts import finish_results
 
 
 def fit_exposure_models(data: Dataset, options: Options) -> Gps:
-    carry_out(refuse_past_limits(data.layout, options), data.scan)
+    execute(refuse_past_limits(data.layout, options), data.scan)
     return fit_gps(data, options)
 
 
-def estimate_effects(data: Dataset, options: Options, gps: Gps) -> Rows:
+def estimate_effects(data: Dataset, options: Options, gps: Gps) -> ResultRows:
     """Two scans serve every estimator, metric, segment and check. Only the second one crosses the graph."""
     layout = data.layout
     segments = [None, *layout.segments]
     plans = []
     if options.checks:
-        plans += [later(describe_graph(layout)), exposure_histogram(), outsized_units(layout, data.ids)]
+        plans += [delayed(describe_graph(layout)), exposure_histogram(), outsized_units(layout, data.ids)]
         plans += [period_effects(layout)] if layout.periods else []
         plans += [weight_checks(layout, options, gps[None])] if options.gps_estimators else []
     if "erl" in options.estimators:
         plans += [erl_results(layout, options, segment) for segment in segments]
     if "direct" in options.estimators:
-        plans.append(later(direct_results(layout, options)))
-    screening = together([screen(layout, segment, options.checks) for segment in segments])
-    everything = together([screening, gps_results(layout, options, gps), *plans])
-    screens, results, *parts = carry_out(everything, data.scan)
-    rows = Rows(checks=[dict(check) for check in layout.checks])
+        plans.append(delayed(direct_results(layout, options)))
+    screening = sharing_scans([screen(layout, segment, options.checks) for segment in segments])
+    everything = sharing_scans([screening, gps_results(layout, options, gps), *plans])
+    screens, results, *parts = execute(everything, data.scan)
+    rows = ResultRows(checks=[dict(check) for check in layout.checks])
     rows.extend(*parts, *(own.rows for own in screens), results.rows(data, gps, options))
-    settle(rows, screens, layout, options)
+    finish_results(rows, screens, layout, options)
     rows.replicates += design_replicates(data, rows.estimates, options)
     add_slope_notes(rows.estimates, options.form)
     return rows
 
 
-def analyse(data: Dataset, options: Options) -> Rows:
+def analyse(data: Dataset, options: Options) -> ResultRows:
     return estimate_effects(data, options, fit_exposure_models(data, options))
 
 
-def describe(data: Dataset) -> Rows:
+def describe(data: Dataset) -> ResultRows:
     """The graph and the checks that need no outcome model."""
-    rows = Rows(checks=[dict(check) for check in data.layout.checks])
+    rows = ResultRows(checks=[dict(check) for check in data.layout.checks])
     plans = [describe_graph(data.layout), outsized_units(data.layout, data.ids)]
-    return rows.extend(*carry_out(together(plans), data.scan))
+    return rows.extend(*execute(sharing_scans(plans), data.scan))

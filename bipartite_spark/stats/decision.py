@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from bipartite_spark.settings.analysis import Decision
 from bipartite_spark.settings.values import both_spellings, may_be_percentage
-from bipartite_spark.stats.results import Row, Rows
+from bipartite_spark.stats.results import ResultRows, Row
 
 _VERDICTS = {1: "Ship", -1: "Don't ship", 0: "Inconclusive"}
 
 
-def decide(rows: Rows, decision: Decision, arm: str | None, failed: list[str]) -> None:
+def decide(rows: ResultRows, decision: Decision, arm: str | None, failed: list[str]) -> None:
     """Add the row `decision`: its value is 1 to ship, −1 not to, and 0 when inconclusive."""
     headline = {
         (row["metric"], row["effect"]): row

@@ -22,7 +22,7 @@ THRESHOLD = 2.58
 
 
 @dataclass
-class Rows:
+class ResultRows:
     """Rows by table. A column that a row leaves out is null."""
 
     estimates: list[Row] = field(default_factory=list)
@@ -32,7 +32,7 @@ class Rows:
     replicates: list[Row] = field(default_factory=list)
     """One row for each estimate, with all its replicates as an array."""
 
-    def extend(self, *others: Rows) -> Rows:
+    def extend(self, *others: ResultRows) -> ResultRows:
         for other in others:
             for table, rows in vars(other).items():
                 getattr(self, table).extend(rows)
@@ -51,7 +51,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Findings:
+class ResultTables:
     estimates: pd.DataFrame
     dose_response: pd.DataFrame
     checks: pd.DataFrame
@@ -59,14 +59,15 @@ class Findings:
     replicates: list[Row]
 
     @classmethod
-    def of(cls, rows: Rows) -> Findings:
+    def of(cls, rows: ResultRows) -> ResultTables:
         tables = {
-            name: frame(name, getattr(rows, name)) for name in ("estimates", "dose_response", "checks", "summaries")
+            name: table_frame(name, getattr(rows, name))
+            for name in ("estimates", "dose_response", "checks", "summaries")
         }
         return cls(**tables, replicates=rows.replicates)
 
 
-def frame(table: str, rows: Iterable[Row]) -> pd.DataFrame:
+def table_frame(table: str, rows: Iterable[Row]) -> pd.DataFrame:
     import pandas as pd
 
     kinds, rows = {"double": "float64", "bigint": "int64", "boolean": "bool"}, list(rows)
@@ -78,10 +79,10 @@ def frame(table: str, rows: Iterable[Row]) -> pd.DataFrame:
     )
 
 
-def label(segment: Segment | None) -> str | None:
+def segment_label(segment: Segment | None) -> str | None:
     return segment.label if segment else None
 
 
-def unanswered(reason: str) -> Row:
+def not_estimable(reason: str) -> Row:
     """The columns of an estimate that does not exist."""
     return {"status": "not_estimable", "note": reason}

@@ -9,12 +9,12 @@ from bipartite_spark.stats.decision import decide
 from bipartite_spark.stats.design.erl_effects import EFFECTS
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row, Rows, label, unanswered
+from bipartite_spark.stats.results import ResultRows, Row, not_estimable, segment_label
 
 _NUMBERS = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
 
 
-def settle(rows: Rows, screens: list[Screen], layout: Layout, options: Options) -> None:
+def finish_results(rows: ResultRows, screens: list[Screen], layout: Layout, options: Options) -> None:
     _withdraw(rows, screens)
     failed = list(dict.fromkeys(row["check"] for row in rows.checks if row["verdict"] == "fail"))
     for row in rows.estimates:
@@ -40,12 +40,14 @@ def _add_note(row: Row, note: str) -> None:
     row["note"] = f"{note} {row.get('note') or ''}".strip()
 
 
-def _withdraw(rows: Rows, screens: list[Screen]) -> None:
+def _withdraw(rows: ResultRows, screens: list[Screen]) -> None:
     """Take back every number on a metric that was screened out."""
-    reasons = {(metric, label(screen.segment)): why for screen in screens for metric, why in screen.reasons.items()}
+    reasons = {
+        (metric, segment_label(screen.segment)): why for screen in screens for metric, why in screen.reasons.items()
+    }
     for row in rows.estimates:
         if row["estimator"] != "direct" and (reason := reasons.get((row["metric"], row.get("segment")))):
-            row.update(dict.fromkeys(_NUMBERS), **unanswered(reason))
+            row.update(dict.fromkeys(_NUMBERS), **not_estimable(reason))
     for table in (rows.dose_response, rows.replicates):
         table[:] = [row for row in table if (row["metric"], row["segment"]) not in reasons]
 
@@ -66,7 +68,7 @@ def _adjust(estimates: list[Row], correction: str) -> None:
             row["p_adjusted"] = p_value
 
 
-def _compare_with_direct(rows: Rows) -> None:
+def _compare_with_direct(rows: ResultRows) -> None:
     launches = {
         (row["estimator"], row["metric"], row.get("arm")): row
         for row in rows.estimates
@@ -91,7 +93,7 @@ def _compare_with_direct(rows: Rows) -> None:
 
 def _sort(estimates: list[Row], layout: Layout, options: Options) -> None:
     """The headline first; then in the order of the settings."""
-    segments = {name: place for place, name in enumerate([None, *map(label, layout.segments)])}
+    segments = {name: place for place, name in enumerate([None, *map(segment_label, layout.segments)])}
     metrics = {name: place for place, name in enumerate([*layout.metrics, *layout.ratios])}
     estimates.sort(
         key=lambda row: (

@@ -43,7 +43,7 @@ PROPERTIES = {
 }
 
 
-class Table(Protocol):
+class OutputTable(Protocol):
     """A Delta table, which its first write creates."""
 
     @property
@@ -65,7 +65,7 @@ class Table(Protocol):
         """Delete some partitions, if the table exists."""
 
 
-def table_at(spark: SparkSession, path: str, partitions: Sequence[str]) -> Table:
+def table_at(spark: SparkSession, path: str, partitions: Sequence[str]) -> OutputTable:
     """The Delta table in a folder or at a URI, written in the way that suits the session's engine."""
     if engine := embedded_engine(spark):
         from bipartite_spark.storage.embedded_table import EmbeddedTable
@@ -94,7 +94,7 @@ def with_partition_columns(rows: DataFrame, values: PartitionValues) -> DataFram
 
 @dataclass(frozen=True)
 class PathTable:
-    """A `Table` in a folder or at a URI, written by Spark."""
+    """A `OutputTable` in a folder or at a URI, written by Spark."""
 
     spark: SparkSession
     path: str
@@ -126,7 +126,7 @@ class PathTable:
 
 @dataclass(frozen=True)
 class CatalogTable:
-    """A `Table` in a catalog. The first write creates its schema too, if need be."""
+    """A `OutputTable` in a catalog. The first write creates its schema too, if need be."""
 
     spark: SparkSession
     parts: Sequence[str]

@@ -18,12 +18,12 @@ from bipartite_spark.errors import Fault
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import local_path
 from bipartite_spark.spark.session import is_own
-from bipartite_spark.storage.delta import Table
+from bipartite_spark.storage.delta import OutputTable
 
 _REMEDY = "Nothing was written. Give `output` a folder of its own."
 
 
-def foreign_contents(table: Table, place: str | None, columns: Sequence[str]) -> Iterator[Fault]:
+def foreign_contents(table: OutputTable, place: str | None, columns: Sequence[str]) -> Iterator[Fault]:
     """The fault, if something that is not ours stands where a table of the output would be written.
 
     Args:

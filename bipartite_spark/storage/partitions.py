@@ -8,7 +8,7 @@ from datetime import date
 from typing import Literal, NamedTuple
 
 
-class Condition(NamedTuple):
+class PartitionFilter(NamedTuple):
     """A comparison of one partition column. Equality with None means that the column is null."""
 
     column: str
@@ -16,28 +16,28 @@ class Condition(NamedTuple):
     value: str | date | tuple[str, ...] | None
 
 
-Partitions = tuple[Condition, ...]
+Partitions = tuple[PartitionFilter, ...]
 """The partitions that meet every one of these conditions. `+` narrows them."""
 
 
 def named(name: str) -> Partitions:
     """The rows of one analysis, on every date."""
-    return (Condition("name", "=", name),)
+    return (PartitionFilter("name", "=", name),)
 
 
 def partition(name: str, as_of: date | None) -> Partitions:
     """The rows of one analysis on one date, or with no date."""
-    return (*named(name), Condition("as_of", "=", as_of))
+    return (*named(name), PartitionFilter("as_of", "=", as_of))
 
 
 def before(day: date) -> Partitions:
     """The rows of earlier dates."""
-    return (Condition("as_of", "<", day),)
+    return (PartitionFilter("as_of", "<", day),)
 
 
 def of_runs(run_ids: Iterable[str]) -> Partitions:
     """The rows of some runs: at least one."""
-    return (Condition("run_id", "in", tuple(sorted(run_ids))),)
+    return (PartitionFilter("run_id", "in", tuple(sorted(run_ids))),)
 
 
 def sql(partitions: Partitions) -> str:
@@ -57,7 +57,7 @@ def identifier(*parts: str) -> str:
     return ".".join("`" + part.replace("`", "``") + "`" for part in parts)
 
 
-def _comparison(condition: Condition) -> str:
+def _comparison(condition: PartitionFilter) -> str:
     column, operator, value = condition
     if value is None:
         return f"{column} IS NULL"

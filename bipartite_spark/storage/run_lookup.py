@@ -20,7 +20,7 @@ from bipartite_spark.storage.store import RunKey, Store, new_run_id
 from bipartite_spark.storage.stored_run import INPUT_TABLES, RUN_TABLES, StoredRun, Superseded
 
 
-def begin(spark: SparkSession, settings: Settings, label: str | None = None) -> Run:
+def begin_run(spark: SparkSession, settings: Settings, label: str | None = None) -> Run:
     """A new run. Its id is the label, unless an earlier run has used that: two runs never share rows."""
     if settings.output is None:
         if not can_checkpoint(spark):
@@ -41,7 +41,7 @@ def begin(spark: SparkSession, settings: Settings, label: str | None = None) -> 
     return StoredRun(store, key, started, label, older, new=True)
 
 
-def resume(spark: SparkSession, settings: Settings, stage: str, previous: str, label: str | None) -> StoredRun:
+def resume_run(spark: SparkSession, settings: Settings, stage: str, previous: str, label: str | None) -> StoredRun:
     """The run that a later stage continues: the newest with this label, or else with these settings."""
     assert settings.output is not None
     store = Store(spark, settings.output)
@@ -61,7 +61,7 @@ def resume(spark: SparkSession, settings: Settings, stage: str, previous: str, l
     return run
 
 
-def current(store: Store, name: str, as_of: date | Literal["latest"] | None) -> StoredRun:
+def current_run(store: Store, name: str, as_of: date | Literal["latest"] | None) -> StoredRun:
     """The committed run of a name on a date."""
     estimates = store.collect("estimates", partitions.named(name))
     runs = store.runs(partitions.named(name))  # Second, so that it holds every run that the estimates name.

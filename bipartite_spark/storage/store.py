@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame, SparkSession
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.model import CatalogOutput
 from bipartite_spark.storage import partitions as predicates
-from bipartite_spark.storage.delta import CatalogTable, Table, table_at
+from bipartite_spark.storage.delta import CatalogTable, OutputTable, table_at
 from bipartite_spark.storage.frames import own_columns, to_pandas, to_spark
 from bipartite_spark.storage.ownership import enclosing_sources, foreign_contents
 from bipartite_spark.storage.partitions import Partitions
@@ -125,7 +125,7 @@ class Store:
         assert stored is not None
         return stored
 
-    def _table(self, table: str) -> Table:
+    def _table(self, table: str) -> OutputTable:
         partitions = ("name", "as_of") if table in _NOT_BY_RUN else ("name", "as_of", "run_id")
         if isinstance(self.output, str):
             return table_at(self.spark, f"{self.files}/{table}", partitions)

@@ -18,7 +18,7 @@ from bipartite_spark.cli import bipartite, main
 from bipartite_spark.cli.analysis import print_json
 from bipartite_spark.cli.job import Job
 from bipartite_spark.pipeline import running
-from bipartite_spark.settings.analysis import Decision, Inference, Plan
+from bipartite_spark.settings.analysis import Decision, Inference, PlanSettings
 from bipartite_spark.settings.inputs import Amazon, Assignment, Edges, Metric, Outcomes, Population
 from bipartite_spark.storage.frames import as_stored
 from bipartite_spark.tables import COLUMNS
@@ -36,7 +36,7 @@ PROMISED_SETTINGS = {
     Amazon: "reviews metadata category unranked",
     Inference: "level interval replicates seed correction looks",
     Decision: "primary guardrails",
-    Plan: "lift power probability designs max_cluster_share",
+    PlanSettings: "lift power probability designs max_cluster_share",
 }
 PROMISED_FLAGS = {
     "demo": "name --out",

@@ -18,7 +18,7 @@ from bipartite_spark.simulate.worlds.trial import START, Trial
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings
+from bipartite_spark.stats.results import ResultTables
 
 MARKET = Marketplace.create(900, 240, category_size=2, outside=0.1)
 LIFTS = [Treatment(0.3, 0.3, 0.05), Treatment(0.1, -0.1)]
@@ -41,7 +41,7 @@ def on_logs(config, logs, folder):
 
 def assert_same(conf, spark, data):
     result = bp.run(conf, spark=spark)
-    expected = Findings.of(analyse(data, Options.of(load_settings(conf), len(data.layout.arms))))
+    expected = ResultTables.of(analyse(data, Options.of(load_settings(conf), len(data.layout.arms))))
 
     def table(rows, keys, columns):
         rows = rows.fillna(dict.fromkeys(KEYS, ""))

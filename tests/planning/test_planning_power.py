@@ -5,16 +5,16 @@ import pytest
 from scipy.sparse import csr_matrix, identity
 from scipy.stats import norm
 
-from bipartite_spark.planning.comparison import appraise, plan_rows
+from bipartite_spark.planning.comparison import evaluate_design, plan_rows
 from bipartite_spark.planning.designs import Design, design_of
 from bipartite_spark.planning.graph import Graph
 from bipartite_spark.planning.power import History, sensitivities
 from bipartite_spark.planning.result import PlanResult
-from bipartite_spark.settings.analysis import Plan
+from bipartite_spark.settings.analysis import PlanSettings
 from bipartite_spark.simulate.worlds.communities import planted_communities
 from bipartite_spark.stats.design.erl import erl_results
 from bipartite_spark.stats.engine.from_arrays import experiment
-from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.engine.passes import execute
 from bipartite_spark.stats.options import Options
 
 OPTIONS = Options(("erl",), curves=False, checks=False)
@@ -24,7 +24,7 @@ def compare(history, plan, draws):
     edges = history.graph.tocoo()
     graph = Graph.from_edges(edges.row, edges.col, edges.data, np.arange(history.graph.shape[1]))
     designs = {name: design_of(name, graph, plan, 0) for name in plan.designs}
-    appraisals = [appraise(name, design, graph, history, OPTIONS, draws) for name, design in designs.items()]
+    appraisals = [evaluate_design(name, design, graph, history, OPTIONS, draws) for name, design in designs.items()]
     return designs, plan_rows(appraisals, plan, next(iter(history.metrics)))
 
 
@@ -32,7 +32,7 @@ def compare(history, plan, draws):
 def test_one_seller_for_each_buyer_is_the_textbook_test(probability):
     outcome = np.random.default_rng(0).normal(10, 2, 1000)
     history = History(csr_matrix(identity(1000)), {"y": outcome})
-    plan = Plan(lift=0.03, probability=probability, designs=("bernoulli",))
+    plan = PlanSettings(lift=0.03, probability=probability, designs=("bernoulli",))
     row = compare(history, plan, 400)[1].iloc[0]
     error = outcome.std(ddof=1) / np.sqrt(1000 * probability * (1 - probability))
     # The 80th percentile of 400 draws has a standard error of 2.6% of the effect.
@@ -48,7 +48,7 @@ def test_the_detectable_effect_is_found_with_the_asked_power_and_clusters_pay():
     graph = planted_communities(random, 3000, 800, 100, loyalty=0.9)[0]
     strength = graph.sum(axis=1).A1
     outcome = strength + random.normal(0, 2, 3000)
-    designs, rows = compare(History(graph, {"y": outcome}), Plan(max_cluster_share=0.015), 250)
+    designs, rows = compare(History(graph, {"y": outcome}), PlanSettings(max_cluster_share=0.015), 250)
     rows = rows.set_index("design")
     assert rows.detectable_effect["cluster"] < 0.7 * rows.detectable_effect["bernoulli"]
     assert rows.recommended.to_dict() == {"bernoulli": False, "block": False, "cluster": True}
@@ -59,7 +59,7 @@ def test_the_detectable_effect_is_found_with_the_asked_power_and_clusters_pay():
             treated = design.draw(seed)[design.cluster]
             observed = outcome + rows.detectable_effect[name] / strength.mean() * (graph @ treated)
             data = experiment(graph, treated, 0.5, {"y": observed}, clusters=design.cluster, blocks=design.block)
-            launch = carry_out(erl_results(data.layout, OPTIONS, None), data.scan).estimates[1]
+            launch = execute(erl_results(data.layout, OPTIONS, None), data.scan).estimates[1]
             found.append(launch["ci_low"] > 0)
         assert np.mean(found) == pytest.approx(0.8, abs=0.09), name  # three standard errors
 
@@ -68,7 +68,7 @@ def test_no_gain_is_claimed_on_a_graph_without_structure():
     random = np.random.default_rng(2)
     graph = planted_communities(random, 8000, 400, 100, loyalty=0)[0]
     history = History(graph, {"y": random.normal(10, 2, 8000)})
-    rows = compare(history, Plan(designs=("cluster", "bernoulli")), 100)[1]
+    rows = compare(history, PlanSettings(designs=("cluster", "bernoulli")), 100)[1]
     assert list(rows.design[rows.recommended]) == ["bernoulli"]
 
 
@@ -88,7 +88,7 @@ def test_a_graph_that_drifts_costs_power():
 def test_what_cannot_be_detected_has_a_reason():
     graph = csr_matrix(np.eye(3)[np.arange(60) % 3])
     history = History(graph, {"y": np.arange(60.0) % 7, "zero": np.zeros(60)})
-    rows = compare(history, Plan(designs=("bernoulli",)), 20)[1]
+    rows = compare(history, PlanSettings(designs=("bernoulli",)), 20)[1]
     assert rows.detectable_effect.isna().all()
     assert rows.note.notna().all()
     assert not rows.recommended.any()
@@ -97,7 +97,7 @@ def test_what_cannot_be_detected_has_a_reason():
 @pytest.mark.parametrize(("lift", "is_questioned"), [(3, True), ("300%", False), ("3%", False)])
 def test_a_lift_that_may_lack_its_percent_sign_is_questioned(lift, is_questioned):
     history = History(csr_matrix(identity(100)), {"y": np.random.default_rng(0).normal(10, 2, 100)})
-    plan = Plan(lift=lift, designs=("bernoulli",))
+    plan = PlanSettings(lift=lift, designs=("bernoulli",))
     result = PlanResult("test", plan, "y", compare(history, plan, 20)[1], None, (), True)
     assert ("is read as a lift of 300%. Write 3% or 0.03" in str(result)) == is_questioned
 
@@ -108,5 +108,5 @@ def test_the_floor_counts_only_the_noise_that_covariates_leave_whatever_their_sc
     covariates = {"signed_up": 1.7e12 + 1e9 * day, "tiny": 1e-9 * tiny, "constant": np.full(500, 0.1)}
     history = History(csr_matrix(identity(500)), {"y": 5 * day + 5 * tiny + noise}, covariates=covariates)
     left = np.linalg.lstsq(np.column_stack([np.ones(500), day, tiny]), noise, rcond=None)[1][0] / 497
-    row = compare(history, Plan(designs=("bernoulli",)), 20)[1].iloc[0]
+    row = compare(history, PlanSettings(designs=("bernoulli",)), 20)[1].iloc[0]
     assert row.variance_floor == pytest.approx(left / (500 * row.delta))

@@ -7,7 +7,7 @@ from typing import Literal, get_args, get_origin
 import yaml
 
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.inputs import Rows, Section, Source
+from bipartite_spark.settings.inputs import Section, Source, SourceBlock
 
 PAGE = Path(__file__).parents[2] / "docs/settings.md"
 ROWS = re.findall(r"^\| `(\S+)` \|(.*?)\|(.*)\|$", PAGE.read_text(encoding="utf-8"), re.MULTILINE)
@@ -27,7 +27,7 @@ def fields(section, prefix=""):
     for name, field in section.model_fields.items():
         key = (
             f"BLOCK.{name}"
-            if issubclass(section, Rows) and name in Rows.model_fields
+            if issubclass(section, SourceBlock) and name in SourceBlock.model_fields
             else prefix + (field.alias or name)
         )
         found[key] = field

@@ -16,7 +16,7 @@ from bipartite_spark.simulate.worlds import graphs
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings
+from bipartite_spark.stats.results import ResultTables
 
 NAMES = ("experiment", "reviews", "dynamic")
 
@@ -50,7 +50,7 @@ def test_experiment_demo(demos):
     demo = demos["experiment"]
     graph, treated, buyers = read(demo, "visits.csv", ["buyer_id"])
     data = experiment(graph, treated, 0.5, {"spend": buyers.spend}, covariates={"before": buyers.spend_before})
-    assert_erl_is_right_and_naive_is_not(demo, Findings.of(analyse(data, Options(("erl", "naive")))))
+    assert_erl_is_right_and_naive_is_not(demo, ResultTables.of(analyse(data, Options(("erl", "naive")))))
     # Earlier spend has the same expectation as the baseline, so the change shows the truth without any estimator.
     change = sm.OLS(buyers.spend - buyers.spend_before, graph @ treated).fit(cov_type="HC1")
     assert change.params.iloc[0] == pytest.approx(demo.truth["spend", "marginal"], abs=4 * change.bse.iloc[0])
@@ -63,7 +63,7 @@ def test_dynamic_demo_grows_as_the_papers_does(demos):
     graph, treated, buyers = read(demo, "links.csv", ["buyer_id", "period"])
     unit, period = pd.factorize(buyers.buyer_id)[0], buyers.period.to_numpy()
     data = experiment(graph, treated, 0.5, {"spend": buyers.spend}, unit=unit, period=period)
-    findings = Findings.of(analyse(data, Options(("erl", "naive"))))
+    findings = ResultTables.of(analyse(data, Options(("erl", "naive"))))
     assert_erl_is_right_and_naive_is_not(demo, findings)
     summaries = findings.summaries.query("summary == 'logistic_fit'").set_index("key").value
     fit = [summaries[json.dumps(["spend", "mean", name])] for name in ("capacity", "rate", "midpoint")]

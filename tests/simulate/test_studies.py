@@ -10,7 +10,7 @@ from bipartite_spark.errors import InputError
 from bipartite_spark.settings.analysis import THE_EIGHT
 from bipartite_spark.simulate.studies import run_study
 from bipartite_spark.simulate.studies.cases import STUDIES
-from bipartite_spark.simulate.studies.measuring import FORMS, Analysis, intervals, point_estimates
+from bipartite_spark.simulate.studies.measuring import FORMS, IntervalRequest, intervals, point_estimates
 from bipartite_spark.simulate.studies.pages import study_page
 from bipartite_spark.simulate.studies.scoring import ancova, scores
 from bipartite_spark.simulate.worlds import paper
@@ -29,7 +29,7 @@ def test_the_grids_are_the_papers():
 @pytest.mark.parametrize("simulate", [paper.static, partial(paper.dynamic, buyers=300)])
 def test_the_shortcut_to_point_estimates_gives_those_of_a_whole_analysis(simulate):
     world = simulate(np.random.default_rng(0))
-    whole = intervals([Analysis(THE_EIGHT, form) for form in FORMS], world)
+    whole = intervals([IntervalRequest(THE_EIGHT, form) for form in FORMS], world)
     expected = {(row["form"], row["estimator"]): row["estimate"] for row in whole}
     found = {(row["form"], row["estimator"]): row["estimate"] for row in point_estimates(world)}
     assert len(found) == 16

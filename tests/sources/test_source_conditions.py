@@ -11,7 +11,7 @@ from values_support import read, saved, session_with
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.sources.sql.conditions import compile_condition
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.validation import Validator
 
 TEXT = pd.DataFrame(
     {
@@ -162,7 +162,7 @@ def test_nested_keys(spark, tmp_path):
 )
 def test_a_cell_that_a_condition_cannot_read_breaks_a_rule(spark, tmp_path, sql, examples):
     table = read(spark, saved(tmp_path, "a.csv", "amount,size,day\n1,38,01/03/2026\nN/A,XL,\n2,40,\n"))
-    gate = Gate(counting=True)
+    gate = Validator(counting=True)
     gate.check(table.frame, compile_condition(table, sql, "where").rules)
     assert [fault.example for fault in gate.faults()] == examples
 

@@ -16,7 +16,7 @@ from source_support import BOTH_WAYS, at, checked, faults, read, saved, saved_as
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.sources.files.scanning import HEAD_BYTES
-from bipartite_spark.sources.validation import tripped
+from bipartite_spark.sources.validation import broke_a_rule
 from bipartite_spark.spark import machine
 
 ROWS = [("007", 12.5), ("7", 1234.25), ("9007199254740993", -3.0), ("café €", 0.0)]
@@ -118,7 +118,7 @@ def test_faults_far_below_the_head_are_counted_in_a_file_that_is_split(spark, tm
     assert table.frame.count() == clean.count(filler) + 4
     with pytest.raises(Exception, match="BAD_ROW") as error:
         checked(table, table.text("spend", "x")).collect()
-    assert tripped(error.value)
+    assert broke_a_rule(error.value)
     found = faults(table)
     assert [(fault.count, fault.example) for fault in found] == [
         (2, "b2,s1,1,x,extra"),

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from source_support import checked, read, saved
 
 import bipartite_spark as bp
-from bipartite_spark.sources.files.batches import Layout
+from bipartite_spark.sources.files.batches import BatchLayout
 from bipartite_spark.sources.files.options import TextOptions
 from bipartite_spark.sources.files.streams import line_range
 from bipartite_spark.sources.formats.csv_rows import RowParser
@@ -128,7 +128,7 @@ def test_arrow_reads_delimited_text_as_python_does(rows, junk, multiline, cut):
     csv.writer(text).writerows(rows)
     lines = f"{text.getvalue()}{junk}\n".encode().splitlines(keepends=True)
     dialect = Dialect("utf-8", ",", '"', '"', multiline, ("a", "b"), (("a", "b"),), "a,b\n")
-    parser = RowParser(dialect, TextOptions(), Layout.of_text("ab"))
+    parser = RowParser(dialect, TextOptions(), BatchLayout.of_text("ab"))
 
     def rows_of(parts):
         batches = [parser.layout.batch(columns, len(columns[0]), faults) for columns, faults in parts]
@@ -150,6 +150,8 @@ def test_arrow_reads_delimited_text_as_python_does(rows, junk, multiline, cut):
 def test_arrow_reads_json_as_python_does(values):
     block = "".join(json.dumps({"a": value}) + "\n" for value in values).encode()
     types = {"a": arrow_type(value for value in values if value is not None)}
-    parser = RecordParser(Layout.of_text("a"), types, frozenset("a"), None, keeps_others=True, checks_encoding=True)
+    parser = RecordParser(
+        BatchLayout.of_text("a"), types, frozenset("a"), None, keeps_others=True, checks_encoding=True
+    )
     quick = parser._by_arrow(block)
     assert quick == parser._by_python(block) or (quick is None and any(type(v) in (int, float) for v in values))

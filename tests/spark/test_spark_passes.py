@@ -13,7 +13,7 @@ from bipartite_spark.settings.analysis import EXACT, THE_EIGHT, Inference
 from bipartite_spark.simulate.worlds import paper
 from bipartite_spark.spark.passes import payloads
 from bipartite_spark.spark.passes.dataset import SparkDataset
-from bipartite_spark.stages.estimation import Analysis
+from bipartite_spark.stages.estimation import Estimation
 from bipartite_spark.stats.gps import exposure_models
 
 
@@ -45,7 +45,7 @@ def analysis(work, partitions=None, **changed):
     original = work._analysis
     rows = original._units.rows.repartition(partitions) if partitions else original._units.rows
     settings = work.settings.model_copy(update=changed)
-    fresh = Analysis(settings, replace(original._units, rows=rows), work.diversion_units, original._facts)
+    fresh = Estimation(settings, replace(original._units, rows=rows), work.diversion_units, original._facts)
     return fresh.estimate(fresh.fit_gps())
 
 

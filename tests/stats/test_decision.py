@@ -13,7 +13,7 @@ from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.decision import decide
 from bipartite_spark.stats.looks import error_share
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings, Rows
+from bipartite_spark.stats.results import ResultRows, ResultTables
 
 MARKET = Marketplace.create(2000, 400)
 TRIAL = Trial.draw(MARKET, [Treatment(0.3, 0.1)], np.random.default_rng(0))
@@ -22,7 +22,7 @@ FLOOR, CEILING = {"at_least": -0.03}, {"at_most": 0.03}
 
 
 def run(data, **options):
-    return Findings.of(analyse(data, Options(("erl",), headline="erl", **options)))
+    return ResultTables.of(analyse(data, Options(("erl",), headline="erl", **options)))
 
 
 def estimate(metric, effect, ends, **others):
@@ -49,7 +49,7 @@ def estimate(metric, effect, ends, **others):
 )
 def test_the_rules(primary, bound, guardrail, failed, value, reason):
     ignored = [estimate("gmv", "launch", (-9, -8), **own) for own in ({"segment": "a=b"}, {"headline": False})]
-    rows = Rows([estimate("gmv", "launch", primary), estimate("aov", "relative", guardrail), *ignored])
+    rows = ResultRows([estimate("gmv", "launch", primary), estimate("aov", "relative", guardrail), *ignored])
     decide(rows, Decision(primary="gmv", guardrails={"aov": bound}), None, failed)
     (row,) = rows.checks
     assert row["value"] == value
@@ -60,7 +60,7 @@ def test_the_rules(primary, bound, guardrail, failed, value, reason):
     ("ceiling", "ends", "warns"), [(5, (0.1, 0.2), True), ("500%", (0.1, 0.2), False), (5, (0.01, 0.02), False)]
 )
 def test_a_ceiling_that_may_lack_its_percent_sign_warns_where_that_matters(ceiling, ends, warns):
-    rows = Rows([estimate("gmv", "launch", (1, 2)), estimate("returns", "relative", ends)])
+    rows = ResultRows([estimate("gmv", "launch", (1, 2)), estimate("returns", "relative", ends)])
     decide(rows, Decision(primary="gmv", guardrails={"returns": {"at_most": ceiling}}), None, [])
     *warnings, decision = rows.checks
     assert "below its ceiling of +500.0%" in decision["message"]

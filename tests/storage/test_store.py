@@ -46,7 +46,7 @@ def last_stage(run, value, keep=None):
 
 
 def whole_run(spark, settings, value, label=None, keep=None):
-    return last_stage(first_stage(run_lookup.begin(spark, settings, label), settings, value), value, keep)
+    return last_stage(first_stage(run_lookup.begin_run(spark, settings, label), settings, value), value, keep)
 
 
 def stored(output, table, *columns):
@@ -74,22 +74,22 @@ def test_a_rerun_replaces_its_own_name_alone_and_text_stays_text(spark, tmp_path
 def test_runs_that_overlap_or_die_never_touch_the_current_result(spark, tmp_path):
     settings = settings_for(tmp_path)
     whole_run(spark, settings, 1.0, "nightly")
-    died = run_lookup.begin(spark, settings, "died")
+    died = run_lookup.begin_run(spark, settings, "died")
     died.keep("outcomes", to_spark(spark, "outcomes", rows_of("outcomes", exposure=[2.0])))
-    slower = first_stage(run_lookup.begin(spark, settings, "nightly"), settings, 3.0)
-    newer = first_stage(run_lookup.begin(spark, settings), settings, 4.0)
+    slower = first_stage(run_lookup.begin_run(spark, settings, "nightly"), settings, 3.0)
+    newer = first_stage(run_lookup.begin_run(spark, settings), settings, 4.0)
 
     with pytest.raises(Superseded):
         last_stage(slower, 3.0)
     assert stored(tmp_path, "estimates", "run_id", "estimate") == [("nightly", 1.0)]
     assert stored(tmp_path, "outcomes", "exposure") == [(1.0,), (2.0,), (4.0,)]
     with pytest.raises(Superseded):
-        run_lookup.resume(spark, settings, "units", "edges", "nightly")
+        run_lookup.resume_run(spark, settings, "units", "edges", "nightly")
 
     # A run that is still reading its sources is newer, and must survive the other's tidying.
-    newest = run_lookup.begin(spark, settings)
+    newest = run_lookup.begin_run(spark, settings)
     newest.keep("outcomes", to_spark(spark, "outcomes", rows_of("outcomes", exposure=[5.0])))
-    resumed = run_lookup.resume(spark, settings, "units", "edges", None)
+    resumed = run_lookup.resume_run(spark, settings, "units", "edges", None)
     assert resumed.key == newer.key
     last_stage(resumed, 4.0)
     assert stored(tmp_path, "estimates", "estimate") == [(4.0,)]
@@ -98,7 +98,7 @@ def test_runs_that_overlap_or_die_never_touch_the_current_result(spark, tmp_path
 
 def test_a_run_that_stalls_inside_its_commit_cannot_overwrite_a_newer_result(spark, tmp_path, monkeypatch):
     settings = settings_for(tmp_path)
-    stalled = first_stage(run_lookup.begin(spark, settings), settings, 1.0)
+    stalled = first_stage(run_lookup.begin_run(spark, settings), settings, 1.0)
     replace = Store.replace
 
     def overtaken(*arguments):
@@ -114,7 +114,7 @@ def test_a_run_that_stalls_inside_its_commit_cannot_overwrite_a_newer_result(spa
 
 def test_nothing_is_recorded_or_committed_after_a_failed_write(spark, tmp_path):
     settings = settings_for(tmp_path)
-    run = first_stage(run_lookup.begin(spark, settings), settings, 1.0)
+    run = first_stage(run_lookup.begin_run(spark, settings), settings, 1.0)
     (tmp_path / "checks").write_text("a file where the table should be")
 
     def write_then_commit():
@@ -131,7 +131,7 @@ def test_nothing_is_recorded_or_committed_after_a_failed_write(spark, tmp_path):
 
 def test_a_later_stage_needs_its_run_the_same_settings_and_the_stage_before(spark, tmp_path):
     settings = settings_for(tmp_path)
-    first_stage(run_lookup.begin(spark, settings, "nightly"), settings, 1.0)
+    first_stage(run_lookup.begin_run(spark, settings, "nightly"), settings, 1.0)
     other = settings_for(tmp_path, inference={"seed": 3})
     for arguments, message in [
         ((other, "units", "edges", "nightly"), "settings differ"),
@@ -140,9 +140,9 @@ def test_a_later_stage_needs_its_run_the_same_settings_and_the_stage_before(spar
         ((settings, "gps", "units", "nightly"), "Run --stage units first"),
     ]:
         with pytest.raises(InputError, match=message):
-            run_lookup.resume(spark, *arguments)
+            run_lookup.resume_run(spark, *arguments)
     with pytest.raises(InputError, match="run id"):
-        run_lookup.begin(spark, settings, "x" * 300)
+        run_lookup.begin_run(spark, settings, "x" * 300)
 
 
 def test_a_later_stage_refuses_metrics_in_another_order(spark, tmp_path):
@@ -150,11 +150,11 @@ def test_a_later_stage_refuses_metrics_in_another_order(spark, tmp_path):
     first, reordered = (
         settings_for(tmp_path, outcomes={**OUTCOMES, "metrics": dict(order)}) for order in (metrics, metrics[::-1])
     )
-    run = first_stage(run_lookup.begin(spark, first, "nightly"), first, 1.0)
+    run = first_stage(run_lookup.begin_run(spark, first, "nightly"), first, 1.0)
 
-    assert run_lookup.resume(spark, first, "units", "edges", "nightly").key == run.key
+    assert run_lookup.resume_run(spark, first, "units", "edges", "nightly").key == run.key
     with pytest.raises(InputError, match="settings differ"):
-        run_lookup.resume(spark, reordered, "units", "edges", "nightly")
+        run_lookup.resume_run(spark, reordered, "units", "edges", "nightly")
 
 
 def test_keep_drops_the_large_tables_of_old_dates_and_never_their_estimates(spark, tmp_path):
@@ -165,13 +165,13 @@ def test_keep_drops_the_large_tables_of_old_dates_and_never_their_estimates(spar
     assert stored(tmp_path, "outcomes", "as_of") == [(day,) for day in days[1:]]
     assert stored(tmp_path, "estimates", "as_of") == [(day,) for day in days]
     with pytest.raises(InputError, match="have been deleted"):
-        run_lookup.resume(spark, settings_for(tmp_path, as_of=days[0]), "units", "edges", None)
+        run_lookup.resume_run(spark, settings_for(tmp_path, as_of=days[0]), "units", "edges", None)
     store = Store(spark, str(tmp_path))
-    latest = run_lookup.current(store, "test", "latest")
+    latest = run_lookup.current_run(store, "test", "latest")
     assert latest.frame("estimates").estimate.tolist() == [3.0]
     assert latest.history().estimate.tolist() == [1.0, 2.0, 3.0]
     with pytest.raises(InputError, match="from 2026-03-01 to 2026-03-03"):
-        run_lookup.current(store, "test", None)
+        run_lookup.current_run(store, "test", None)
 
 
 def test_a_newer_format_is_refused_before_anything_is_written(spark, tmp_path):
@@ -182,8 +182,8 @@ def test_a_newer_format_is_refused_before_anything_is_written(spark, tmp_path):
     files = sorted(tmp_path.rglob("*"))
 
     for attempt in (
-        lambda: run_lookup.begin(spark, settings_for(tmp_path)),
-        lambda: run_lookup.current(store, "another name", None),
+        lambda: run_lookup.begin_run(spark, settings_for(tmp_path)),
+        lambda: run_lookup.current_run(store, "another name", None),
         lambda: store.overwrite("plans", rows_of("plans", design=["cluster"]), "test", None),
     ):
         with pytest.raises(InputError, match="Upgrade bipartite-spark"):
@@ -195,7 +195,7 @@ def test_a_newer_format_is_refused_before_anything_is_written(spark, tmp_path):
 def test_catalog_tables_follow_the_same_protocol(spark, tmp_path):
     output = {"schema": "spark_catalog.store_test", "files": str(tmp_path)}
     with pytest.raises(InputError, match="catalog schema"):
-        run_lookup.begin(spark, settings_for(output, ODD_NAME))
+        run_lookup.begin_run(spark, settings_for(output, ODD_NAME))
     odd = settings_for(output, ODD_NAME.replace("$", ""))
     whole_run(spark, settings_for(output, "plain", as_of="2026-03-01"), 1.0)
     replaced = whole_run(spark, odd, 2.0)
@@ -223,7 +223,7 @@ def test_plans_are_replaced_by_name_and_missing_values_are_null(spark, tmp_path)
 
 def test_runs_hold_no_secret_and_exact_times(spark, tmp_path):
     settings = settings_for(tmp_path, spark={"spark.hadoop.fs.s3a.secret.key": "hunter2-hunter2"})
-    run = first_stage(run_lookup.begin(spark, settings), settings, 1.0)
+    run = first_stage(run_lookup.begin_run(spark, settings), settings, 1.0)
 
     [(started, text)] = stored(tmp_path, "runs", "started", "settings")
     assert started == run.started

@@ -5,7 +5,7 @@ import pytest
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.sources.validation import Gate, tripped
+from bipartite_spark.sources.validation import Validator, broke_a_rule
 from bipartite_spark.spark.operations import checkpointed
 from bipartite_spark.stages.edges.stage import read_inputs
 from bipartite_spark.tables import schema
@@ -21,7 +21,7 @@ def read(spark, conf, purpose="run"):
         tables[table] = stored
         return stored
 
-    inputs = read_inputs(load_settings({"name": "test", **conf}, purpose=purpose), spark, keep, Gate())
+    inputs = read_inputs(load_settings({"name": "test", **conf}, purpose=purpose), spark, keep, Validator())
     return inputs.facts, {name: rows(frame) for name, frame in tables.items()}
 
 
@@ -33,8 +33,8 @@ def faults(spark, conf):
     """Every fault in the data, after making sure that a real run stops on them."""
     with pytest.raises(Exception) as stopped:  # noqa: PT011 - each kind of session has its own
         read(spark, conf)
-    assert tripped(stopped.value) or isinstance(stopped.value, InputError), stopped.value
-    gate = Gate(counting=True)
+    assert broke_a_rule(stopped.value) or isinstance(stopped.value, InputError), stopped.value
+    gate = Validator(counting=True)
     try:
         read_inputs(load_settings({"name": "test", **conf}), spark, lambda table, frame: frame, gate)
     except InputError as error:

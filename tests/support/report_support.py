@@ -18,7 +18,7 @@ from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings
+from bipartite_spark.stats.results import ResultTables
 
 BUYERS, SELLERS = 3000, 400
 SIDES = {"outcome_unit": "buyer_id", "diversion_unit": "seller_id"}
@@ -38,7 +38,7 @@ def experiment_settings(metrics, assignment=None, outcomes=None, **settings):
 
 def tables_of(data, given):
     settings = Settings.model_validate({"inference": {"replicates": 0}, **given})
-    findings = Findings.of(analyse(data, Options.of(settings, len(data.layout.arms))))
+    findings = ResultTables.of(analyse(data, Options.of(settings, len(data.layout.arms))))
     key = {"name": settings.name, "as_of": settings.as_of, "run_id": "run-1"}
     small = ("estimates", "dose_response", "checks", "summaries")
     frames = {name: getattr(findings, name).assign(**key) for name in small}

@@ -4,7 +4,7 @@ import pytest
 
 from bipartite_spark.settings.inputs import Source
 from bipartite_spark.sources.reading import read_source
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.validation import Validator
 
 BOTH_WAYS = pytest.mark.parametrize("by_uri", [False, pytest.param(True, marks=pytest.mark.only_on("spark"))])
 
@@ -44,7 +44,7 @@ def saved_as(folder, name, frame):
 
 def checked(table, *fields):
     """The fields' values in every row, lazily, behind all the rules."""
-    rows = Gate().check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
+    rows = Validator().check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
     return rows.select(*(field.value.alias(f"_{position}") for position, field in enumerate(fields)))
 
 
@@ -54,6 +54,6 @@ def spend_by_buyer(table):
 
 
 def faults(table, *fields):
-    gate = Gate(counting=True)
+    gate = Validator(counting=True)
     gate.check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
     return gate.faults()

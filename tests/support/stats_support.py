@@ -9,7 +9,7 @@ from bipartite_spark.settings.analysis import THE_EIGHT, Inference
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings
+from bipartite_spark.stats.results import ResultTables
 
 NINE = ("erl", *THE_EIGHT)
 NUMBERS = ["estimate", "std_error", "ci_low", "ci_high"]
@@ -17,7 +17,7 @@ NUMBERS = ["estimate", "std_error", "ci_low", "ci_high"]
 
 def findings(data, estimators=THE_EIGHT, form="corrected", **inference):
     inference = Inference(**{"replicates": 0, **inference})
-    return Findings.of(analyse(data, Options(tuple(estimators), form, inference)))
+    return ResultTables.of(analyse(data, Options(tuple(estimators), form, inference)))
 
 
 def effect(found, name="marginal"):

@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Source
 from bipartite_spark.sources.reading import read_source
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.validation import Validator
 
 
 def read(spark, source):
@@ -22,7 +22,7 @@ def saved(folder, name, content):
 
 
 def faults(table, *fields):
-    gate = Gate(counting=True)
+    gate = Validator(counting=True)
     gate.check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
     return gate.faults()
 

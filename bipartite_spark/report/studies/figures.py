@@ -27,7 +27,7 @@ from bipartite_spark.report.figures.style import (
 )
 from bipartite_spark.settings.analysis import THE_EIGHT
 from bipartite_spark.stats.numerics.arrays import Array
-from bipartite_spark.stats.results import Findings
+from bipartite_spark.stats.results import ResultTables
 
 FORM_STYLES = {"corrected": (BLUE, "o"), "published": (ORANGE, "s")}
 SHOWN_BUYERS = 50
@@ -47,7 +47,7 @@ class Example:
     baseline: float
     """The true curve is baseline + effect × exposure."""
     level: float
-    findings: Mapping[str, Findings]
+    findings: Mapping[str, ResultTables]
 
     def by_period(self, summary: str) -> Array:
         summaries = self.findings["corrected"].summaries

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bipartite_spark.settings.analysis import THE_EIGHT
-from bipartite_spark.simulate.studies.measuring import Analysis, intervals, point_estimates
+from bipartite_spark.simulate.studies.measuring import IntervalRequest, intervals, point_estimates
 from bipartite_spark.simulate.worlds import dependent, paper
 from bipartite_spark.simulate.worlds.paper import World
 from bipartite_spark.stats.results import Row
@@ -71,14 +71,14 @@ def _grid(simulate: Callable[..., World], draws: int, **levels: Sequence[float])
 
 _GRID_TIMES = range(5, 100, 10)
 _REPLICATES = 200
-DEFAULT_INTERVALS = (Analysis((*THE_EIGHT, "erl")), Analysis(("tsls",), interval="analytic"))
+DEFAULT_INTERVALS = (IntervalRequest((*THE_EIGHT, "erl")), IntervalRequest(("tsls",), interval="analytic"))
 """The default of each estimator, and for contrast an interval that takes the outcome units as independent."""
 _OTHER_INTERVALS = (
-    Analysis(("tsls",), "published", "analytic"),
-    Analysis(("tsls",), "corrected", "bootstrap", _REPLICATES),
-    Analysis(("tsls",), "published", "refit", _REPLICATES),
-    Analysis(("tsls",), "published", "parametric", _REPLICATES),
-    Analysis(("tsls",), "corrected", "parametric", _REPLICATES),
+    IntervalRequest(("tsls",), "published", "analytic"),
+    IntervalRequest(("tsls",), "corrected", "bootstrap", _REPLICATES),
+    IntervalRequest(("tsls",), "published", "refit", _REPLICATES),
+    IntervalRequest(("tsls",), "published", "parametric", _REPLICATES),
+    IntervalRequest(("tsls",), "corrected", "parametric", _REPLICATES),
 )
 
 
@@ -86,7 +86,7 @@ def _coverage(
     name: str,
     simulate: Callable[[np.random.Generator], World],
     description: str,
-    *more: Analysis,
+    *more: IntervalRequest,
     draws: int = 500,
 ) -> Case:
     return Case(name, simulate, partial(intervals, (*DEFAULT_INTERVALS, *more)), draws, description=description)
@@ -126,7 +126,7 @@ STUDIES: dict[str, list[Case]] = {
             "static",
             paper.static,
             "Section 6.1: 1,000 buyers and 50 sellers, with hidden demand.",
-            Analysis(THE_EIGHT, "published", "analytic"),
+            IntervalRequest(THE_EIGHT, "published", "analytic"),
         ),
         _coverage(
             "static, shocks",

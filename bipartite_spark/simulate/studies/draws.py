@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipartite_spark.simulate.studies.cases import DRAW_COLUMNS, Case
-from bipartite_spark.storage.delta import Table
+from bipartite_spark.storage.delta import OutputTable
 from bipartite_spark.version import __version__
 
 _IN_A_TASK, _MOST_TASKS = 25, 1000
@@ -18,7 +18,7 @@ _FEWEST_IN_A_COMMIT, _MOST_COMMITS = 250, 8
 
 
 def complete(
-    table: Table, study: str, cases: Sequence[Case], wanted: Mapping[str, int], progress: Callable[[str], None]
+    table: OutputTable, study: str, cases: Sequence[Case], wanted: Mapping[str, int], progress: Callable[[str], None]
 ) -> pd.DataFrame:
     """Compute the draws that the table lacks. Returns the first `wanted[name]` draws of each case."""
     stored = _read(table, study)
@@ -44,7 +44,7 @@ def complete(
     return stored[stored.draw < stored.case.map(wanted)].drop_duplicates(keys).sort_values(keys, ignore_index=True)
 
 
-def _read(table: Table, study: str) -> pd.DataFrame:
+def _read(table: OutputTable, study: str) -> pd.DataFrame:
     """Another version's draws are left alone, since its estimators may differ."""
     rows = table.read()
     if rows is None:

@@ -9,7 +9,7 @@ from typing import get_args
 from bipartite_spark.settings.analysis import THE_EIGHT, Form, Inference, Interval
 from bipartite_spark.simulate.worlds.paper import World
 from bipartite_spark.stats.analysis import analyse, fit_exposure_models
-from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.engine.passes import execute
 from bipartite_spark.stats.gps.estimates import flat_values, gps_points
 from bipartite_spark.stats.gps.exposure_models import refit_gps
 from bipartite_spark.stats.gps.linear import Target
@@ -20,7 +20,7 @@ FORMS: tuple[Form, ...] = get_args(Form)
 
 
 @dataclass(frozen=True)
-class Analysis:
+class IntervalRequest:
     """Which 95% intervals to compute."""
 
     estimators: tuple[str, ...]
@@ -38,14 +38,14 @@ def point_estimates(world: World, seed: int = 0) -> Iterator[Row]:
         if trees is None or world.period is not None:
             models = fit_exposure_models(data, options)[None]
         else:
-            models = carry_out(refit_gps(data.layout, options, trees), data.scan)
+            models = execute(refit_gps(data.layout, options, trees), data.scan)
         trees = models["boosted"].trees
-        values = flat_values(carry_out(gps_points(data.layout, options, models, None), data.scan))
+        values = flat_values(execute(gps_points(data.layout, options, models, None), data.scan))
         for name in THE_EIGHT:
             yield {"form": form, "estimator": name, "estimate": values.get((name, 0, Target("marginal")))}
 
 
-def intervals(analyses: Sequence[Analysis], world: World, seed: int = 0) -> Iterator[Row]:
+def intervals(analyses: Sequence[IntervalRequest], world: World, seed: int = 0) -> Iterator[Row]:
     data = world.dataset()
     for analysis in analyses:
         inference = Inference(interval=analysis.interval, replicates=analysis.replicates, seed=seed)

@@ -16,7 +16,7 @@ from bipartite_spark.simulate.studies.scoring import ancova, scores
 from bipartite_spark.simulate.worlds import paper
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings
+from bipartite_spark.stats.results import ResultTables
 
 _LEVEL = 0.9
 """That of the paper's figures."""
@@ -36,11 +36,11 @@ def study_page(kind: str, cases: Sequence[Case], draws: pd.DataFrame) -> str:
 
 def _example(world: paper.World) -> Example:
     data = world.dataset()
-    findings: dict[str, Findings] = {}
+    findings: dict[str, ResultTables] = {}
     for form in FORMS:
         interval: Interval = "network" if form == "corrected" else "analytic"
         inference = Inference(level=_LEVEL, interval=interval, replicates=0)
-        findings[form] = Findings.of(analyse(data, Options(THE_EIGHT, form, inference)))
+        findings[form] = ResultTables.of(analyse(data, Options(THE_EIGHT, form, inference)))
     return Example(
         graph=world.graph,
         treated=world.treated,

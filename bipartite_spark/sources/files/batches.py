@@ -13,7 +13,7 @@ from bipartite_spark.sources.files.streams import LongLine, Unreadable, damage_a
 if TYPE_CHECKING:
     from pyspark.sql.types import StructType
 
-    from bipartite_spark.sources.validation import Rule
+    from bipartite_spark.sources.validation import ValidationRule
 
 FAULT, EXAMPLE = "_bipartite_fault", "_bipartite_example"
 DAMAGED, LONG_LINE, UNDECODED, MALFORMED, OTHER_HEADER = range(5)
@@ -29,13 +29,13 @@ RowFault = tuple[int, int, str]
 
 
 @dataclass(frozen=True)
-class Layout:
+class BatchLayout:
     """The columns of the batches: those of `cells`, then `FAULT` and `EXAMPLE`, which are null in a sound row."""
 
     cells: pa.Schema
 
     @classmethod
-    def of_text(cls, names: Iterable[str]) -> Layout:
+    def of_text(cls, names: Iterable[str]) -> BatchLayout:
         return cls(pa.schema([(name, pa.string()) for name in names]))
 
     def spark_schema(self) -> StructType:
@@ -68,16 +68,16 @@ class Layout:
         return pa.schema([*self.cells, (FAULT, pa.int32()), (EXAMPLE, pa.string())])
 
 
-def row_rules(where: str, faults: Mapping[int, tuple[str, str]]) -> list[Rule]:
+def row_rules(where: str, faults: Mapping[int, tuple[str, str]]) -> list[ValidationRule]:
     """A rule for each of the format's own faults, given as problem and remedy, and for those of any file."""
     from pyspark.sql import functions as F
 
-    from bipartite_spark.sources.validation import Rule
+    from bipartite_spark.sources.validation import ValidationRule
 
     damaged = "has files that cannot be read to their end", "Copy them again, to where every worker can read them."
     every = {**faults, LONG_LINE: LongLine().args, DAMAGED: damaged}
     return [
-        Rule(where, problem, remedy, F.expr(f"{FAULT} = {kind}"), F.col(EXAMPLE))
+        ValidationRule(where, problem, remedy, F.expr(f"{FAULT} = {kind}"), F.col(EXAMPLE))
         for kind, (problem, remedy) in every.items()
     ]
 

@@ -20,7 +20,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.sources.files.batches import Layout
+from bipartite_spark.sources.files.batches import BatchLayout
 from bipartite_spark.sources.files.listing import File, SourceFiles, literal_paths
 from bipartite_spark.sources.files.streams import (
     BLOCK_BYTES,
@@ -112,7 +112,7 @@ def read_head(origin: SourceFiles, file: File, size: int = HEAD_BYTES, sheet: st
 def scan_text(
     origin: SourceFiles,
     files: Sequence[File],
-    layout: Layout,
+    layout: BatchLayout,
     parse: Callable[[int, Iterable[bytes]], Batches],
     splittable: Sequence[bool],
     sheet: str | None = None,
@@ -163,7 +163,7 @@ def scan_text(
 def scan_local(
     origin: SourceFiles,
     files: Sequence[File],
-    layout: Layout,
+    layout: BatchLayout,
     read: Callable[[int, IO[bytes], int, int], Batches],
     parts: Sequence[int],
 ) -> DataFrame:
@@ -190,7 +190,7 @@ def scan_whole(
     origin: SourceFiles,
     files: Sequence[File],
     chosen: Sequence[File],
-    layout: Layout,
+    layout: BatchLayout,
     read: Callable[[int, IO[bytes], int, int], Batches],
 ) -> DataFrame:
     """As `scan_local`, for the `chosen` files, each of which the engine fetches in one piece."""

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from bipartite_spark.sources.files.batches import MALFORMED, OTHER_HEADER, UNDECODED, Layout, RowFault, constant
+from bipartite_spark.sources.files.batches import MALFORMED, OTHER_HEADER, UNDECODED, BatchLayout, RowFault, constant
 from bipartite_spark.sources.files.options import TextOptions
 from bipartite_spark.sources.files.streams import in_utf8, is_utf8, line_blocks
 from bipartite_spark.sources.formats.dialect import Dialect, Row, records
@@ -31,7 +31,7 @@ class RowParser:
 
     dialect: Dialect
     stated: TextOptions
-    layout: Layout
+    layout: BatchLayout
     ragged: bool = False
     """Whether a row may leave out its last cells, as in a workbook."""
 

@@ -1,4 +1,4 @@
-"""Delimited text and workbooks as a `Table`, each file in the dialect that its own head shows."""
+"""Delimited text and workbooks as a `SourceTable`, each file in the dialect that its own head shows."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from bipartite_spark.sources.files.batches import MALFORMED, NOT_UTF8, OTHER_HEADER, UNDECODED, Layout, row_rules
+from bipartite_spark.sources.files.batches import MALFORMED, NOT_UTF8, OTHER_HEADER, UNDECODED, BatchLayout, row_rules
 from bipartite_spark.sources.files.headers import Wanted, match_columns
 from bipartite_spark.sources.files.listing import File, SourceFiles, describe
 from bipartite_spark.sources.files.options import TextOptions
@@ -14,11 +14,11 @@ from bipartite_spark.sources.files.scanning import POOLED_ROWS, Batches, for_eac
 from bipartite_spark.sources.files.streams import is_wide, suffix
 from bipartite_spark.sources.formats.csv_rows import RowParser
 from bipartite_spark.sources.formats.dialect import Dialect, Row, detect
-from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.table import SourceColumn, SourceTable, stored_name
 from bipartite_spark.sources.values.spelling import spellings
 
 
-def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:
+def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> SourceTable:
     version, workbooks = describe(files), suffix(files[0].path) == ".xlsx"
     files, dialects, heads = _heads(origin, files, stated, workbooks)
     columns = match_columns(origin, files, [dialect.names for dialect in dialects], wanted, stated.merge_schema)
@@ -29,8 +29,8 @@ def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptio
     # A decimal comma in any column, read or not, puts a 1.234 in doubt.
     with_commas = [column for column in zip(*heads[0], strict=True) if "," in "".join(column)]
     found = spellings([*samples, *with_commas], stated, {dialect.delimiter for dialect in dialects})
-    cells = [Cell(name, stored_name(at), "string", found[at]) for at, name in enumerate(columns.read.values())]
-    layout = Layout.of_text(cell.sql for cell in cells)
+    cells = [SourceColumn(name, stored_name(at), "string", found[at]) for at, name in enumerate(columns.read.values())]
+    layout = BatchLayout.of_text(cell.sql for cell in cells)
     parsers = {dialect: RowParser(dialect, stated, layout, ragged=workbooks) for dialect in dialects}
     readers = [(parsers[dialect], places) for dialect, places in zip(dialects, columns.places, strict=True)]
 
@@ -51,7 +51,7 @@ def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptio
         UNDECODED: NOT_UTF8,
     }
     stored = scan_text(origin, files, layout, parse, splittable, stated.sheet)
-    return Table.of(stored, cells, version, row_rules(origin.where, faults), columns.names)
+    return SourceTable.of(stored, cells, version, row_rules(origin.where, faults), columns.names)
 
 
 def _heads(

@@ -1,4 +1,4 @@
-"""JSON Lines, or a JSON array, as a `Table` of text. No scan is spent on a schema, and no id is rounded."""
+"""JSON Lines, or a JSON array, as a `SourceTable` of text. No scan is spent on a schema, and no id is rounded."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from bipartite_spark.sources.files.batches import MALFORMED, NOT_UTF8, UNDECODED, Layout, row_rules
+from bipartite_spark.sources.files.batches import MALFORMED, NOT_UTF8, UNDECODED, BatchLayout, row_rules
 from bipartite_spark.sources.files.headers import Wanted, enforce_width, missing_column
 from bipartite_spark.sources.files.listing import File, SourceFiles, describe
 from bipartite_spark.sources.files.options import TextOptions
@@ -36,7 +36,7 @@ from bipartite_spark.sources.formats.json_rows import (
     parse_record,
     text_lines,
 )
-from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.table import SourceColumn, SourceTable, stored_name
 from bipartite_spark.sources.values.cells import literal
 from bipartite_spark.sources.values.spelling import BLANKS, Spelling, spellings
 
@@ -102,7 +102,7 @@ def _refuse_renamed_keys(origin: SourceFiles, samples: Mapping[File, _Sample], w
                 raise missing_column(origin, key, holder, file)
 
 
-def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:
+def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> SourceTable:
     sizes, share = head_sizes(files), math.ceil(POOLED_ROWS / len(files))
 
     def look(position: int) -> tuple[JsonHead, _Sample]:
@@ -123,23 +123,23 @@ def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions, w
     enforce_width(len(values), origin.where)
     types = {key: arrow_type(seen) for key, seen in values.items() if wanted is None or wanted(key)}
     found = _spellings([values[key] for key in types], stated)
-    cells = [Cell(key, stored_name(at), "string", found[at]) for at, key in enumerate(types)]
+    cells = [SourceColumn(key, stored_name(at), "string", found[at]) for at, key in enumerate(types)]
     partial = not all(head.complete for head in heads)
-    layout = Layout(pa.schema([*((cell.sql, pa.string()) for cell in cells), *[(_OTHERS, OTHER_KEYS)] * partial]))
+    layout = BatchLayout(pa.schema([*((cell.sql, pa.string()) for cell in cells), *[(_OTHERS, OTHER_KEYS)] * partial]))
     parser = RecordParser(layout, types, frozenset(values), wanted, partial, checks_encoding=not stated.encoding)
     styles, splittable = [head.style for head in heads], [head.splittable for head in heads]
 
     def parse(position: int, pieces: Iterable[bytes]) -> Batches:
         return parser.batches(styles[position].blocks(pieces), folders[position])
 
-    def search(key: str) -> Cell | None:
+    def search(key: str) -> SourceColumn | None:
         seen = _first_values(origin, files, heads, key)
         sql = f"try_element_at({_OTHERS}, {literal(key)})"
-        return Cell(key, sql, "string", _spellings([seen], stated)[0]) if seen else None
+        return SourceColumn(key, sql, "string", _spellings([seen], stated)[0]) if seen else None
 
     faults = {MALFORMED: ("has lines that are not one JSON object", ONE_A_LINE), UNDECODED: NOT_UTF8}
     stored = scan_text(origin, files, layout, parse, splittable)
-    table = Table.of(stored, cells, describe(files), row_rules(origin.where, faults), list(values))
+    table = SourceTable.of(stored, cells, describe(files), row_rules(origin.where, faults), list(values))
     table.search = search if partial else None
     return table
 
@@ -152,7 +152,7 @@ def _spellings(columns: Sequence[Sequence[Any]], stated: TextOptions) -> list[Sp
 
 def _first_values(origin: SourceFiles, files: Sequence[File], heads: Sequence[JsonHead], key: str) -> list[str]:
     """Some values of a key that no head shows. Only text that holds its name is parsed, so a mistyped one is quick."""
-    layout, styles = Layout.of_text(["value"]), [head.style for head in heads]
+    layout, styles = BatchLayout.of_text(["value"]), [head.style for head in heads]
     # Programs differ in which other characters they escape.
     plain_part = max(re.split(r"[^\w .-]", f"\0{key}\0", flags=re.ASCII), key=len)
     mark = (f'"{key}"' if plain_part == key else plain_part).encode()

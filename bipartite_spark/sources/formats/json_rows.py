@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.sources.files.batches import MALFORMED, UNDECODED, Layout, RowFault, constant
+from bipartite_spark.sources.files.batches import MALFORMED, UNDECODED, BatchLayout, RowFault, constant
 from bipartite_spark.sources.files.streams import Unreadable, in_utf8, is_utf8, line_blocks
 
 ONE_A_LINE = "Write one object on each line, as pandas does with to_json(orient='records', lines=True)."
@@ -45,7 +45,7 @@ class JsonStyle:
 class RecordParser:
     """Reads some keys into columns, and any wanted key that no head showed into a last column of maps."""
 
-    layout: Layout
+    layout: BatchLayout
     types: Mapping[str, pa.DataType | None]
     """The keys that are read, each with the one type that it has in the heads."""
     known: frozenset[str]

@@ -22,7 +22,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.sources.files.headers import Wanted, enforce_width
 from bipartite_spark.sources.files.options import TextOptions
-from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.table import SourceColumn, SourceTable, stored_name
 from bipartite_spark.sources.values.spelling import BLANKS, Spelling, spellings
 from bipartite_spark.spark.session import embedded_engine
 
@@ -41,7 +41,7 @@ _KINDS = {
 """The Spark type for what pandas says that a column holds. All else is text."""
 
 
-def read_pandas(spark: SparkSession, frame: pd.DataFrame, where: str, wanted: Wanted = None) -> Table:
+def read_pandas(spark: SparkSession, frame: pd.DataFrame, where: str, wanted: Wanted = None) -> SourceTable:
     """The columns of a pandas DataFrame, and any named index, as a source.
 
     NaN, None and NaT all mean a missing value, as they do to pandas. Text that is all dates, as `read_csv` leaves them,
@@ -56,8 +56,8 @@ def read_pandas(spark: SparkSession, frame: pd.DataFrame, where: str, wanted: Wa
     for position in [at for at, name in enumerate(names) if wanted is None or wanted(name)] or [0]:
         values, stored = frame.iloc[:, position], stored_name(position)
         arrays[stored], kind = _to_arrow(values)
-        cells.append(Cell(names[position], stored, kind, _spelling(values) if kind == "string" else Spelling()))
-    return Table.of(_to_spark(spark, pa.table(arrays), cells), cells, "DataFrame", names=names)
+        cells.append(SourceColumn(names[position], stored, kind, _spelling(values) if kind == "string" else Spelling()))
+    return SourceTable.of(_to_spark(spark, pa.table(arrays), cells), cells, "DataFrame", names=names)
 
 
 def _spelling(values: pd.Series) -> Spelling:
@@ -68,7 +68,7 @@ def _spelling(values: pd.Series) -> Spelling:
     return Spelling(kind="time", day_first=found.day_first) if found.kind == "time" else Spelling()
 
 
-def _to_spark(spark: SparkSession, rows: pa.Table, cells: Sequence[Cell]) -> DataFrame:
+def _to_spark(spark: SparkSession, rows: pa.Table, cells: Sequence[SourceColumn]) -> DataFrame:
     batches = rows.to_batches(_BATCH_ROWS)
     schema = ", ".join(f"{cell.sql} {'bigint' if cell.kind == 'timestamp' else cell.kind}" for cell in cells)
     if embedded_engine(spark):

@@ -1,4 +1,4 @@
-"""Parquet files as a `Table`, with the columns and types of every file's footer."""
+"""Parquet files as a `SourceTable`, with the columns and types of every file's footer."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 from pyspark.sql.types import StructType
 
 from bipartite_spark.sources.files import scanning
-from bipartite_spark.sources.files.batches import EXAMPLE, FAULT, Layout, constant, row_rules
+from bipartite_spark.sources.files.batches import EXAMPLE, FAULT, BatchLayout, constant, row_rules
 from bipartite_spark.sources.files.headers import Columns, Wanted, match_columns
 from bipartite_spark.sources.files.listing import File, SourceFiles, describe, literal_paths
 from bipartite_spark.sources.files.options import PARQUET_OPTIONS, TextOptions
 from bipartite_spark.sources.files.streams import Unreadable
-from bipartite_spark.sources.table import Cell, Table, stored_name
+from bipartite_spark.sources.table import SourceColumn, SourceTable, stored_name
 from bipartite_spark.sources.values.spelling import spellings, stated_spelling
 
 _FOOTER_BYTES = 16 << 20
@@ -32,7 +32,7 @@ _ONE_WRITE = re.compile(r"part-\d+-(tid-\d+-)?([0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9
 _NOT_PARQUET = "is not a whole Parquet file", "Check its format, or copy it again."
 
 
-def read_parquet(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> Table:
+def read_parquet(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> SourceTable:
     options = {key.lower(): value.lower() for key, value in origin.options.items()}
     in_tasks = scanning.tasks_can_open(origin, files) and all(key in PARQUET_OPTIONS or "." in key for key in options)
     footers = _footers(origin, files)
@@ -48,9 +48,9 @@ def read_parquet(origin: SourceFiles, files: Sequence[File], stated: TextOptions
         }
         kind = _common_type(origin, name, types) if types else pa.string()
         spelling = stated_spelling(stated) if types else spellings([[str(v or "") for v in places]], stated, ",")[0]
-        cells.append(Cell(name, stored_name(at), from_arrow_type(kind, True).simpleString(), spelling))
+        cells.append(SourceColumn(name, stored_name(at), from_arrow_type(kind, True).simpleString(), spelling))
         fields.append((stored_name(at), kind))
-    layout, all_places = Layout(pa.schema(fields)), columns.places
+    layout, all_places = BatchLayout(pa.schema(fields)), columns.places
 
     def read(position: int, stream: IO[bytes], part: int, parts: int) -> scanning.Batches:
         return _batches(stream, all_places[position], layout, part, parts)
@@ -62,7 +62,7 @@ def read_parquet(origin: SourceFiles, files: Sequence[File], stated: TextOptions
         stored = scanning.scan_whole(origin, files, files, layout, read)
     else:
         stored = _by_engine(origin, files, footers, columns, layout)
-    return Table.of(stored, cells, describe(files), row_rules(origin.where, {}), columns.names)
+    return SourceTable.of(stored, cells, describe(files), row_rules(origin.where, {}), columns.names)
 
 
 def _footers(origin: SourceFiles, files: Sequence[File]) -> list[pa.Schema]:
@@ -151,7 +151,7 @@ def _for_spark(kind: pa.DataType) -> pa.DataType:
 
 
 def _batches(
-    stream: IO[bytes], places: Sequence[int | str | None], layout: Layout, part: int, parts: int
+    stream: IO[bytes], places: Sequence[int | str | None], layout: BatchLayout, part: int, parts: int
 ) -> scanning.Batches:
     """One part of a file's row groups, in the layout's types."""
     file = _open(stream)
@@ -175,7 +175,7 @@ def _cast(column: pa.Array, kind: pa.DataType) -> pa.Array:
 
 
 def _by_engine(
-    origin: SourceFiles, files: Sequence[File], footers: Sequence[pa.Schema], columns: Columns, layout: Layout
+    origin: SourceFiles, files: Sequence[File], footers: Sequence[pa.Schema], columns: Columns, layout: BatchLayout
 ) -> DataFrame:
     """The files through the engine's own reader, those with the same columns together."""
     groups: dict[str, list[int]] = defaultdict(list)

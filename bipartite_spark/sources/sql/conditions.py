@@ -22,8 +22,8 @@ from bipartite_spark.settings.values import parse_moment
 from bipartite_spark.sources import sql_words as words
 from bipartite_spark.sources import table as columns
 from bipartite_spark.sources.sql.syntax import Node, as_typed, descendants, parse, position, split, tokens
-from bipartite_spark.sources.table import Cell, Table
-from bipartite_spark.sources.validation import Rule
+from bipartite_spark.sources.table import SourceColumn, SourceTable
+from bipartite_spark.sources.validation import ValidationRule
 from bipartite_spark.sources.values import cells, times
 from bipartite_spark.sources.values.spelling import PLACEHOLDER, Spelling
 
@@ -40,11 +40,11 @@ _REMEDY = "Write a Spark SQL condition on the source's columns, with backticks a
 
 
 @dataclass(frozen=True)
-class Condition:
+class CompiledCondition:
     """A user's condition, ready to be evaluated on its table's frame."""
 
     value: Column
-    rules: list[Rule]
+    rules: list[ValidationRule]
     """Against the cells that it cannot read, which would otherwise pass for null."""
     inputs: list[Column]
     """The stored cells that it reads."""
@@ -52,7 +52,7 @@ class Condition:
     """Whether it divides or calls a function, and so might raise an error on some row."""
 
 
-def compile_condition(table: Table, sql: str, where: str) -> Condition:
+def compile_condition(table: SourceTable, sql: str, where: str) -> CompiledCondition:
     """Rewrite a user's condition for a table, and have the engine check it. No row is read.
 
     Args:
@@ -78,7 +78,7 @@ def compile_condition(table: Table, sql: str, where: str) -> Condition:
         reason, remedy = (unknown.problem, unknown.remedy) if unknown else (_invalid(table, sql, error), _REMEDY)
         raise InputError(Fault(where, f"is not valid SQL: {reason}", remedy, example=sql)) from None
     inputs = [F.expr(cell.sql) for cell in rewriter.cells.values() if cell and not cell.kind.startswith("map")]
-    return Condition(value, list(rewriter.rules.values()), inputs, _can_fail(nodes))
+    return CompiledCondition(value, list(rewriter.rules.values()), inputs, _can_fail(nodes))
 
 
 def names_in(sql: str) -> Iterator[str]:
@@ -100,7 +100,7 @@ def _names_no_column(error: BaseException) -> bool:
     return "UNRESOLVED_COLUMN" in str(error) or "cannot resolve attribute" in str(error)
 
 
-def _invalid(table: Table, sql: str, error: BaseException) -> str:
+def _invalid(table: SourceTable, sql: str, error: BaseException) -> str:
     """The engine's reason, if possible about the condition as it was typed, in which the user can find the place."""
     try:
         _ = table.frame.where(F.expr(sql)).schema
@@ -112,12 +112,12 @@ def _invalid(table: Table, sql: str, error: BaseException) -> str:
 class _Rewriter:
     """Walks the tree of one condition and writes its SQL, collecting the rules of the cells that it reads."""
 
-    def __init__(self, table: Table, where: str, nodes: Nodes) -> None:
+    def __init__(self, table: SourceTable, where: str, nodes: Nodes) -> None:
         self._table, self._where = table, where
         self._variables = _lambda_variables(nodes)
         self._tolerant = False
-        self.cells: dict[str, Cell | None] = {}
-        self.rules: dict[str, Rule] = {}
+        self.cells: dict[str, SourceColumn | None] = {}
+        self.rules: dict[str, ValidationRule] = {}
         self.unknown: dict[str, Fault] = {}
 
     def expression(self, nodes: Nodes, reading: Reading) -> str:
@@ -418,7 +418,7 @@ class _Rewriter:
             return None
         return "time" if moments or any(node.kind == "interval" for node in nodes) else "number"
 
-    def _column(self, cell: Cell, reading: Reading) -> str:
+    def _column(self, cell: SourceColumn, reading: Reading) -> str:
         """The SQL of a column in a reading."""
         is_text = cell.kind == "string"
         reading = reading or (cell.spelling.kind if is_text else "time" if cell.kind == "timestamp" else None)
@@ -458,7 +458,7 @@ class _Rewriter:
         is_day = moment.time() == time() and not node.text.lower().startswith("timestamp")
         return f"date '{moment.date()}'" if is_day else f"timestamp_ntz '{clock}'"
 
-    def _lone_cell(self, nodes: Nodes) -> Cell | None:
+    def _lone_cell(self, nodes: Nodes) -> SourceColumn | None:
         """The column or nested key that the nodes are, if they are nothing else."""
         if len(nodes) != 1 or nodes[0].kind != "name":
             return None
@@ -466,7 +466,7 @@ class _Rewriter:
             self.cells[nodes[0].text] = self._resolve(nodes[0])
         return self.cells[nodes[0].text]
 
-    def _resolve(self, node: Node) -> Cell | None:
+    def _resolve(self, node: Node) -> SourceColumn | None:
         name, *keys = node.path
         dotted = ".".join(map(str, node.path))
         if str(name).lower() in self._variables:
@@ -491,7 +491,7 @@ class _Rewriter:
             cell = replace(cell, name=dotted, sql=sql, kind=self._table.frame.selectExpr(f"{sql} as v").dtypes[0][1])
         return cell
 
-    def _json_key(self, cell: Cell, keys: Sequence[str | int], name: str) -> Cell:
+    def _json_key(self, cell: SourceColumn, keys: Sequence[str | int], name: str) -> SourceColumn:
         if cell.kind != "string" or cell.spelling.kind not in ("object", "text"):
             raise self._refuse(f"asks for `{name}`, but column `{cell.name}` holds no nested keys", _REMEDY)
         if re.search("['\"]", name):
@@ -502,9 +502,9 @@ class _Rewriter:
             broken = rf"not {cell.sql} rlike r'^\s*([\[{{]|$)'"
             self._add([columns.cell_rule(self._where, cell, problem, remedy, broken)])
         spelling = Spelling(day_first=cell.spelling.day_first)
-        return Cell(name, f'get_json_object({cell.sql}, r"${path}")', "string", spelling)
+        return SourceColumn(name, f'get_json_object({cell.sql}, r"${path}")', "string", spelling)
 
-    def _add(self, rules: Sequence[Rule]) -> None:
+    def _add(self, rules: Sequence[ValidationRule]) -> None:
         self.rules |= {rule.problem: rule for rule in rules}
 
     def _refuse(self, problem: str, remedy: str) -> InputError:

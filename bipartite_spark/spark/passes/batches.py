@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.settings import Settings
 from bipartite_spark.stages.columns import entry
-from bipartite_spark.stages.inputs import Facts
+from bipartite_spark.stages.inputs import InputMetadata
 from bipartite_spark.stages.units.exposure import diversion_key, takes_part
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
@@ -135,7 +135,7 @@ def unit_batches(batches: Iterable[pa.RecordBatch], layout: Layout, rows: int) -
         yield from Units.join(waiting).split(rows)
 
 
-def select_diversion_units(table: DataFrame, facts: Facts, settings: Settings) -> DataFrame:
+def select_diversion_units(table: DataFrame, facts: InputMetadata, settings: Settings) -> DataFrame:
     """Those that take part, with each cluster as one."""
     assignment, outcomes = settings.assignment, settings.outcomes
     totalled = settings.unit_metrics if outcomes and outcomes.diversion_unit else ()

@@ -21,7 +21,7 @@ from bipartite_spark.spark.passes.batches import (
 )
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import Outcome, Pass
+from bipartite_spark.stats.engine.passes import Pass, T
 from bipartite_spark.stats.engine.scanning import InMemory, batch_rows
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add_all
 
@@ -61,17 +61,17 @@ class SparkDataset:
         found = {row["key"]: row["outcome_unit"] for row in units.where(F.col("key").isin(list(keys))).collect()}
         return [found[key] for key in keys]
 
-    def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
+    def tasks(self, work: Callable[[int], T], count: int) -> list[T]:
         if self._is_small and count <= _TASKS_FOR_THE_DRIVER:
             return self._in_memory.tasks(work, count)
         numbers = self._units.sparkSession.range(0, count, 1, count)
         empty = numbers.select(F.col("id").alias("address"), F.lit(None).cast("binary").alias("payload"))
         return payloads.collect(payloads.by_address(empty, lambda task, _: [(task, work(task))]))
 
-    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
+    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], T], count: int) -> list[T]:
         layout = self.layout
 
-        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Parcel]:
+        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Payload]:
             for units in unit_batches(batches, layout, batch_rows(layout, [gather])):
                 if len(own := units.within(gather.segment)):
                     totals = gather.on_units(own)
@@ -81,17 +81,17 @@ class SparkDataset:
         sent = payloads.from_batches(self._select([gather]), send).repartition(4 * count, "address")
         return payloads.collect(payloads.by_address(sent, lambda task, parts: [(task, work(add_all(parts), task))]))
 
-    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], Outcome]) -> list[Outcome]:
+    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], T]) -> list[T]:
         if self._is_small and len(segments) <= _TASKS_FOR_THE_DRIVER:
             return self._in_memory.tasks_by_segment(segments, work)
         layout = self.layout
 
-        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Parcel]:
+        def send(batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Payload]:
             for batch in batches:
                 parts = map(read_units(batch, layout).within, segments)
                 yield from ((task, own) for task, own in enumerate(parts) if len(own))
 
-        def run(task: int, parts: Iterator[Units]) -> list[payloads.Parcel]:
+        def run(task: int, parts: Iterator[Units]) -> list[payloads.Payload]:
             return [(task, work(segments[task], Units.join(list(parts))))]
 
         sent = payloads.from_batches(self._select([]), send).repartition(4 * len(segments), "address")

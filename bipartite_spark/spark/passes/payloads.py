@@ -12,7 +12,7 @@ from pyspark import cloudpickle
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
-Parcel = tuple[int, Any]
+Payload = tuple[int, Any]
 """An address, and a value."""
 
 _SCHEMA = "address int, payload binary"
@@ -22,7 +22,7 @@ def _pack(value: Any) -> bytes:
     return cloudpickle.dumps(value, protocol=5)
 
 
-def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterable[Parcel]]) -> DataFrame:
+def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterable[Payload]]) -> DataFrame:
     """Run a function on each partition's Arrow batches."""
 
     def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -33,7 +33,7 @@ def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Ite
     return rows.mapInArrow(task, _SCHEMA)
 
 
-def by_address(parcels: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Parcel]]) -> DataFrame:
+def by_address(parcels: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Payload]]) -> DataFrame:
     """Run a function on the values sent to each address, as a grouped task."""
 
     def task(key, group):  # type: ignore[no-untyped-def]  # Spark reads type hints as a choice of UDF kind.

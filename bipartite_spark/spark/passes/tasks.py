@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from bipartite_spark.spark.passes.batches import read_diversion_units, unit_batches
-from bipartite_spark.spark.passes.payloads import Parcel
+from bipartite_spark.spark.passes.payloads import Payload
 from bipartite_spark.stats.engine.batches import DiversionUnits
 from bipartite_spark.stats.engine.keyed_sums import KeyedSums
 from bipartite_spark.stats.engine.layout import Layout
@@ -34,10 +34,10 @@ def _by_address(keys: Array, addresses: int) -> dict[int, Array]:
 
 def over_units(
     passes: Sequence[Pass], layout: Layout, addresses: int, batches: Iterator[pa.RecordBatch]
-) -> Iterator[Parcel]:
+) -> Iterator[Payload]:
     scan, home = UnitScan(passes), 0
 
-    def send() -> Iterator[Parcel]:
+    def send() -> Iterator[Payload]:
         places = [_by_address(sums.keys, addresses) for sums in scan.sums]
         for address in set().union(*places):
             keys = {at: scan.sums[at].keys[own[address]] for at, own in enumerate(places) if address in own}
@@ -53,10 +53,10 @@ def over_units(
     yield home, {"totals": dict(enumerate(scan.totals))}
 
 
-def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> Iterator[Parcel]:
+def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> Iterator[Payload]:
     waiting: list[DiversionUnits] = []
 
-    def send() -> Iterator[Parcel]:
+    def send() -> Iterator[Payload]:
         joined = DiversionUnits.join(waiting)
         waiting.clear()
         for address, rows in _by_address(joined.key, addresses).items():
@@ -72,7 +72,7 @@ def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> I
 
 def over_diversion_units(
     passes: Sequence[Pass], addresses: int, address: int, values: Iterable[Totals]
-) -> Iterator[Parcel]:
+) -> Iterator[Payload]:
     totals: Totals = {}
     sums, parts = [KeyedSums(step.sent) for step in passes], []
     for value in values:
@@ -91,7 +91,7 @@ def over_diversion_units(
     yield address, {"totals": totals}
 
 
-def over_groups(passes: Sequence[Pass], address: int, values: Iterable[Totals]) -> Iterator[Parcel]:
+def over_groups(passes: Sequence[Pass], address: int, values: Iterable[Totals]) -> Iterator[Payload]:
     arrived: Totals = {"totals": {}, "rows": {}}
     for value in values:
         arrived = add(arrived, value)

@@ -11,14 +11,14 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.files.batches import MALFORMED, Layout, row_rules
+from bipartite_spark.sources.files.batches import MALFORMED, BatchLayout, row_rules
 from bipartite_spark.sources.files.listing import describe
 from bipartite_spark.sources.files.scanning import Batches, for_each_file, scan_text
 from bipartite_spark.sources.formats.json_lines import json_head
 from bipartite_spark.sources.formats.json_rows import text_lines
 from bipartite_spark.sources.reading import locate, read_source
-from bipartite_spark.sources.table import Table
-from bipartite_spark.sources.validation import Gate, Rule
+from bipartite_spark.sources.table import SourceTable
+from bipartite_spark.sources.validation import ValidationRule, Validator
 from bipartite_spark.stages.amazon.metadata import parse_product
 
 REVIEWS, METADATA = "amazon.reviews", "amazon.metadata"
@@ -30,7 +30,7 @@ _NAMES = {
     "time": ("unixReviewTime", "timestamp"),
 }
 _TEXTS = pa.list_(pa.string())
-_PRODUCT = Layout(
+_PRODUCT = BatchLayout(
     pa.schema(
         {
             "product": pa.string(),
@@ -48,14 +48,14 @@ _NOT_A_PRODUCT = (
 
 
 @dataclass(frozen=True)
-class Rows:
+class AmazonRows:
     frame: DataFrame
     version: str
     unnamed: bool = False
     """Whether the file has no header, so that `reviewer` and `product` may be the other way round."""
 
 
-def read_reviews(spark: SparkSession, source: Source, gate: Gate) -> Rows:
+def read_reviews(spark: SparkSession, source: Source, gate: Validator) -> AmazonRows:
     """Each review's `reviewer`, `product`, `rating` and `time`."""
     table = _open_reviews(spark, source)
     unnamed = table.columns == [f"_c{position}" for position in range(len(_NAMES))]
@@ -72,13 +72,15 @@ def read_reviews(spark: SparkSession, source: Source, gate: Gate) -> Rows:
     empty = rating.value.isNull()
     for rule in rating.rules:
         empty &= ~rule.broken.eqNullSafe(True)
-    unrated = Rule(REVIEWS, "has reviews without a rating", "Remove those lines.", empty, fields["reviewer"].value)
+    unrated = ValidationRule(
+        REVIEWS, "has reviews without a rating", "Remove those lines.", empty, fields["reviewer"].value
+    )
     rules = [*table.rules, *(rule for field in fields.values() for rule in field.rules), unrated]
     rows = gate.check(table.frame, rules).select(*(field.value.alias(role) for role, field in fields.items()))
-    return Rows(rows, table.version, unnamed)
+    return AmazonRows(rows, table.version, unnamed)
 
 
-def read_products(spark: SparkSession, source: Source, category: str, gate: Gate) -> Rows:
+def read_products(spark: SparkSession, source: Source, category: str, gate: Validator) -> AmazonRows:
     """Each metadata line's `product`, `price`, `rank` in the category, ranked `categories` and `also_viewed`."""
     if source.path and locate(spark, source, METADATA)[2] == "json":
         products, version = _products_in_files(spark, source, category)
@@ -91,7 +93,7 @@ def read_products(spark: SparkSession, source: Source, category: str, gate: Gate
 
         lines = gate.check(table.frame, table.rules).select(record.alias("line"))
         products, version = lines.mapInArrow(parse, _PRODUCT.spark_schema()), table.version
-    return Rows(gate.check(products, row_rules(METADATA, {MALFORMED: _NOT_A_PRODUCT})), version)
+    return AmazonRows(gate.check(products, row_rules(METADATA, {MALFORMED: _NOT_A_PRODUCT})), version)
 
 
 def _products_in_files(spark: SparkSession, source: Source, category: str) -> tuple[DataFrame, str]:
@@ -127,7 +129,7 @@ def _with_defaults(source: Source, **options: str) -> Source:
     return source.model_copy(update={"options": {k: v for k, v in options.items() if k not in stated} | source.options})
 
 
-def _open_reviews(spark: SparkSession, source: Source) -> Table:
+def _open_reviews(spark: SparkSession, source: Source) -> SourceTable:
     kind = source.path and locate(spark, source, REVIEWS)[2]
     if kind == "json":
         # Reviews' own text holds replacement characters, which are no sign of a wrong encoding.

@@ -8,16 +8,16 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.model import AMAZON_CONFOUNDER, AMAZON_METRICS, Settings
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.validation import Validator
 from bipartite_spark.stages.amazon.files import METADATA, REVIEWS, read_products, read_reviews
-from bipartite_spark.stages.amazon.statistics import amazon_facts, count_everything
+from bipartite_spark.stages.amazon.statistics import amazon_metadata, count_everything
 from bipartite_spark.stages.columns import as_table
-from bipartite_spark.stages.inputs import Inputs, Keep
+from bipartite_spark.stages.inputs import Inputs, Materialize
 
 _LISTED_CATEGORIES = 20
 
 
-def read_amazon(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate) -> Inputs:
+def read_amazon(settings: Settings, spark: SparkSession, keep: Materialize, gate: Validator) -> Inputs:
     """Scan each file once, and keep the tables `edges`, `diversion_units` and `outcomes`."""
     amazon = settings.amazon
     assert amazon is not None
@@ -48,11 +48,11 @@ def read_amazon(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate)
         keep("edges", as_table(edges, "edges", graph=F.lit("edges"), **ids, weight=F.lit(1.0))),
         keep("diversion_units", _diversion_units(edges, products)),
         keep("outcomes", _outcomes(edges)),
-        amazon_facts(counts, amazon, {REVIEWS: reviews.version, METADATA: lines.version}),
+        amazon_metadata(counts, amazon, {REVIEWS: reviews.version, METADATA: lines.version}),
     )
 
 
-def _stage(reviews: DataFrame, lines: DataFrame, keep: Keep) -> tuple[DataFrame, DataFrame]:
+def _stage(reviews: DataFrame, lines: DataFrame, keep: Materialize) -> tuple[DataFrame, DataFrame]:
     """One row for each reviewer and product, and one for each product, stored so that no file is read again."""
     newest = F.max(F.struct("time", "rating"))["rating"]
     latest = reviews.groupBy("reviewer", "product").agg(F.array(newest, F.count("*")).alias("values"))

@@ -6,7 +6,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Amazon
-from bipartite_spark.stages.inputs import Check, Facts
+from bipartite_spark.stages.inputs import CheckRow, InputMetadata
 
 _STATISTICS = {"mean": F.avg, "sd": F.stddev, "min": F.min, "median": F.median, "max": F.max}
 _MANY_REVIEWS = 10
@@ -43,7 +43,7 @@ def count_everything(pairs: DataFrame, kept: Column, products: DataFrame) -> dic
     return {key: value for row in totals.collect() for key, value in row[0].items() if value is not None}
 
 
-def amazon_facts(counts: dict[str, float], amazon: Amazon, versions: dict[str, str]) -> Facts:
+def amazon_metadata(counts: dict[str, float], amazon: Amazon, versions: dict[str, str]) -> InputMetadata:
     unranked = "Their treatment is 0." if amazon.unranked == "zero" else "They are left out."
     checks = [
         _share(counts, "rank", f"no sales rank in {amazon.category}. {unranked}"),
@@ -66,7 +66,7 @@ def amazon_facts(counts: dict[str, float], amazon: Amazon, versions: dict[str, s
         "reviews",
         *(f"{of}.{name}" for of in ("rating", "price") for name in _STATISTICS),
     ]
-    return Facts(
+    return InputMetadata(
         input_versions=versions,
         unusable_metrics={} if "price.max" in counts else {"spend": "No reviewed product has a price."},
         checks=tuple(checks),
@@ -86,7 +86,7 @@ def _totals(rows: DataFrame, totals: dict[str, Column]) -> DataFrame:
     )
 
 
-def _share(counts: dict[str, float], part: str, consequence: str) -> Check:
+def _share(counts: dict[str, float], part: str, consequence: str) -> CheckRow:
     share = 1 - counts[f"with_{part}"] / counts["pairs"]
     return {
         "check": f"edges_without_{part}",
@@ -97,5 +97,5 @@ def _share(counts: dict[str, float], part: str, consequence: str) -> Check:
     }
 
 
-def _count(check: str, count: float, message: str) -> Check:
+def _count(check: str, count: float, message: str) -> CheckRow:
     return {"check": check, "value": count, "verdict": "info", "message": f"{count:,.0f} {message}"}

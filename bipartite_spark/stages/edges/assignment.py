@@ -7,10 +7,10 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.inputs import Assignment
-from bipartite_spark.sources.validation import Gate, Rule
+from bipartite_spark.sources.validation import ValidationRule, Validator
 from bipartite_spark.stages.columns import Conflict, as_map, as_table, distinct_values, one_row_each
 from bipartite_spark.stages.edges import arms
-from bipartite_spark.stages.edges.selection import Reader, Use, place
+from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection, place
 from bipartite_spark.stages.edges.window_checks import RAMP_REMEDY
 from bipartite_spark.tables import TREATED
 
@@ -32,7 +32,7 @@ def arms_come_from_rows(section: Assignment) -> bool:
     return _is_experiment(section) and section.control is not None and not isinstance(section.probability, dict)
 
 
-def assignment_use(reader: Reader, section: Assignment) -> Use:
+def select_assignment(reader: SelectionBuilder, section: Assignment) -> SourceSelection:
     keys = {
         "diversion_unit": reader.identifier(section.diversion_unit, "diversion_unit"),
         "period": reader.period(section.period),
@@ -54,7 +54,7 @@ def assignment_use(reader: Reader, section: Assignment) -> Use:
     return reader.use(keys, texts=texts, values=values)
 
 
-def _arm(reader: Reader, section: Assignment) -> Column:
+def _arm(reader: SelectionBuilder, section: Assignment) -> Column:
     label = reader.text(section.treatment, "treatment", if_empty=_FILL)
     arm = arms.arm_column(label, section)
     if section.control is None:
@@ -73,7 +73,7 @@ def _arm(reader: Reader, section: Assignment) -> Column:
     return arm
 
 
-def diversion_table(rows: DataFrame, section: Assignment, gate: Gate) -> tuple[DataFrame, list[str]]:
+def diversion_table(rows: DataFrame, section: Assignment, gate: Validator) -> tuple[DataFrame, list[str]]:
     """The table without its metrics, and the treated arms that have a chance."""
     units = one_row_each(rows, "diversion_unit", _conflicts(section), [], gate)
     if section.cluster is not None:
@@ -90,14 +90,14 @@ def diversion_table(rows: DataFrame, section: Assignment, gate: Gate) -> tuple[D
     columns["treatment"] = (arm != control).cast("double")
     treated = sorted(set(chances) - {control})
     where = "assignment.probability"
-    excess = Rule(
+    excess = ValidationRule(
         where,
         f"adds up to more than 1 over the {len(treated)} treated arms",
         "A number or a column is the chance of each treated arm. Give a map from arm to chance if they differ.",
         (chances[control] < 0) & F.lit(len(treated) > 1),
         unit,
     )
-    impossible = Rule(
+    impossible = ValidationRule(
         where,
         "gives a diversion unit no chance of the arm that it is in",
         "Correct its arm or its chance. A chance of 0 or 1 marks a unit that is outside the test.",
@@ -140,7 +140,7 @@ def _conflicts(section: Assignment) -> dict[str, Conflict]:
     return conflicts
 
 
-def _whole_clusters(units: DataFrame, section: Assignment, gate: Gate) -> DataFrame:
+def _whole_clusters(units: DataFrame, section: Assignment, gate: Validator) -> DataFrame:
     """The same units, of which those in one cluster must have been randomised as one."""
     shared = {"arm": "arms", "probability": "probabilities", "block": "blocks"}
     shared = {name: plural for name, plural in shared.items() if name in units.columns}
@@ -149,7 +149,7 @@ def _whole_clusters(units: DataFrame, section: Assignment, gate: Gate) -> DataFr
     where = place("assignment.cluster", section.cluster)
     remedy = "A cluster is randomised as a whole: name the column that was, or leave `cluster` out."
     rules = [
-        Rule(where, f"a cluster has units in different {plural}", remedy, mixed, F.col("cluster"))
+        ValidationRule(where, f"a cluster has units in different {plural}", remedy, mixed, F.col("cluster"))
         for name, plural in shared.items()
         for mixed in [F.col(name) != F.col(f"first_{name}")]
     ]

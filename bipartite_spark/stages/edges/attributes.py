@@ -8,7 +8,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Outcomes, Population
-from bipartite_spark.stages.edges.selection import Reader, place
+from bipartite_spark.stages.edges.selection import SelectionBuilder, place
 from bipartite_spark.tables import MISSING_SEGMENT
 
 _FILL = "Fill it in for every unit, or leave the covariate out."
@@ -25,7 +25,7 @@ class Attribute:
     value: Column
 
 
-def read_attributes(reader: Reader, section: Outcomes | Population) -> list[Attribute]:
+def read_attributes(reader: SelectionBuilder, section: Outcomes | Population) -> list[Attribute]:
     """A block's covariates and segments. A covariate is a number, a time as a number of days, or else a category."""
     found = []
     kind: str

@@ -16,7 +16,7 @@ from pyspark.sql import functions as F
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Window
 from bipartite_spark.stages.edges.arms import control_arm
-from bipartite_spark.stages.edges.selection import Reader, Use
+from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection
 from bipartite_spark.stages.edges.windows import clip, instant, same_column, sections
 
 _MOST_SLICES = 52
@@ -88,7 +88,7 @@ def _has_entry_times(settings: Settings) -> bool:
     return not any(same_column(assignment, log, "time") for log in logs)
 
 
-def with_days(use: Use, reader: Reader, settings: Settings) -> list[Use]:
+def with_days(use: SourceSelection, reader: SelectionBuilder, settings: Settings) -> list[SourceSelection]:
     """The use with the bits of its calendars and, for an assignment whose window has a start, `BEFORE_WINDOW`."""
     if reader.moment is None:
         return [use]

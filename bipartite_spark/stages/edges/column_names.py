@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
-from bipartite_spark.settings.inputs import Assignment, Edges, Metric, Outcomes, Rows
+from bipartite_spark.settings.inputs import Assignment, Edges, Metric, Outcomes, SourceBlock
 from bipartite_spark.sources.sql.conditions import names_in
 from bipartite_spark.sources.table import loose_name
 
 
-def may_be_named(blocks: Sequence[Rows]) -> Callable[[str], bool]:
+def may_be_named(blocks: Sequence[SourceBlock]) -> Callable[[str], bool]:
     """A test that is true of every column which the blocks of settings, or their SQL, may mean."""
     names = {loose_name(name) for block in blocks for name in _names(block)}
     return lambda column: loose_name(column) in names
 
 
-def number_columns(blocks: Sequence[Rows]) -> list[str]:
+def number_columns(blocks: Sequence[SourceBlock]) -> list[str]:
     """The columns that the blocks can only read as numbers."""
     names: list[object] = []
     for block in blocks:
@@ -32,7 +32,7 @@ def number_columns(blocks: Sequence[Rows]) -> list[str]:
     return [name for name in names if isinstance(name, str)]
 
 
-def _names(block: Rows | Metric) -> Iterator[str]:
+def _names(block: SourceBlock | Metric) -> Iterator[str]:
     """All the text in a block. Most of it names columns, and the rest can at worst cause one more to be read."""
     for key, value in block:
         if key in ("where", "any"):

@@ -11,13 +11,13 @@ from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Edges
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.stages.columns import as_table, union
-from bipartite_spark.stages.edges.selection import KEYS, Reader, Use
+from bipartite_spark.stages.edges.selection import KEYS, SelectionBuilder, SourceSelection
 
 GRAPHS = {"edges": "edges", "realized_edges": "realized"}
 """For each setting, its value in the column `graph`."""
 
 
-def edges_use(reader: Reader, section: Edges) -> Use:
+def select_edges(reader: SelectionBuilder, section: Edges) -> SourceSelection:
     keys = {
         "outcome_unit": reader.identifier(section.outcome_unit, "outcome_unit"),
         "diversion_unit": reader.identifier(section.diversion_unit, "diversion_unit"),

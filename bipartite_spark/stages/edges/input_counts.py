@@ -12,19 +12,19 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.inputs import Rows
+from bipartite_spark.settings.inputs import SourceBlock
 from bipartite_spark.stages.counts import Counts, collect_counts, totals
 from bipartite_spark.stages.edges.calendars import BEFORE_WINDOW, ENTRY, calendars, day_counts
 from bipartite_spark.stages.edges.graph import GRAPHS
 from bipartite_spark.stages.edges.window_checks import Days, empty_window, is_snapshot, late_entry, ramp_cut_off
 from bipartite_spark.stages.edges.windows import clip, same_column, sections
 from bipartite_spark.stages.id_matching import IdMatch
-from bipartite_spark.stages.inputs import Check
+from bipartite_spark.stages.inputs import CheckRow
 
 
-def take_census(
+def check_input_counts(
     tables: Mapping[str, DataFrame], rows: Mapping[str, DataFrame], arms: Sequence[str], settings: Settings
-) -> list[Check]:
+) -> list[CheckRow]:
     """Refuse tables that leave nothing to estimate, and check the ids and the windows of the rest.
 
     Args:
@@ -65,7 +65,7 @@ def take_census(
         remedy = "An experiment needs units in every arm: check `where`, `window`, `control` and `probability`."
         problem = f"no randomised diversion unit is in the arm {' or '.join(map(repr, absent))}"
         faults.append(Fault("assignment.treatment", problem, remedy))
-    checks: list[Check] = []
+    checks: list[CheckRow] = []
     for key, match in matches.items() if not empty else []:
         own = counts[match.subject]
         strays, what = own["left"] - own["both"], f"{match.units} in `outcomes` are not in {match.right}"
@@ -96,7 +96,7 @@ def _days(counts: Mapping[str, float]) -> Days:
     return {int(bits): count for bits, count in counts.items()}
 
 
-def _window_checks(counts: Counts, settings: Settings) -> list[Check]:
+def _window_checks(counts: Counts, settings: Settings) -> list[CheckRow]:
     checks = []
     for name, calendar in calendars(settings).items():
         if name != ENTRY and (days := _days(counts[name])):
@@ -118,7 +118,9 @@ def _gravest(window: str, is_one_day: bool, settings: Settings) -> str:
     return "info" if is_one_day and window == "edges.window" else "warn"
 
 
-def _entry_checks(counts: Counts, rows: Mapping[str, DataFrame], edges: DataFrame, settings: Settings) -> list[Check]:
+def _entry_checks(
+    counts: Counts, rows: Mapping[str, DataFrame], edges: DataFrame, settings: Settings
+) -> list[CheckRow]:
     checks = []
     if BEFORE_WINDOW in rows:
         checks += ramp_cut_off(**counts[BEFORE_WINDOW])
@@ -130,7 +132,7 @@ def _entry_checks(counts: Counts, rows: Mapping[str, DataFrame], edges: DataFram
     return checks
 
 
-def _nothing_read(name: str, section: Rows, settings: Settings) -> Fault:
+def _nothing_read(name: str, section: SourceBlock, settings: Settings) -> Fault:
     causes = []
     start, end = clip(section.window, settings.as_of)
     if section.time is not None and (start or end):

@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Metric
 from bipartite_spark.stages.columns import as_map, as_table
-from bipartite_spark.stages.edges.selection import Reader
+from bipartite_spark.stages.edges.selection import SelectionBuilder
 from bipartite_spark.tables import COLUMNS
 
 Spans = dict[str, Column]
@@ -22,7 +22,7 @@ def slots(settings: Settings, span: str) -> dict[str, str]:
     return {name: f"{span}_{index}" for index, name in enumerate(settings.unit_metrics)}
 
 
-def metric_columns(reader: Reader, settings: Settings, spans: Spans) -> dict[str, Column]:
+def metric_columns(reader: SelectionBuilder, settings: Settings, spans: Spans) -> dict[str, Column]:
     """What each source row adds to each metric or, where a unit has one row, its value. Null outside the span."""
     columns = {}
     for name in settings.unit_metrics:
@@ -34,7 +34,7 @@ def metric_columns(reader: Reader, settings: Settings, spans: Spans) -> dict[str
     return columns
 
 
-def _amount(reader: Reader, name: str, metric: Metric) -> Column:
+def _amount(reader: SelectionBuilder, name: str, metric: Metric) -> Column:
     setting = f"metrics.{name}"
     counted = reader.condition(metric.where, f"{setting}.where", reader.wanted) if metric.where else F.lit(True)
     rows = reader.wanted & counted

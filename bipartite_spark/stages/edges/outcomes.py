@@ -9,18 +9,18 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Outcomes, Population
-from bipartite_spark.sources.validation import Gate, Rule
+from bipartite_spark.sources.validation import ValidationRule, Validator
 from bipartite_spark.stages.columns import Conflict, as_map, as_table, distinct_values, one_row_each
 from bipartite_spark.stages.edges.attributes import Attribute, texts_and_values
 from bipartite_spark.stages.edges.metrics import metric_columns, slots, unit_values
-from bipartite_spark.stages.edges.selection import Reader, Use, place
+from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection, place
 from bipartite_spark.tables import MISSING_SEGMENT
 
 _ONE_ROW = "Keep one row for each unit, or aggregate the rows as events: `metrics: {name: {sum: column}}`."
 _TO_POPULATION = "Take it from `population`, with one row for each unit and its value from before treatment."
 
 
-def outcome_spans(reader: Reader, section: Outcomes) -> dict[str, Column]:
+def outcome_spans(reader: SelectionBuilder, section: Outcomes) -> dict[str, Column]:
     """Which rows make up `metrics` and `earlier`. The reader then wants both kinds."""
     spans = {"metrics": reader.current}
     if section.before is not None:
@@ -29,9 +29,13 @@ def outcome_spans(reader: Reader, section: Outcomes) -> dict[str, Column]:
     return spans
 
 
-def outcomes_use(
-    reader: Reader, section: Outcomes, settings: Settings, spans: dict[str, Column], attributes: list[Attribute]
-) -> Use:
+def select_outcomes(
+    reader: SelectionBuilder,
+    section: Outcomes,
+    settings: Settings,
+    spans: dict[str, Column],
+    attributes: list[Attribute],
+) -> SourceSelection:
     keys = {
         "outcome_unit": reader.identifier(section.outcome_unit, "outcome_unit"),
         "period": reader.period(section.period),
@@ -50,7 +54,7 @@ def outcomes_use(
     return reader.use(keys, texts=texts, values={**values, **metrics, "digest": digest})
 
 
-def population_use(reader: Reader, section: Population, attributes: list[Attribute]) -> Use:
+def select_population(reader: SelectionBuilder, section: Population, attributes: list[Attribute]) -> SourceSelection:
     texts, values = texts_and_values(attributes)
     keys = {"outcome_unit": reader.identifier(section.outcome_unit, "outcome_unit")}
     return reader.use(keys, texts=texts, values=values)
@@ -67,7 +71,7 @@ def outcome_table(
     section: Outcomes,
     settings: Settings,
     attributes: Mapping[str, list[Attribute]],
-    gate: Gate,
+    gate: Validator,
 ) -> DataFrame:
     members = None
     if settings.population is not None:
@@ -100,7 +104,7 @@ def _from_columns(
     section: Outcomes,
     settings: Settings,
     attributes: list[Attribute],
-    gate: Gate,
+    gate: Validator,
 ) -> DataFrame:
     """Each unit has one row, or several equal ones."""
     places = {each.slot: each.where for each in attributes}
@@ -123,7 +127,7 @@ def _from_events(
     section: Outcomes,
     settings: Settings,
     attributes: list[Attribute],
-    gate: Gate,
+    gate: Validator,
 ) -> DataFrame:
     """Each unit has any number of events."""
     current, earlier = (list(slots(settings, span).values()) for span in ("metrics", "earlier"))
@@ -152,17 +156,17 @@ def _in_every_period(units: DataFrame, rows: DataFrame, section: Outcomes) -> Da
     return units.withColumn("period", F.explode(F.array(*map(F.lit, periods)).cast("array<string>")))
 
 
-def _gaps(section: Outcomes, settings: Settings, attributes: list[Attribute]) -> list[Rule]:
+def _gaps(section: Outcomes, settings: Settings, attributes: list[Attribute]) -> list[ValidationRule]:
     """Rules against the values that a unit lacks because it has no row to take them from."""
     unit, rules = F.col("outcome_unit"), []
     problem = "is unknown for a unit that has no row in `outcomes`"
     if settings.population is not None:
         rules += [
-            Rule(each.where, problem, _TO_POPULATION, F.col(each.slot).isNull(), unit)
+            ValidationRule(each.where, problem, _TO_POPULATION, F.col(each.slot).isNull(), unit)
             for each in attributes
             if each.kind != "segments"
         ]
     if section.exposure is not None:
         where, remedy = place("outcomes.exposure", section.exposure), "Give each unit a row in each period."
-        rules.append(Rule(where, problem, remedy, F.col("exposure").isNull(), unit))
+        rules.append(ValidationRule(where, problem, remedy, F.col("exposure").isNull(), unit))
     return rules

@@ -13,10 +13,10 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.settings.inputs import Rows, Window
-from bipartite_spark.sources.sql.conditions import Condition, compile_condition, engine_reason
-from bipartite_spark.sources.table import Field, Table
-from bipartite_spark.sources.validation import Rule, tripped
+from bipartite_spark.settings.inputs import SourceBlock, Window
+from bipartite_spark.sources.sql.conditions import CompiledCondition, compile_condition, engine_reason
+from bipartite_spark.sources.table import Field, SourceTable
+from bipartite_spark.sources.validation import ValidationRule, broke_a_rule
 from bipartite_spark.stages.edges.windows import clip, within
 
 KEYS = ("outcome_unit", "diversion_unit", "period")
@@ -25,20 +25,20 @@ _SPELLED_OUT = r"^(-?\d+)\.0+$|^(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?Z?$"
 
 
 @dataclass
-class Use:
+class SourceSelection:
     """Columns over a source's rows, under names of our own.
 
     Rows that agree in `keys`, `texts` and `values` may be merged at any time, by adding up their `amounts`.
     """
 
     name: str
-    table: Table
+    table: SourceTable
     candidates: Column
     """The rows that are wanted, or may be. Unlike the other columns, it refers to none that is `derived`."""
     derived: dict[str, Column]
     """Cells as they are read, each under a name, so that it is parsed once however often it is used."""
     wanted: Column
-    rules: list[Rule]
+    rules: list[ValidationRule]
     conditions: list[UserCondition]
     keys: dict[str, Column]
     texts: dict[str, Column] = field(default_factory=dict)
@@ -53,17 +53,19 @@ class UserCondition:
     """A user's condition, with its setting and the rows that it is computed on."""
 
     where: str
-    condition: Condition
+    condition: CompiledCondition
     rows: DataFrame
 
 
-class Reader:
-    """Builds a `Use`. Faults in the settings go to `faults`, so that all of them can be raised together."""
+class SelectionBuilder:
+    """Builds a `SourceSelection`. Faults in the settings go to `faults`, so that all of them can be raised together."""
 
-    def __init__(self, name: str, section: Rows, table: Table, as_of: date | None, faults: list[Fault]) -> None:
+    def __init__(
+        self, name: str, section: SourceBlock, table: SourceTable, as_of: date | None, faults: list[Fault]
+    ) -> None:
         self.name, self.section, self.table, self.faults = name, section, table, faults
         self._as_of = as_of
-        self._rules: list[Rule] = []
+        self._rules: list[ValidationRule] = []
         self._derived: dict[str, Column] = {}
         self._conditions: list[UserCondition] = []
         where = self._compile(section.where, "where", table.frame)
@@ -122,7 +124,7 @@ class Reader:
         return self._holds(self.table.is_time, column, setting)
 
     def forbid(self, broken: Column, column: str, setting: str, problem: str, remedy: str, example: Column) -> None:
-        self._add([Rule(self._place(setting, column), problem, remedy, broken, example)], self.wanted)
+        self._add([ValidationRule(self._place(setting, column), problem, remedy, broken, example)], self.wanted)
 
     def condition(self, sql: str, setting: str, rows: Column) -> Column:
         """The user's SQL condition, which is to be evaluated on `rows`."""
@@ -134,7 +136,7 @@ class Reader:
         self._add(condition.rules, rows & ~value.eqNullSafe(False))
         return value
 
-    def use(self, keys: dict[str, Column], **columns: dict[str, Column]) -> Use:
+    def use(self, keys: dict[str, Column], **columns: dict[str, Column]) -> SourceSelection:
         """The use, with rules against rows of which it cannot be told whether they count."""
         if self._moment is not None and self._windows:
             remedy = "Give each row a time, or leave such rows out with `where`."
@@ -150,13 +152,13 @@ class Reader:
         self._add(self._unreadable, candidates(self._selected, self._moment))
         keys = {key: keys.get(key, F.lit(None)).cast("string") for key in KEYS}
         unnamed = candidates(self._where, self._time)
-        return Use(
+        return SourceSelection(
             self.name, self.table, unnamed, self._derived, self.wanted, self._rules, self._conditions, keys, **columns
         )
 
-    def _compile(self, sql: str | None, setting: str, rows: DataFrame) -> Condition:
+    def _compile(self, sql: str | None, setting: str, rows: DataFrame) -> CompiledCondition:
         """The condition of a setting. One that is left out, or is at fault, is true."""
-        where, condition = f"{self.name}.{setting}", Condition(F.lit(True), [], [], can_fail=False)
+        where, condition = f"{self.name}.{setting}", CompiledCondition(F.lit(True), [], [], can_fail=False)
         if sql is None:
             return condition
         try:
@@ -182,12 +184,12 @@ class Reader:
         self._add(rules, self.wanted if rows is None else rows)
         return found
 
-    def _never_empty(self, found: Field, setting: str, column: str | None, remedy: str) -> list[Rule]:
+    def _never_empty(self, found: Field, setting: str, column: str | None, remedy: str) -> list[ValidationRule]:
         """The field's rules, and one against an empty cell. An unreadable one is null too, but counts once."""
         empty = found.value.isNull()
         for rule in found.rules:
             empty &= ~rule.broken.eqNullSafe(True)
-        return [*found.rules, Rule(self._place(setting, column), "is empty", remedy, empty, F.lit(None))]
+        return [*found.rules, ValidationRule(self._place(setting, column), "is empty", remedy, empty, F.lit(None))]
 
     def _read(self, read: Callable[[str, str], Field], column: str, setting: str) -> Field:
         try:
@@ -210,7 +212,7 @@ class Reader:
         self._derived[name] = column
         return F.col(name)
 
-    def _add(self, rules: list[Rule], rows: Column) -> None:
+    def _add(self, rules: list[ValidationRule], rows: Column) -> None:
         self._rules += [replace(rule, broken=rows & rule.broken) for rule in rules]
 
     def _place(self, setting: str, column: str | None) -> str:
@@ -231,7 +233,7 @@ def failing_sql_as_fault(conditions: Sequence[UserCondition]) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # Writers and Spark Connect each wrap a task's error in their own way.
-        if isinstance(error, BipartiteError) or tripped(error):
+        if isinstance(error, BipartiteError) or broke_a_rule(error):
             raise
         if faults := list(filter(None, map(_failure, conditions))):
             raise InputError(faults) from None

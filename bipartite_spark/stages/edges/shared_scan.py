@@ -14,22 +14,24 @@ from operator import or_
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.validation import Validator
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.stages.columns import union
-from bipartite_spark.stages.edges.selection import KEYS, Use
-from bipartite_spark.stages.inputs import Keep
+from bipartite_spark.stages.edges.selection import KEYS, SourceSelection
+from bipartite_spark.stages.inputs import Materialize
 
 _LISTS = {"texts": "string", "values": "double", "amounts": "double"}
 _GROUPS = {**_LISTS, "days": "bigint"}
 
 
-def scan(uses: Sequence[Use], reread: Collection[str], keep: Keep, gate: Gate) -> dict[str, DataFrame]:
+def scan(
+    uses: Sequence[SourceSelection], reread: Collection[str], keep: Materialize, gate: Validator
+) -> dict[str, DataFrame]:
     """The checked rows of each use. Those named in `reread` can be read often without touching their source.
 
     Under the name of each calendar in a use's `days` are the `diversion_unit` and the `bits` of its merged rows.
     """
-    by_source: dict[int, list[Use]] = {}
+    by_source: dict[int, list[SourceSelection]] = {}
     for use in uses:
         by_source.setdefault(id(use.table), []).append(use)
     rows, staged, merged = {}, [], []
@@ -47,7 +49,7 @@ def scan(uses: Sequence[Use], reread: Collection[str], keep: Keep, gate: Gate) -
     return rows
 
 
-def _checked(uses: Sequence[Use], gate: Gate) -> DataFrame:
+def _checked(uses: Sequence[SourceSelection], gate: Validator) -> DataFrame:
     table = uses[0].table
     if table.rules:
         rows = gate.check(table.frame, table.rules)
@@ -58,7 +60,7 @@ def _checked(uses: Sequence[Use], gate: Gate) -> DataFrame:
     return gate.check(rows, [rule for use in uses for rule in use.rules])
 
 
-def _direct(source: DataFrame, use: Use) -> DataFrame:
+def _direct(source: DataFrame, use: SourceSelection) -> DataFrame:
     columns = {**use.keys, **use.texts, **use.values, **use.amounts}
     rows = source.where(use.wanted).select(*(column.alias(name) for name, column in columns.items()))
     if use.texts and use.amounts:
@@ -67,7 +69,7 @@ def _direct(source: DataFrame, use: Use) -> DataFrame:
     return rows
 
 
-def _merged(source: DataFrame, uses: Sequence[Use]) -> DataFrame:
+def _merged(source: DataFrame, uses: Sequence[SourceSelection]) -> DataFrame:
     """Rows of `events`. Lists are built last, because Spark adds up plain columns much faster."""
     slots: dict[str, list[str]] = {}
     fields = [[F.lit(use.name).alias("use"), *(use.keys[key].alias(key) for key in KEYS)] for use in uses]
@@ -98,12 +100,12 @@ def _add_up(rows: DataFrame, amounts: list[str], days: Sequence[str] = ()) -> Da
     return groups.agg(*merged) if merged else groups.count().drop("count")
 
 
-def _restored(events: DataFrame, use: Use) -> DataFrame:
+def _restored(events: DataFrame, use: SourceSelection) -> DataFrame:
     # Not an index, which fails on the shorter lists of another use if the engine looks before it filters.
     columns = [F.get(group, index).alias(name) for group in _LISTS for index, name in enumerate(getattr(use, group))]
     return events.where(F.col("use") == use.name).select(*KEYS, *columns)
 
 
-def _days(events: DataFrame, use: Use, position: int) -> DataFrame:
+def _days(events: DataFrame, use: SourceSelection, position: int) -> DataFrame:
     bits = F.try_element_at("values", F.lit(-1 - position)).cast("bigint")
     return events.where(F.col("use") == use.name).select("diversion_unit", bits.alias("bits"))

@@ -11,27 +11,33 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Population, Source
 from bipartite_spark.sources.reading import read_source
-from bipartite_spark.sources.table import Table
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.table import SourceTable
+from bipartite_spark.sources.validation import Validator
 from bipartite_spark.stages.edges.arms import control_arm
-from bipartite_spark.stages.edges.assignment import arms_come_from_rows, assignment_use, diversion_table
+from bipartite_spark.stages.edges.assignment import arms_come_from_rows, diversion_table, select_assignment
 from bipartite_spark.stages.edges.attributes import Attribute, read_attributes
 from bipartite_spark.stages.edges.calendars import with_days
 from bipartite_spark.stages.edges.column_names import may_be_named, number_columns
-from bipartite_spark.stages.edges.graph import GRAPHS, edge_table, edges_use
-from bipartite_spark.stages.edges.input_counts import take_census
+from bipartite_spark.stages.edges.graph import GRAPHS, edge_table, select_edges
+from bipartite_spark.stages.edges.input_counts import check_input_counts
 from bipartite_spark.stages.edges.metrics import with_totals
-from bipartite_spark.stages.edges.outcomes import is_reread, outcome_spans, outcome_table, outcomes_use, population_use
-from bipartite_spark.stages.edges.selection import Reader, Use, failing_sql_as_fault, place
+from bipartite_spark.stages.edges.outcomes import (
+    is_reread,
+    outcome_spans,
+    outcome_table,
+    select_outcomes,
+    select_population,
+)
+from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection, failing_sql_as_fault, place
 from bipartite_spark.stages.edges.shared_scan import scan
 from bipartite_spark.stages.edges.windows import same_source, sections, timing_checks
-from bipartite_spark.stages.inputs import Check, Facts, Inputs, Keep
+from bipartite_spark.stages.inputs import CheckRow, InputMetadata, Inputs, Materialize
 from bipartite_spark.storage.frames import no_rows
 
 _TABLES = ("edges", "diversion_units", "outcomes")
 
 
-def read_inputs(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate) -> Inputs:
+def read_inputs(settings: Settings, spark: SparkSession, keep: Materialize, gate: Validator) -> Inputs:
     """Read every source once, and keep the tables `edges`, `diversion_units` and `outcomes`."""
     if settings.amazon is not None:
         from bipartite_spark.stages.amazon.stage import read_amazon
@@ -45,9 +51,9 @@ def read_inputs(settings: Settings, spark: SparkSession, keep: Keep, gate: Gate)
 def _read_sections(
     settings: Settings,
     spark: SparkSession,
-    keep: Keep,
-    gate: Gate,
-    uses: list[Use],
+    keep: Materialize,
+    gate: Validator,
+    uses: list[SourceSelection],
     attributes: dict[str, list[Attribute]],
 ) -> Inputs:
     assignment, outcomes = settings.assignment, settings.outcomes
@@ -76,13 +82,13 @@ def _read_sections(
         tables["diversion_units"] = with_totals(tables["diversion_units"], counted, settings)
     kept = _keep_all({name: tables[name] if name in tables else no_rows(spark, name) for name in _TABLES}, keep)
 
-    census = take_census(kept, rows, [] if control is None else [control, *treated], settings)
+    census = check_input_counts(kept, rows, [] if control is None else [control, *treated], settings)
     everything = [each for own in attributes.values() for each in own]
     names = {
         kind: tuple(each.column for each in everything if each.kind == kind)
         for kind in ("covariates", "categories", "segments")
     }
-    facts = Facts(
+    facts = InputMetadata(
         control=control,
         arms=tuple(treated),
         covariates=names["covariates"],
@@ -94,10 +100,10 @@ def _read_sections(
     return Inputs(kept["edges"], kept["diversion_units"], kept["outcomes"], facts)
 
 
-def _describe(settings: Settings, spark: SparkSession) -> tuple[list[Use], dict[str, list[Attribute]]]:
+def _describe(settings: Settings, spark: SparkSession) -> tuple[list[SourceSelection], dict[str, list[Attribute]]]:
     """What is taken from each source. No row is read, and all that is wrong so far is raised together."""
     faults: list[Fault] = []
-    opened: list[tuple[Source, Table]] = []
+    opened: list[tuple[Source, SourceTable]] = []
     uses, attributes = [], {}
     for name, section in sections(settings).items():
         table = next((table for source, table in opened if same_source(source, section.source)), None)
@@ -110,18 +116,18 @@ def _describe(settings: Settings, spark: SparkSession) -> tuple[list[Use], dict[
                 continue
             table.share_decimal_mark(number_columns(sharing))
             opened.append((section.source, table))
-        reader = Reader(name, section, table, settings.as_of, faults)
+        reader = SelectionBuilder(name, section, table, settings.as_of, faults)
         if isinstance(section, Edges):
-            uses.append(edges_use(reader, section))
+            uses.append(select_edges(reader, section))
         elif isinstance(section, Assignment):
-            uses.append(assignment_use(reader, section))
+            uses.append(select_assignment(reader, section))
         elif isinstance(section, Outcomes):
             spans = outcome_spans(reader, section)
             attributes[name] = read_attributes(reader, section)
-            uses.append(outcomes_use(reader, section, settings, spans, attributes[name]))
+            uses.append(select_outcomes(reader, section, settings, spans, attributes[name]))
         elif isinstance(section, Population):
             attributes[name] = read_attributes(reader, section)
-            uses.append(population_use(reader, section, attributes[name]))
+            uses.append(select_population(reader, section, attributes[name]))
         uses += with_days(uses.pop(), reader, settings)
     for setting in ("covariates", "segments"):
         twice = set(getattr(settings.outcomes, setting, ())) & set(getattr(settings.population, setting, ()))
@@ -134,7 +140,7 @@ def _describe(settings: Settings, spark: SparkSession) -> tuple[list[Use], dict[
     return uses, attributes
 
 
-def _keep_all(tables: Mapping[str, DataFrame], keep: Keep) -> dict[str, DataFrame]:
+def _keep_all(tables: Mapping[str, DataFrame], keep: Materialize) -> dict[str, DataFrame]:
     """Keep the tables at once: on small inputs a write mostly waits on planning and on the commit."""
     pool = ThreadPoolExecutor(len(tables))
     writes = {name: pool.submit(keep, name, frame) for name, frame in tables.items()}
@@ -144,7 +150,7 @@ def _keep_all(tables: Mapping[str, DataFrame], keep: Keep) -> dict[str, DataFram
     return {name: write.result() for name, write in writes.items()}
 
 
-def _segment_checks(settings: Settings) -> list[Check]:
+def _segment_checks(settings: Settings) -> list[CheckRow]:
     if not (settings.aggregates and settings.outcomes and settings.outcomes.segments):
         return []
     message = (

@@ -10,7 +10,7 @@ from datetime import datetime, time, timedelta
 from itertools import accumulate, groupby
 
 from bipartite_spark.stages.edges.calendars import Calendar
-from bipartite_spark.stages.inputs import Check, judged
+from bipartite_spark.stages.inputs import CheckRow, judged
 
 Days = Mapping[int, float]
 """For each set of a calendar's slices, as bits, how many merged rows span it, or how much weight."""
@@ -28,7 +28,7 @@ _BY_CHANCE = 0.01
 _WARNING_LATE_SHARE, _FAILING_LATE_SHARE = 0.01, 0.05
 
 
-def empty_window(setting: str, calendar: Calendar, days: Days, gravest: str) -> list[Check]:
+def empty_window(setting: str, calendar: Calendar, days: Days, gravest: str) -> list[CheckRow]:
     """A check, if days of the window lack rows and neither chance nor a rhythm such as weekends explains it.
 
     Args:
@@ -71,7 +71,7 @@ def empty_window(setting: str, calendar: Calendar, days: Days, gravest: str) -> 
     return [judged("empty_window", verdict, message, share, _FAILING_EMPTY_SHARE)]
 
 
-def late_entry(calendar: Calendar, entries: Days, outcomes: Days) -> list[Check]:
+def late_entry(calendar: Calendar, entries: Days, outcomes: Days) -> list[CheckRow]:
     """A check, if diversion units spent a part of `outcomes.window` outside the test, which dilutes every effect.
 
     Args:
@@ -97,7 +97,7 @@ def late_entry(calendar: Calendar, entries: Days, outcomes: Days) -> list[Check]
     return [judged("late_entry", verdict, message, share, _FAILING_LATE_SHARE)]
 
 
-def ramp_cut_off(listed: int, left_out: int, treated_in_baseline: int) -> list[Check]:
+def ramp_cut_off(listed: int, left_out: int, treated_in_baseline: int) -> list[CheckRow]:
     """A check, if `assignment.window` starts after diversion units had entered the test.
 
     Args:

@@ -8,8 +8,8 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.inputs import Rows, Source, Window
-from bipartite_spark.stages.inputs import Check
+from bipartite_spark.settings.inputs import Source, SourceBlock, Window
+from bipartite_spark.stages.inputs import CheckRow
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 _LATE_GRAPH = (
@@ -47,18 +47,18 @@ def same_source(one: Source, other: Source) -> bool:
     return one.frame is other.frame and places[0] == places[1]
 
 
-def same_column(one: Rows, other: Rows, key: str) -> bool:
+def same_column(one: SourceBlock, other: SourceBlock, key: str) -> bool:
     """Whether two blocks name one column of one source under `key`."""
     return same_source(one.source, other.source) and getattr(one, key) == getattr(other, key)
 
 
-def sections(settings: Settings) -> dict[str, Rows]:
+def sections(settings: Settings) -> dict[str, SourceBlock]:
     """The settings that have a source."""
     names = ("edges", "realized_edges", "assignment", "outcomes", "population")
     return {name: section for name in names if (section := getattr(settings, name)) is not None}
 
 
-def timing_checks(settings: Settings) -> list[Check]:
+def timing_checks(settings: Settings) -> list[CheckRow]:
     """Warnings about rows that may come from the wrong time."""
     found: list[tuple[str, str]] = []
     timeless = [name for name, section in sections(settings).items() if section.time is None]

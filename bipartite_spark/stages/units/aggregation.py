@@ -23,7 +23,7 @@ _HASH = "hash_of_keys"
 
 
 @dataclass(frozen=True)
-class Gathering:
+class UnitAggregation:
     """For rows whose columns, apart from the `keys`, are numbers and never null."""
 
     keys: Sequence[str]

@@ -11,11 +11,11 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import EXACT
-from bipartite_spark.sources.validation import Gate, Rule
+from bipartite_spark.sources.validation import ValidationRule, Validator
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.stages.columns import entry
-from bipartite_spark.stages.inputs import Facts, Inputs
-from bipartite_spark.stages.units.aggregation import Gathering
+from bipartite_spark.stages.inputs import InputMetadata, Inputs
+from bipartite_spark.stages.units.aggregation import UnitAggregation
 
 
 def _changes_by_period(settings: Settings) -> bool:
@@ -28,7 +28,7 @@ def diversion_key(settings: Settings, column: str = "cluster") -> Column:
     return F.xxhash64(identity, "period") if _changes_by_period(settings) else F.xxhash64(identity)
 
 
-def takes_part(facts: Facts) -> Column:
+def takes_part(facts: InputMetadata) -> Column:
     """In an experiment, only the diversion units that could have fallen either way."""
     if not facts.arms:
         return F.lit(True)
@@ -40,14 +40,14 @@ def unit_keys(settings: Settings) -> list[str]:
     return ["outcome_unit", "period"] if settings.has_periods else ["outcome_unit"]
 
 
-def edge_sums(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
+def edge_sums(inputs: Inputs, settings: Settings, gate: Validator) -> DataFrame:
     """One row for each outcome unit with edges. Its lists of links spare the estimates a join of edges to units."""
     lists = {"link_keys": ("key", "weight"), "link_weights": ("weight", "weight")}
     if set(settings.estimators) & set(EXACT):
         lists["link_probabilities"] = ("chance_0", "weight")
     if settings.realized_edges:
         lists |= {"realized_keys": ("key", "realized"), "realized_weights": ("realized", "realized")}
-    gathering = Gathering(unit_keys(settings), partial(_terms, max(len(inputs.facts.arms), 1)), lists)
+    gathering = UnitAggregation(unit_keys(settings), partial(_terms, max(len(inputs.facts.arms), 1)), lists)
     return gathering.of(_pairs(inputs, settings, gate))
 
 
@@ -69,7 +69,7 @@ def _terms(arms: int, pair: Mapping[str, Any]) -> dict[str, Any]:
     return terms
 
 
-def _pairs(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
+def _pairs(inputs: Inputs, settings: Settings, gate: Validator) -> DataFrame:
     """A row for each outcome unit and diversion unit, or cluster. Outside the test, `key` and the weights are 0."""
     joined = _with_design(inputs, settings, gate)
     design = [name for name in joined.columns if name.startswith(("treatment_", "chance_"))]
@@ -92,7 +92,7 @@ def _pairs(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
     return pairs
 
 
-def _with_design(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
+def _with_design(inputs: Inputs, settings: Settings, gate: Validator) -> DataFrame:
     """The edges, each with what its diversion unit was given."""
     facts = inputs.facts
     if facts.arms:
@@ -113,5 +113,7 @@ def _with_design(inputs: Inputs, settings: Settings, gate: Gate) -> DataFrame:
         return joined
     remedy = "Add them to the assignment or, if they were not in the test, set assignment.unlisted: outside."
     problem = "edges lead to diversion units that are not in the assignment"
-    rule = Rule("assignment.diversion_unit", problem, remedy, F.col("listed").isNull(), F.col("diversion_unit"))
+    rule = ValidationRule(
+        "assignment.diversion_unit", problem, remedy, F.col("listed").isNull(), F.col("diversion_unit")
+    )
     return gate.check(joined, [rule])

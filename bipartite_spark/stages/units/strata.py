@@ -8,7 +8,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.settings import Settings
 from bipartite_spark.spark.passes.column_scan import column_scan
-from bipartite_spark.stages.columns import entry, named
+from bipartite_spark.stages.columns import entry, named_map
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.numerics.quantiles import quantiles, stratum_bounds
 
@@ -21,7 +21,10 @@ def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> tupl
         columns = [F.col("exposure"), *(entry("confounders", name) for name in layout.confounders)]
         bounds = stratum_bounds(column_scan(units, columns, in_memory), len(columns), layout.rows, layout.strata)
         exposure, *confounders = map(_stratum, columns, bounds)
-        changed |= {"exposure_stratum": exposure, "confounder_strata": named(layout.confounders, confounders, "int")}
+        changed |= {
+            "exposure_stratum": exposure,
+            "confounder_strata": named_map(layout.confounders, confounders, "int"),
+        }
     levels = {name: metric.winsorize for name, metric in settings.aggregates.items() if metric.winsorize}
     if levels:
         kinds = ["metrics", "earlier"] if layout.has_earlier else ["metrics"]
@@ -37,7 +40,7 @@ def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> tupl
         for kind in kinds:
             # `least` passes over the null that stands for no cap.
             values = (F.least(entry(kind, name), F.lit(caps.get((kind, name)))) for name in layout.metrics)
-            changed[kind] = named(layout.metrics, values)
+            changed[kind] = named_map(layout.metrics, values)
     return (units.withColumns(changed) if changed else units), layout
 
 

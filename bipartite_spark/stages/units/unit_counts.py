@@ -15,15 +15,15 @@ from bipartite_spark.stages.counts import Counts, collect_counts, totals
 from bipartite_spark.stages.edges.selection import place
 from bipartite_spark.stages.edges.windows import same_column
 from bipartite_spark.stages.id_matching import SAME_IDS, IdMatch
-from bipartite_spark.stages.inputs import Check, Facts, Inputs
+from bipartite_spark.stages.inputs import CheckRow, InputMetadata, Inputs
 from bipartite_spark.stages.units.exposure import diversion_key, takes_part, unit_keys
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.results import Rows
+from bipartite_spark.stats.results import ResultRows
 
 _MOST_VALUES = LIMITS["adjusters"] * 2 + LIMITS["segment values"] + LIMITS["periods"]
 
 
-def survey(units: DataFrame, inputs: Inputs, settings: Settings) -> Layout:
+def count_units(units: DataFrame, inputs: Inputs, settings: Settings) -> Layout:
     """The layout of `units`, with the checks so far. A table that cannot be analysed raises InputError."""
     facts, matches = inputs.facts, _id_matches(units, inputs, settings)
     parts = [*_totals(units, inputs, settings), *(match.counts() for match in matches.values())]
@@ -116,7 +116,7 @@ def _id_matches(units: DataFrame, inputs: Inputs, settings: Settings) -> dict[st
     return matches
 
 
-def _level_columns(facts: Facts, settings: Settings) -> dict[str, Column]:
+def _level_columns(facts: InputMetadata, settings: Settings) -> dict[str, Column]:
     """The columns whose values the layout lists, by the subject of their counts."""
     columns = {f"categories {name}": entry("categories", name) for name in facts.categories}
     columns |= {f"segments {name}": entry("segments", name) for name in facts.segments}
@@ -177,8 +177,8 @@ def _refuse_without_matches(counts: Counts, matches: Mapping[str, IdMatch], sett
         raise InputError(Fault("edges.outcome_unit", problem, same_ids("outcome_unit")))
 
 
-def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], settings: Settings) -> list[Check]:
-    found, rows = counts["units"], Rows()
+def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], settings: Settings) -> list[CheckRow]:
+    found, rows = counts["units"], ResultRows()
     if dropped := found.get("dropped"):
         message = (
             f"`missing: drop` leaves out {dropped:,} of {dropped + found['rows']:,} "

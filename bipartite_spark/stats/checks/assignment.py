@@ -12,7 +12,7 @@ from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
-from bipartite_spark.stats.results import THRESHOLD, Rows
+from bipartite_spark.stats.results import THRESHOLD, ResultRows
 
 _SAMPLE_RATIO_LEVEL = 0.001
 
@@ -30,7 +30,7 @@ def assignment_sums(diversion: DiversionUnits, strengths: Array) -> Totals:
     return totals
 
 
-def assignment_checks(rows: Rows, totals: Totals, layout: Layout) -> None:
+def assignment_checks(rows: ResultRows, totals: Totals, layout: Layout) -> None:
     # One failure stops the decision on every arm, so the arms share the chance of a false alarm.
     threshold = round(-ndtri(ndtr(-THRESHOLD) / len(layout.arms)), 2)
     for arm in range(len(layout.arms)):

@@ -7,18 +7,18 @@ import numpy as np
 from bipartite_spark.stats.checks.assignment import assignment_checks, assignment_sums
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
 from bipartite_spark.stats.numerics.arrays import Array, rounded
 from bipartite_spark.stats.numerics.sufficient_statistics import Extremes, Totals
-from bipartite_spark.stats.results import Rows
+from bipartite_spark.stats.results import ResultRows
 
 _MOST_SHARE = 0.05
 _DEGREE_BINS = 64
 _STRENGTH_BINS_IN_A_DOUBLING = 4
 
 
-def describe_graph(layout: Layout) -> Plan[Rows]:
-    rows = Rows()
+def describe_graph(layout: Layout) -> MultiPass[ResultRows]:
+    rows = ResultRows()
     if not layout.has_graph:
         rows.summarise("graph", {"outcome_units": layout.rows})
         return rows
@@ -27,7 +27,7 @@ def describe_graph(layout: Layout) -> Plan[Rows]:
         side = {"diversion": _side(sums[:, 0], sums[:, 1]), "concentration": _by_strength(sums[:, 1])}
         return side | (assignment_sums(diversion, sums[:, 1:]) if layout.is_experiment else {})
 
-    totals = yield from one(Pass(_on_units, on_diversion_units, reads=frozenset({"design", "links"}), sent=3))
+    totals = yield from single_pass(Pass(_on_units, on_diversion_units, reads=frozenset({"design", "links"}), sent=3))
     outcome, diversion = totals["outcome"], totals["diversion"]
     shares = {side: totals[side]["largest"].high / (outcome["strength"] or 1) for side in ("outcome", "diversion")}
     rows.summarise(
@@ -89,7 +89,7 @@ def _by_strength(strengths: Array) -> Totals:
     return dict(zip(bins.tolist(), np.column_stack([np.bincount(bin_), np.bincount(bin_, strengths)]), strict=True))
 
 
-def _coverage(rows: Rows, totals: Totals, layout: Layout) -> None:
+def _coverage(rows: ResultRows, totals: Totals, layout: Layout) -> None:
     if not layout.has_realized:
         message = (
             "The effect counts only the pairs in `edges`. If new pairs formed during the test it is understated: give "

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from bipartite_spark.stats.engine.batches import Units
-from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
 from bipartite_spark.stats.numerics.arrays import rounded
 from bipartite_spark.stats.numerics.sufficient_statistics import Extremes, Moments, Totals
-from bipartite_spark.stats.results import Rows
+from bipartite_spark.stats.results import ResultRows
 
 _BINS = 40
 
 
-def exposure_histogram() -> Plan[Rows]:
+def exposure_histogram() -> MultiPass[ResultRows]:
     """Up to four standard deviations from the mean. The outer bins take all that is beyond."""
 
     def summarise(units: Units) -> Totals:
@@ -24,7 +24,7 @@ def exposure_histogram() -> Plan[Rows]:
             "fractions": fractions,
         }
 
-    totals = yield from one(Pass(summarise))
+    totals = yield from single_pass(Pass(summarise))
     mean, spread = totals["moments"].mean[0], totals["moments"].spread[0]
     low, high = max(totals["ends"].low, mean - 4 * spread), min(totals["ends"].high, mean + 4 * spread)
     if totals["fractions"] and high > low:
@@ -36,7 +36,7 @@ def exposure_histogram() -> Plan[Rows]:
     def count(units: Units) -> Totals:
         return {0: np.bincount(np.searchsorted(edges[1:-1], rounded(units.dose), "right"), None, len(edges) - 1)}
 
-    counts, rows = (yield from one(Pass(count)))[0], Rows()
+    counts, rows = (yield from single_pass(Pass(count)))[0], ResultRows()
     rows.summarise("exposure", {"mean": mean, "sd": spread, "min": totals["ends"].low, "max": totals["ends"].high})
     rows.summarise(
         "exposure_histogram", dict(zip(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True), counts, strict=True))

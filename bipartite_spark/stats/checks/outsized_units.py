@@ -14,10 +14,10 @@ import numpy as np
 
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
 from bipartite_spark.stats.numerics.arrays import Array, sum_by
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
-from bipartite_spark.stats.results import Rows
+from bipartite_spark.stats.results import ResultRows
 
 _TAIL = 100
 """How many of the largest values describe the tail."""
@@ -61,14 +61,14 @@ class Largest:
         return Largest.of(np.concatenate([self.values, other.values]), np.concatenate([self.keys, other.keys]))
 
 
-def outsized_units(layout: Layout, ids: Callable[[Sequence[int]], list[str]]) -> Plan[Rows]:
+def outsized_units(layout: Layout, ids: Callable[[Sequence[int]], list[str]]) -> MultiPass[ResultRows]:
     """One row of `checks` for each metric, as it is estimated: after any cap, and added up over a unit's periods.
 
     Args:
         layout: The description of the `units` table.
         ids: Looks up the ids of units by their keys. It is called once, and only if some unit is outsized.
     """
-    totals = yield from one(Pass(_summarise, reads=frozenset({"outcomes"})))
+    totals = yield from single_pass(Pass(_summarise, reads=frozenset({"outcomes"})))
     tails = {metric: totals[position] for position, metric in enumerate(layout.metrics) if totals[position]["nonzero"]}
     findings = {metric: _judge(**tail) for metric, tail in tails.items()}
     named = {
@@ -78,7 +78,7 @@ def outsized_units(layout: Layout, ids: Callable[[Sequence[int]], list[str]]) ->
     }
     keys = sorted({key for own in named.values() for key in own})
     id_of = dict(zip(keys, ids(keys), strict=True)) if keys else {}
-    rows = Rows()
+    rows = ResultRows()
     for metric, finding in findings.items():
         message = finding.message(metric, [id_of[key] for key in named.get(metric, ())])
         rows.check("outsized_unit", finding.verdict, message, value=finding.share, metric=metric)

@@ -8,13 +8,13 @@ import numpy as np
 
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
-from bipartite_spark.stats.results import Rows
+from bipartite_spark.stats.results import ResultRows
 
 
-def period_effects(layout: Layout) -> Plan[Rows]:
+def period_effects(layout: Layout) -> MultiPass[ResultRows]:
     """Each period's mean, and its intercept beside one slope on exposure (Doudchenko et al., section 4.2)."""
 
     def summarise(units: Units) -> Totals:
@@ -22,7 +22,7 @@ def period_effects(layout: Layout) -> Plan[Rows]:
         rows = {period: units.period == period for period in np.unique(units.period).tolist()}
         return {period: Moments.of(columns[own], units.count[own]) for period, own in rows.items()}
 
-    totals, rows = (yield from one(Pass(summarise, reads=frozenset({"outcomes"})))), Rows()
+    totals, rows = (yield from single_pass(Pass(summarise, reads=frozenset({"outcomes"})))), ResultRows()
     moments = [totals[period] for period in range(len(layout.periods))]
     means, within = np.array([own.mean for own in moments]), np.sum([own.scatter for own in moments], axis=0)
     times = period_times(layout.periods)

@@ -8,10 +8,10 @@ import numpy as np
 
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
-from bipartite_spark.stats.results import Rows, label
+from bipartite_spark.stats.results import ResultRows, segment_label
 
 OUTCOME_IS_GRAPH = (
     "Strength and the covariates explain this metric entirely, as when edges are weighted by the metric itself. "
@@ -28,19 +28,19 @@ class Screen:
     segment: Segment | None
     reasons: dict[str, str]
     """Why a metric has no estimate in this segment."""
-    rows: Rows
+    rows: ResultRows
 
 
-def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> Plan[Screen]:
+def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> MultiPass[Screen]:
     def summarise(units: Units) -> Totals:
         columns = [units.adjusters, units.period_indicators, units.dose, units.metrics, units.earlier]
         return {0: Moments.of(np.column_stack([*columns, units.strength]), units.count)}
 
-    moments = (yield from one(Pass(summarise, segment=segment, reads=frozenset({"outcomes"}))))[0]
+    moments = (yield from single_pass(Pass(summarise, segment=segment, reads=frozenset({"outcomes"}))))[0]
     dose = len(layout.adjusters) + max(len(layout.periods) - 1, 0)
-    reasons, rows, here = dict(layout.unusable_metrics), Rows(), " in this segment" if segment else ""
+    reasons, rows, here = dict(layout.unusable_metrics), ResultRows(), " in this segment" if segment else ""
     for position, metric in enumerate(layout.metrics):
-        column, keys = dose + 1 + position, {"metric": metric, "segment": label(segment)}
+        column, keys = dose + 1 + position, {"metric": metric, "segment": segment_label(segment)}
         inputs = [*range(dose), *[column + len(layout.metrics)] * layout.has_earlier]
         fit = Regression.solve(moments, inputs, [dose, column])
         if metric in layout.unusable_metrics:
@@ -99,7 +99,7 @@ def _is_binary(moments: Moments, column: int) -> bool:
     return bool(np.isclose(moments.spread[column] ** 2, mean * (1 - mean), rtol=1e-9, atol=0))
 
 
-def _sensitivity(rows: Rows, partial_r_squared: float, metric: str) -> None:
+def _sensitivity(rows: ResultRows, partial_r_squared: float, metric: str) -> None:
     """The robustness value of Cinelli and Hazlett (2020), for the linear adjustment."""
     effect_size = partial_r_squared / max(1 - partial_r_squared, 1e-12)
     needed = 2 / (1 + np.sqrt(1 + 4 / effect_size)) if effect_size > 0 else 0.0

@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
 from bipartite_spark.stats.gps.exposure_models import Models
 from bipartite_spark.stats.gps.linear import Scored
 from bipartite_spark.stats.gps.recipes import RECIPES
@@ -16,7 +16,7 @@ from bipartite_spark.stats.numerics.arrays import Array, side_by_side
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import THRESHOLD, Rows
+from bipartite_spark.stats.results import THRESHOLD, ResultRows
 
 _LEAST_OVERLAP = 0.1
 _MOST_CORRELATION = 0.1
@@ -24,8 +24,8 @@ _LOG_EDGES = np.arange(-12, 9) / 4 + 0.125
 """Of the histogram of weights, in powers of ten. The outer bins take all that is beyond them."""
 
 
-def weight_checks(layout: Layout, options: Options, models: Models) -> Plan[Rows]:
-    rows, linear = Rows(), models["linear"]
+def weight_checks(layout: Layout, options: Options, models: Models) -> MultiPass[ResultRows]:
+    rows, linear = ResultRows(), models["linear"]
     if linear.redundant:
         message = f"Constant or explained by other adjusters, and so left out: {', '.join(linear.redundant)}."
         rows.check("redundant_columns", "info", message, value=len(linear.redundant))
@@ -51,7 +51,7 @@ def weight_checks(layout: Layout, options: Options, models: Models) -> Plan[Rows
             }
         return totals
 
-    totals = yield from one(Pass(summarise))
+    totals = yield from single_pass(Pass(summarise))
     names, before = [layout.adjusters[column] for column in adjusters], _correlations(totals[None], len(adjusters))
     rows.summarise("balance", {("unweighted", name): value for name, value in zip(names, before, strict=True)})
     for estimator, (model, weighting) in weighted.items():
@@ -75,7 +75,7 @@ def weight_checks(layout: Layout, options: Options, models: Models) -> Plan[Rows
     return rows
 
 
-def _check_overlap(rows: Rows, estimator: str, weights: Weights, units: int, is_aside: bool) -> None:
+def _check_overlap(rows: ResultRows, estimator: str, weights: Weights, units: int, is_aside: bool) -> None:
     """`is_aside` says that poor overlap only widens the interval of an estimator that is shown for comparison."""
     share, verdict = weights.effective_units / units, "pass"
     message = (
@@ -89,7 +89,13 @@ def _check_overlap(rows: Rows, estimator: str, weights: Weights, units: int, is_
 
 
 def _check_balance(
-    rows: Rows, estimator: str, names: list[str], before: Array, after: Array, effective_units: float, is_adjusted: bool
+    rows: ResultRows,
+    estimator: str,
+    names: list[str],
+    before: Array,
+    after: Array,
+    effective_units: float,
+    is_adjusted: bool,
 ) -> None:
     """`is_adjusted` says that the outcome model holds every adjuster, and that the design makes this enough."""
     # What the largest of these correlations exceeds by chance as rarely as one test fires (Bonferroni).

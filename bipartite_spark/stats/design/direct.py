@@ -8,13 +8,13 @@ from bipartite_spark.stats.design.contrasts import Contrast
 from bipartite_spark.stats.design.fieller import Slope
 from bipartite_spark.stats.engine.batches import DiversionUnits
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
 from bipartite_spark.stats.intervals.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row, Rows, unanswered
+from bipartite_spark.stats.results import ResultRows, Row, not_estimable
 
 _EFFECTS = ("launch", "relative")
 _NOTHING_LEFT = "The diversion units leave nothing to compare."
@@ -28,9 +28,9 @@ _COUNTED_ONCE = (
 )
 
 
-def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
+def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
     """It counts what treated units took from their rivals as a gain."""
-    arms, metrics, rows = range(len(layout.arms)), len(layout.metrics), Rows()
+    arms, metrics, rows = range(len(layout.arms)), len(layout.metrics), ResultRows()
 
     def summarise(diversion: DiversionUnits, _: Array) -> Totals:
         values = np.hstack([diversion.metrics, diversion.earlier])
@@ -43,7 +43,7 @@ def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
                 totals["buckets", arm] = bucket_sums(short_keys(diversion.key), terms)
         return totals
 
-    totals = yield from one(Pass(lambda _: {}, summarise))
+    totals = yield from single_pass(Pass(lambda _: {}, summarise))
     for arm in arms:
         contrast = totals[arm]
         means, treated = contrast.plain.mean, len(contrast.plain.mean) - 1
@@ -54,11 +54,11 @@ def direct_results(layout: Layout, options: Options) -> Plan[Rows]:
             fit = Regression.solve(contrast.plain, [metrics + column] * layout.has_earlier, [column, treated])
             sums, variance = contrast.adjusted(fit)
             if metric in options.winsorized:
-                effects = dict.fromkeys(_EFFECTS, unanswered(_CAPPED))
+                effects = dict.fromkeys(_EFFECTS, not_estimable(_CAPPED))
             elif metric in options.indicators:
-                effects = dict.fromkeys(_EFFECTS, unanswered(_COUNTED_ONCE))
+                effects = dict.fromkeys(_EFFECTS, not_estimable(_COUNTED_ONCE))
             elif fit.explained_entirely.any() or sums[1] <= 0:
-                effects = dict.fromkeys(_EFFECTS, unanswered(_NOTHING_LEFT))
+                effects = dict.fromkeys(_EFFECTS, not_estimable(_NOTHING_LEFT))
             else:
                 slope = Slope.of(sums, [variance], options, None if centred is None else centred @ fit.residual_map)
                 effects = _direct_effects(slope, means[column], means[treated], layout)

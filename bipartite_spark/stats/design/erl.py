@@ -10,14 +10,14 @@ import numpy as np
 from bipartite_spark.stats.checks.screening import OUTCOME_IS_GRAPH
 from bipartite_spark.stats.design import erl_checks
 from bipartite_spark.stats.design.erl_effects import EFFECTS, System, effect_rows
-from bipartite_spark.stats.design.erl_sums import READS, Columns, adjusted_totals
+from bipartite_spark.stats.design.erl_sums import READS, DesignMatrix, adjusted_totals
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import Pass, Plan, one, together
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, sharing_scans, single_pass
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row, Rows, label, unanswered
+from bipartite_spark.stats.results import ResultRows, Row, not_estimable, segment_label
 
 _NO_EXPOSURE = "Exposure does not vary once strength and the covariates are held fixed, so no effect is identified."
 _NO_SIGNAL = "The assignment does not move exposure here: there are too few diversion units."
@@ -40,31 +40,36 @@ def _groups(layout: Layout) -> list[_Group]:
     return [_Group(list(range(len(layout.metrics))), parts)]
 
 
-def erl_results(layout: Layout, options: Options, segment: Segment | None) -> Plan[Rows]:
-    arms = [Columns(layout, arm) for arm in range(len(layout.arms))]
+def erl_results(layout: Layout, options: Options, segment: Segment | None) -> MultiPass[ResultRows]:
+    arms = [DesignMatrix(layout, arm) for arm in range(len(layout.arms))]
     step = Pass(lambda units: {arm.arm: arm.summarise(units) for arm in arms}, segment=segment, reads=READS)
-    totals = yield from one(step)
+    totals = yield from single_pass(step)
     moments, means = [totals[arm.arm]["weighted"] for arm in arms], totals[0]["sums"] / totals[0]["count"]
     plans = [_analyse(group, arms, moments, means, options, segment) for group in _groups(layout)]
     if options.checks and segment is None:
         plans += [erl_checks.placebo(arm, moments[arm.arm]) for arm in arms if layout.has_earlier]
         plans.append(erl_checks.undeclared_clusters())
-    return Rows().extend(*(yield from together(plans)))
+    return ResultRows().extend(*(yield from sharing_scans(plans)))
 
 
 def _analyse(
-    group: _Group, arms: list[Columns], moments: list[Moments], means: Array, options: Options, segment: Segment | None
-) -> Plan[Rows]:
-    first, layout, rows = arms[0], arms[0].layout, Rows()
+    group: _Group,
+    arms: list[DesignMatrix],
+    moments: list[Moments],
+    means: Array,
+    options: Options,
+    segment: Segment | None,
+) -> MultiPass[ResultRows]:
+    first, layout, rows = arms[0], arms[0].layout, ResultRows()
     inputs = first.adjusters + [first.earlier(metric) for metric in group.columns if layout.has_earlier]
     targets = [*map(first.metric, group.columns), *first.exposures, *first.realized_strength]
     fits = [Regression.solve(arm_moments, inputs, targets) for arm_moments in moments]
     explained = np.array([fit.explained_entirely for fit in fits])
 
     def keys(metric: str | None, arm: int) -> Row:
-        return {"metric": metric, "segment": label(segment), "arm": layout.arm_label(arm), "estimator": "erl"}
+        return {"metric": metric, "segment": segment_label(segment), "arm": layout.arm_label(arm), "estimator": "erl"}
 
-    def record(effects: Callable[[list[int], int], dict[str, Row]]) -> Rows:
+    def record(effects: Callable[[list[int], int], dict[str, Row]]) -> ResultRows:
         common = {"interval": "design", "units": segment.rows if segment else layout.rows}
         rows.estimates += [
             keys(metric, arm) | common | {"effect": effect} | row
@@ -83,11 +88,13 @@ def _analyse(
     }
     checked = list(zip(arms, fits, strict=True)) if tested else []
     replicated = options.inference.replicates > 0
-    sums, curvatures, randomisations = yield from together(
+    sums, curvatures, randomisations = yield from sharing_scans(
         [
-            together([one(adjusted_totals(arm, fits[arm.arm], segment, replicated=replicated)) for arm in arms]),
-            together([erl_checks.curvature_sums(arm, fit) for arm, fit in checked]),
-            together([erl_checks.randomisation(arm, fit, tested, options) for arm, fit in checked]),
+            sharing_scans(
+                [single_pass(adjusted_totals(arm, fits[arm.arm], segment, replicated=replicated)) for arm in arms]
+            ),
+            sharing_scans([erl_checks.curvature_sums(arm, fit) for arm, fit in checked]),
+            sharing_scans([erl_checks.randomisation(arm, fit, tested, options) for arm, fit in checked]),
         ]
     )
     system = System(sums, means[targets], len(group.columns), float(means[0]))
@@ -109,4 +116,4 @@ def _analyse(
 
 
 def _refusal(reason: str) -> dict[str, Row]:
-    return dict.fromkeys(EFFECTS, unanswered(reason))
+    return dict.fromkeys(EFFECTS, not_estimable(reason))

@@ -5,22 +5,29 @@ from __future__ import annotations
 import numpy as np
 
 from bipartite_spark.stats.design.erl_effects import System
-from bipartite_spark.stats.design.erl_sums import PAIR, READS, Columns, adjusted_totals, reach, reciprocal
+from bipartite_spark.stats.design.erl_sums import (
+    PAIR,
+    READS,
+    DesignMatrix,
+    adjusted_totals,
+    reciprocal,
+    regression_weights,
+)
 from bipartite_spark.stats.design.fieller import statistic
 from bipartite_spark.stats.design.randomisation import MOST_UNITS, REDRAWS, p_values
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import THRESHOLD, Row, Rows
+from bipartite_spark.stats.results import THRESHOLD, ResultRows, Row
 
 _FEWEST_EFFECTIVE_UNITS = 30
 _MOST_EXCESS_EXPOSURE = 1.25
 
 
-def _keys(columns: Columns, metric: str | None = None) -> Row:
+def _keys(columns: DesignMatrix, metric: str | None = None) -> Row:
     return {"metric": metric, "arm": columns.layout.arm_label(columns.arm), "estimator": "erl"}
 
 
@@ -28,7 +35,7 @@ def _without_pair(fit: Regression, targets: list[int]) -> Regression:
     return Regression.solve(fit.moments, [column for column in fit.inputs if column != PAIR], targets)
 
 
-def effective_units(rows: Rows, effective: float, keys: Row) -> None:
+def effective_units(rows: ResultRows, effective: float, keys: Row) -> None:
     message = f"The estimate rests on {effective:,.0f} effective diversion units."
     few = effective < _FEWEST_EFFECTIVE_UNITS
     if few:
@@ -43,13 +50,13 @@ def effective_units(rows: Rows, effective: float, keys: Row) -> None:
     )
 
 
-def placebo(columns: Columns, moments: Moments) -> Plan[Rows]:
+def placebo(columns: DesignMatrix, moments: Moments) -> MultiPass[ResultRows]:
     """Treatment cannot have moved a metric's earlier value."""
-    rows, metrics = Rows(), columns.layout.metrics
+    rows, metrics = ResultRows(), columns.layout.metrics
     if moments.weight == 0:
         return rows
     fit = Regression.solve(moments, columns.adjusters, [columns.earlier(metric) for metric in range(len(metrics))])
-    sums = yield from one(adjusted_totals(columns, fit, None))
+    sums = yield from single_pass(adjusted_totals(columns, fit, None))
     for at, metric in enumerate(metrics):
         if fit.explained_entirely[at]:
             message = (
@@ -69,7 +76,7 @@ def placebo(columns: Columns, moments: Moments) -> Plan[Rows]:
     return rows
 
 
-def undeclared_clusters() -> Plan[Rows]:
+def undeclared_clusters() -> MultiPass[ResultRows]:
     """Exposure varies more than independent draws allow when diversion units were treated in groups.
 
     It compares Σ c (E − mu)² with Σ c Σ W² (Z − p)² on `edges`, so nothing crosses the graph. What strength and mu
@@ -78,9 +85,12 @@ def undeclared_clusters() -> Plan[Rows]:
 
     def on_units(units: Units) -> Totals:
         columns = np.column_stack([units.strength, units.expected_exposure[:, 0], units.planned_exposure[:, 0]])
-        return {"moments": Moments.of(columns, reach(units)), "independent": reach(units) @ units.own_variation[:, 0]}
+        return {
+            "moments": Moments.of(columns, regression_weights(units)),
+            "independent": regression_weights(units) @ units.own_variation[:, 0],
+        }
 
-    rows, totals = Rows(), (yield from one(Pass(on_units, reads=READS)))
+    rows, totals = ResultRows(), (yield from single_pass(Pass(on_units, reads=READS)))
     if totals["independent"] <= 0:
         return rows
     ratio = Regression.solve(totals["moments"], [0, 1], [2]).residual_scatter[0, 0] / totals["independent"]
@@ -99,7 +109,7 @@ def _deviation(diversion: DiversionUnits, arm: int) -> Array:
     return (diversion.arm == arm) - diversion.probabilities[:, arm]
 
 
-def curvature_sums(columns: Columns, fit: Regression) -> Plan[Totals]:
+def curvature_sums(columns: DesignMatrix, fit: Regression) -> MultiPass[Totals]:
     """Under a linear response, residuals are uncorrelated with products of two or three different assignments.
 
     With x_ij = W_ij (Z_j − p_j)/s_i, those products add up to H2 = (Σx)² − Σx² and its analogue of order three. Each
@@ -111,7 +121,7 @@ def curvature_sums(columns: Columns, fit: Regression) -> Plan[Totals]:
     def on_units(units: Units) -> Totals:
         observed, links, per_strength = columns.of(units), units.links, reciprocal(units.strength)[:, None]
         first = (units.planned_exposure - units.expected_exposure)[:, arm, None] * per_strength
-        weighted = plain.residuals(observed) * reach(units)[:, None]
+        weighted = plain.residuals(observed) * regression_weights(units)[:, None]
         sums = [
             links.gather(np.hstack([weighted * first, weighted * observed[:, PAIR, None]])),
             links.gather(np.hstack([weighted, weighted * first]) * per_strength, power=2),
@@ -129,10 +139,10 @@ def curvature_sums(columns: Columns, fit: Regression) -> Plan[Totals]:
         }
         return {order: {"sum": t.sum(axis=0), "squares": t.T @ t, "scale": scale} for order, t in terms.items()}
 
-    return one(Pass(on_units, on_diversion_units, reads=READS | {"links"}, sent=5 * len(plain.targets)))
+    return single_pass(Pass(on_units, on_diversion_units, reads=READS | {"links"}, sent=5 * len(plain.targets)))
 
 
-def curvature(rows: Rows, sums: Totals, system: System, position: int, keys: Row) -> None:
+def curvature(rows: ResultRows, sums: Totals, system: System, position: int, keys: Row) -> None:
     outcome = system.target(position)[: system.exposures.stop]
     outcome[system.exposures] -= system.marginals(system.target(position))
     values = [0.0]
@@ -152,15 +162,17 @@ def curvature(rows: Rows, sums: Totals, system: System, position: int, keys: Row
     rows.check("curvature", verdict, message, value=value, threshold=THRESHOLD, **keys)
 
 
-def randomisation(columns: Columns, fit: Regression, metrics: dict[str, int], options: Options) -> Plan[Rows]:
+def randomisation(
+    columns: DesignMatrix, fit: Regression, metrics: dict[str, int], options: Options
+) -> MultiPass[ResultRows]:
     """An exact test of no effect at all. With many diversion units the normal p-value needs no second opinion."""
-    rows, layout = Rows(), columns.layout
+    rows, layout = ResultRows(), columns.layout
     if layout.diversion_units > MOST_UNITS:
         return rows
     plain = _without_pair(fit, [fit.targets[position] for position in metrics.values()])
     seed, blocked = options.inference.seed, layout.has_blocks
     step = adjusted_totals(columns, plain, None, lambda totals: {0: p_values(totals, blocked, seed)})
-    for metric, p_value in zip(metrics, (yield from one(step))[0], strict=True):
+    for metric, p_value in zip(metrics, (yield from single_pass(step))[0], strict=True):
         message = (
             f"In {REDRAWS:,} redraws of the assignment, an effect on {metric} as clear as this one arose by chance "
             f"with p = {p_value:.3f}."

@@ -11,7 +11,7 @@ from bipartite_spark.stats.design.fieller import Slope
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row, unanswered
+from bipartite_spark.stats.results import Row, not_estimable
 
 EFFECTS = ("marginal", "launch", "relative")
 _NO_LAUNCH_GRAPH = "Treatment changes the graph too much, or too uncertainly, to say what a launch would make of it."
@@ -91,7 +91,7 @@ def effect_rows(system: System, parts: list[int], arm: int, options: Options) ->
     strength, exposure = system.launch_strength(arm), system.means @ system.exposure(arm)
     outcome, is_ratio = system.target(parts[0]), len(parts) == 2
     if np.isnan(strength):
-        rows = dict.fromkeys(EFFECTS, unanswered(_NO_LAUNCH_GRAPH))
+        rows = dict.fromkeys(EFFECTS, not_estimable(_NO_LAUNCH_GRAPH))
         return rows if is_ratio else rows | {"marginal": system.slope(outcome, arm, options).row()}
     level = system.means @ system.alone(outcome, arm)
     if is_ratio:
@@ -100,7 +100,7 @@ def effect_rows(system: System, parts: list[int], arm: int, options: Options) ->
         untreated = divisor_level - divisor_slope * exposure
         treated = untreated + divisor_slope * strength
         if not min(untreated, treated) > 0:
-            return dict.fromkeys(EFFECTS, unanswered("The ratio's denominator may be zero or less."))
+            return dict.fromkeys(EFFECTS, not_estimable("The ratio's denominator may be zero or less."))
         # The launch effect on this outcome is exactly the change in the ratio.
         outcome = (divisor_level * outcome - level * divisor) / (untreated * treated)
         level, exposure = level / divisor_level, exposure * treated / divisor_level

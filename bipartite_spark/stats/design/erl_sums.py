@@ -26,7 +26,7 @@ PAIR = 2
 
 
 @dataclass(frozen=True)
-class Columns:
+class DesignMatrix:
     """For one arm: X, then the earlier values, the metrics, each arm's exposure and any realised strength."""
 
     layout: Layout
@@ -74,7 +74,7 @@ class Columns:
 
     def summarise(self, units: Units) -> Totals:
         columns = self.of(units)
-        weighted = Moments.of(columns, units.strength * reach(units))
+        weighted = Moments.of(columns, units.strength * regression_weights(units))
         return {"weighted": weighted, "sums": units.count @ columns, "count": units.count.sum()}
 
 
@@ -82,13 +82,13 @@ def reciprocal(values: Array) -> Array:
     return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
 
 
-def reach(units: Units) -> Array:
+def regression_weights(units: Units) -> Array:
     """c = s / ΣW², and 0 without edges. The regression's weights are u = s·c."""
     return units.strength * reciprocal(units.squared_strength)
 
 
 def adjusted_totals(
-    columns: Columns,
+    columns: DesignMatrix,
     fit: Regression,
     segment: Segment | None,
     on_rows: Callable[[Array], Totals] | None = None,
@@ -105,7 +105,7 @@ def adjusted_totals(
 
     def on_units(units: Units) -> Totals:
         observed, links = columns.of(units), units.links
-        basis, residuals, scale = fit.orthonormal(observed), fit.residuals(observed), reach(units)[:, None]
+        basis, residuals, scale = fit.orthonormal(observed), fit.residuals(observed), regression_weights(units)[:, None]
         weighted = basis * (scale * units.strength[:, None])
         products = np.empty((len(units), widths[2] + widths[3]))
         np.multiply(weighted[:, upper[0]], basis[:, upper[1]], out=products[:, : widths[2]])

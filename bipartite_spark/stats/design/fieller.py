@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from bipartite_spark.stats.intervals.replicates import TERMS
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row, unanswered
+from bipartite_spark.stats.results import Row, not_estimable
 
 _UNBOUNDED = "The data cannot bound this effect: too few diversion units carry the exposure."
 _NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative effect has no meaning."
@@ -71,7 +71,7 @@ class Slope:
 
     def relative_row(self, launch: Callable[[float], float], baseline: Callable[[float], float]) -> Row:
         if min(baseline(slope) for slope in (self.value, *(self.ends or ()))) <= 0:
-            return unanswered(_NO_BASELINE)
+            return not_estimable(_NO_BASELINE)
         return self.row(lambda slope: launch(slope) / baseline(slope))
 
 

@@ -16,7 +16,7 @@ from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 
-Outcome = TypeVar("Outcome")
+T = TypeVar("T")
 
 ONWARD = "onward"
 """The entry of a step's totals that holds `Keyed` rows for the next step."""
@@ -45,7 +45,7 @@ class Pass:
     """The number of columns that `on_units` sends onward."""
 
 
-Plan = Generator[list[Pass], list[Totals], Outcome]
+MultiPass = Generator[list[Pass], list[Totals], T]
 
 
 class Dataset(Protocol):
@@ -57,28 +57,28 @@ class Dataset(Protocol):
     def ids(self, keys: Sequence[int]) -> list[str]:
         """The ids of the outcome units with these keys, for a message."""
 
-    def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
+    def tasks(self, work: Callable[[int], T], count: int) -> list[T]:
         """Run `work(0)` to `work(count − 1)` as separate tasks."""
 
-    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
+    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], T], count: int) -> list[T]:
         """Run tasks that each receive the totals of `gather.on_units`, which may be too large for the driver."""
 
-    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], Outcome]) -> list[Outcome]:
+    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], T]) -> list[T]:
         """Run a task for each segment on all its units, of which it gets what the exposure model reads."""
 
 
-def one(step: Pass) -> Plan[Totals]:
+def single_pass(step: Pass) -> MultiPass[Totals]:
     """The plan of a single pass."""
     return (yield [step])[0]
 
 
-def later(plan: Plan[Outcome]) -> Plan[Outcome]:
+def delayed(plan: MultiPass[T]) -> MultiPass[T]:
     """Sit out one scan, so as to share the next one's shuffle."""
     yield []
     return (yield from plan)
 
 
-def together(plans: Sequence[Plan[Any]]) -> Plan[list[Any]]:
+def sharing_scans(plans: Sequence[MultiPass[Any]]) -> MultiPass[list[Any]]:
     """Run plans in step with one another."""
     results: list[Any] = [None] * len(plans)
     replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
@@ -95,7 +95,7 @@ def together(plans: Sequence[Plan[Any]]) -> Plan[list[Any]]:
         replies = {position: [next(totals) for _ in steps] for position, steps in asked.items()}
 
 
-def carry_out(plan: Plan[Outcome], scan: Callable[[Sequence[Pass]], list[Totals]]) -> Outcome:
+def execute(plan: MultiPass[T], scan: Callable[[Sequence[Pass]], list[Totals]]) -> T:
     reply: Any = None
     while True:
         try:

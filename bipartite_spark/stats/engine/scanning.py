@@ -10,7 +10,7 @@ import numpy as np
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.keyed_sums import KeyedSums, KeyIndex
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Outcome, Pass
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, T
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
 
 _VALUES_IN_A_BATCH = 1_600_000
@@ -91,12 +91,12 @@ class InMemory:
         """Arrays hold no ids, so a unit goes by the number of its first row."""
         return [str(np.argmax(self.units.key == key)) for key in keys]
 
-    def tasks(self, work: Callable[[int], Outcome], count: int) -> list[Outcome]:
+    def tasks(self, work: Callable[[int], T], count: int) -> list[T]:
         return [work(task) for task in range(count)]
 
-    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], Outcome], count: int) -> list[Outcome]:
+    def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], T], count: int) -> list[T]:
         totals = self.scan([gather])[0]
         return [work(totals, task) for task in range(count)]
 
-    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], Outcome]) -> list[Outcome]:
+    def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], T]) -> list[T]:
         return [work(segment, self.units.within(segment)) for segment in segments]

@@ -10,7 +10,7 @@ import numpy as np
 
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Segment
-from bipartite_spark.stats.engine.passes import Pass, Plan, carry_out, one
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, execute, single_pass
 from bipartite_spark.stats.gps.scores import ExposureModel, Scores, Weighting, Weights
 from bipartite_spark.stats.numerics.arrays import Array, side_by_side
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
@@ -68,7 +68,9 @@ class WeightSums:
         )
 
 
-def fit_weights(model: ExposureModel, weightings: set[Weighting], sample: Units, segment: Segment | None) -> Plan[None]:
+def fit_weights(
+    model: ExposureModel, weightings: set[Weighting], sample: Units, segment: Segment | None
+) -> MultiPass[None]:
     """Set the model's cap, tilt and scales."""
     scores = Scores(sample, model)
     # A count above 1 stands for that many equal units.
@@ -84,17 +86,17 @@ def fit_weights(model: ExposureModel, weightings: set[Weighting], sample: Units,
         tilted = batch.log_weights("capped") + batch.balance_terms @ tilt
         return {kind: WeightSums.of(batch, tilted if kind == "balanced" else batch.log_weights(kind)) for kind in kinds}
 
-    def ask(tilt: Array) -> Plan[Totals]:
-        return one(Pass(partial(sums, tilt), segment=segment))
+    def ask(tilt: Array) -> MultiPass[Totals]:
+        return single_pass(Pass(partial(sums, tilt), segment=segment))
 
-    def ask_sample(tilt: Array) -> Plan[Totals]:
+    def ask_sample(tilt: Array) -> MultiPass[Totals]:
         yield []
         return {"balanced": WeightSums.of(scores, scores.log_weights("capped") + scores.balance_terms @ tilt)}
 
     kinds, scores_of = sorted(weightings), partial(Scores, model=model)
     tilt, reached = np.zeros(3), False
     if "balanced" in weightings:
-        tilt, _, reached = carry_out(_calibrate(ask_sample, tilt, **_ON_SAMPLE), lambda _: [])
+        tilt, _, reached = execute(_calibrate(ask_sample, tilt, **_ON_SAMPLE), lambda _: [])
     if reached:
         tilt, totals, reached = yield from _calibrate(ask, tilt, **_ON_ALL)
     else:
@@ -105,8 +107,8 @@ def fit_weights(model: ExposureModel, weightings: set[Weighting], sample: Units,
 
 
 def _calibrate(
-    ask: Callable[[Array], Plan[Totals]], tilt: Array, steps: float, tolerance: float
-) -> Plan[tuple[Array, Totals, bool]]:
+    ask: Callable[[Array], MultiPass[Totals]], tilt: Array, steps: float, tolerance: float
+) -> MultiPass[tuple[Array, Totals, bool]]:
     """Minimise the log of the mean tilted weight, whose gradient is the imbalance, by damped Newton steps."""
     best = yield from ask(tilt)
     length = 1.0

@@ -9,7 +9,7 @@ import numpy as np
 
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import Pass, Plan, one
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
 from bipartite_spark.stats.gps.bases import Basis, Term, level_basis, outcome_basis
 from bipartite_spark.stats.gps.exposure_models import CONSTANT, Models
 from bipartite_spark.stats.gps.linear import CURVE, LinearEstimates, NoAnswer, Scored, Target
@@ -24,7 +24,7 @@ _FEWEST_CARRYING, _LEAST_CARRYING_SHARE, _LEAST_VARIATION_KEPT = 100, 0.2, 0.01
 
 
 @dataclass
-class Points:
+class PointEstimates:
     fits: list[LinearEstimates] = field(default_factory=list)
     refusals: list[NoAnswer] = field(default_factory=list)
 
@@ -34,8 +34,8 @@ def effects(layout: Layout) -> list[str]:
     return ["marginal", "launch"] if layout.is_experiment and not layout.strata else ["marginal"]
 
 
-def gps_points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> Plan[Points]:
-    metrics, points = list(range(len(layout.metrics))), Points()
+def gps_points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> MultiPass[PointEstimates]:
+    metrics, points = list(range(len(layout.metrics))), PointEstimates()
     fitted: list[tuple[OutcomeModel, str | None]] = []
     for name in options.gps_estimators:
         reason, note = _obstacle(name, options, models)
@@ -50,7 +50,7 @@ def gps_points(layout: Layout, options: Options, models: Models, segment: Segmen
         batch = Scored(units)
         return {position: model.summarise(batch) for position, (model, _) in enumerate(fitted)}
 
-    totals = yield from one(Pass(summarise, segment=segment, reads=frozenset({"outcomes"})))
+    totals = yield from single_pass(Pass(summarise, segment=segment, reads=frozenset({"outcomes"})))
     for position, (model, note) in enumerate(fitted):
         for smoothed, group in model.by_metric(totals[position]):
             fit = smoothed.solve(totals[position], group, segment, note)
@@ -133,7 +133,7 @@ def _outcome_models(name: str, layout: Layout, options: Options, models: Models)
         yield model
 
 
-def flat_values(points: Points) -> dict[tuple[str, int, Target], float]:
+def flat_values(points: PointEstimates) -> dict[tuple[str, int, Target], float]:
     """Every value, by estimator, metric and target."""
     return {
         (fit.estimator, fit.metrics[metric], fit.targets[target]): value

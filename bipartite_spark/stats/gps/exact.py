@@ -15,8 +15,8 @@ import numpy as np
 from bipartite_spark.settings.analysis import EXACT
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import Pass, Plan, one
-from bipartite_spark.stats.gps.estimates import FEWEST_EFFECTIVE_UNITS, Points
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
+from bipartite_spark.stats.gps.estimates import FEWEST_EFFECTIVE_UNITS, PointEstimates
 from bipartite_spark.stats.gps.exact_scores import (
     MOST_LEVELS,
     Profile,
@@ -165,11 +165,11 @@ class ExactFit(LinearEstimates):
         return Influence(loadings, residuals, np.zeros(len(units)), effects)
 
 
-def exact_points(layout: Layout, options: Options, segment: Segment | None) -> Plan[Points]:
-    names, points = [name for name in options.estimators if name in EXACT], Points()
+def exact_points(layout: Layout, options: Options, segment: Segment | None) -> MultiPass[PointEstimates]:
+    names, points = [name for name in options.estimators if name in EXACT], PointEstimates()
     if not names:
         return points
-    totals = yield from one(Pass(lambda units: {0: _Cells.of(units)}, segment=segment, reads=_READS))
+    totals = yield from single_pass(Pass(lambda units: {0: _Cells.of(units)}, segment=segment, reads=_READS))
     table, metrics = _Table.of(totals[0]), list(range(len(layout.metrics)))
     for name in names:
         # With β(e, r) the mean of its cell, Theorem 3's weighted sum of β is Theorem 2's weighted sum of Y.

@@ -14,7 +14,7 @@ import numpy as np
 from bipartite_spark.settings.analysis import EXACT
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import EXPECTED_EXPOSURE, Layout, Segment
-from bipartite_spark.stats.engine.passes import Dataset, Pass, Plan, carry_out, one, together
+from bipartite_spark.stats.engine.passes import Dataset, MultiPass, Pass, execute, sharing_scans, single_pass
 from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.gps.bases import spline_inputs
 from bipartite_spark.stats.gps.calibration import fit_weights
@@ -70,7 +70,7 @@ def fit_gps(data: Dataset, options: Options) -> dict[Segment | None, Models]:
     width = _COLUMNS_BESIDE_ADJUSTERS + len(layout.adjusters) + len(layout.segment_columns)
     grouped = [segment for segment in layout.segments if segment.rows * width <= VALUES_IN_A_TASK]
     scanned = [None, *(segment for segment in layout.segments if segment not in grouped)]
-    fitted, trees = carry_out(_fit_from_scans(layout, options, scanned), data.scan)
+    fitted, trees = execute(_fit_from_scans(layout, options, scanned), data.scan)
     if grouped:
         work = partial(_fit_segment, options, trees, SEGMENT_SAMPLE_ROWS)
         fitted.update(zip(grouped, data.tasks_by_segment(grouped, work), strict=True))
@@ -79,24 +79,24 @@ def fit_gps(data: Dataset, options: Options) -> dict[Segment | None, Models]:
 
 def _fit_from_scans(
     layout: Layout, options: Options, segments: list[Segment | None]
-) -> Plan[tuple[dict[Segment | None, Models], Trees | None]]:
+) -> MultiPass[tuple[dict[Segment | None, Models], Trees | None]]:
     """The models of everyone, who come first, and of the further segments; and the trees that all segments share."""
     shares = [SEGMENT_SAMPLE_ROWS / segment.rows if segment else SAMPLE_ROWS / layout.rows for segment in segments]
-    starts = yield from together([_start(layout, options, *own) for own in zip(segments, shares, strict=True)])
+    starts = yield from sharing_scans([_start(layout, options, *own) for own in zip(segments, shares, strict=True)])
     everyone, trees = _linear_model(starts[0], options), None
     if _needs_trees(options) and not everyone.no_answer:
         columns = [column for column in everyone.columns if column < len(layout.adjusters)]
         trees = Trees.fit(starts[0].sample, starts[0].moments, columns, everyone.by_period)
-    fitted = yield from together([_finish(start, options, trees) for start in starts])
+    fitted = yield from sharing_scans([_finish(start, options, trees) for start in starts])
     return dict(zip(segments, fitted, strict=True)), trees
 
 
 def _fit_segment(options: Options, trees: Trees | None, sample_rows: int, segment: Segment, units: Units) -> Models:
     """What a grouped task does with the units of its segment."""
-    return carry_out(refit_gps(units.layout, options, trees, sample_rows / segment.rows), InMemory(units).scan)
+    return execute(refit_gps(units.layout, options, trees, sample_rows / segment.rows), InMemory(units).scan)
 
 
-def refit_gps(layout: Layout, options: Options, trees: Trees | None, sampled: float = 1.0) -> Plan[Models]:
+def refit_gps(layout: Layout, options: Options, trees: Trees | None, sampled: float = 1.0) -> MultiPass[Models]:
     """Fit all but the trees on the units that are scanned. `sampled` is the share of them that makes the sample."""
     start = yield from _start(layout, options, None, sampled)
     return (yield from _finish(start, options, trees))
@@ -110,7 +110,7 @@ def _uses_periods(layout: Layout, options: Options) -> bool:
     return bool(layout.periods) and options.form == "corrected"
 
 
-def _start(layout: Layout, options: Options, segment: Segment | None, share: float) -> Plan[_Start]:
+def _start(layout: Layout, options: Options, segment: Segment | None, share: float) -> MultiPass[_Start]:
     by_period = _uses_periods(layout, options)
     periods = len(layout.periods) if by_period else 1
 
@@ -122,7 +122,7 @@ def _start(layout: Layout, options: Options, segment: Segment | None, share: flo
             "sample": [units if share >= 1 else units.take(np.flatnonzero(hashing.uniform(units.key) < share))],
         }
 
-    totals = yield from one(Pass(summarise, segment=segment))
+    totals = yield from single_pass(Pass(summarise, segment=segment))
     return _Start(segment, totals["moments"], totals["by_period"], Units.join(totals["sample"]))
 
 
@@ -170,7 +170,7 @@ def _grid(dose: Array) -> list[float]:
     return levels.tolist()
 
 
-def _finish(start: _Start, options: Options, trees: Trees | None) -> Plan[Models]:
+def _finish(start: _Start, options: Options, trees: Trees | None) -> MultiPass[Models]:
     linear = _linear_model(start, options)
     models = {"linear": linear}
     if _needs_trees(options):
@@ -179,7 +179,7 @@ def _finish(start: _Start, options: Options, trees: Trees | None) -> Plan[Models
         if trees is None:
             boosted.no_answer = linear.no_answer or NO_VARIATION
         elif not linear.no_answer:
-            totals = yield from one(Pass(partial(_boosted_moments, boosted), segment=start.segment))
+            totals = yield from single_pass(Pass(partial(_boosted_moments, boosted), segment=start.segment))
             (boosted.residual_spread, spread), boosted.predicted_offset = totals[0].spread, totals[0].mean[1]
             boosted.predicted_spread = spread if spread > 1e-5 * linear.within_spread else 0.0
             if boosted.residual_spread < _BOOSTING_LEAVES * linear.within_spread:
@@ -194,7 +194,7 @@ def _finish(start: _Start, options: Options, trees: Trees | None) -> Plan[Models
             model.ranges = {**model.ranges, name: (float(values.min()), float(values.max()))}
         if weightings := {weighting for recipe in recipes if (weighting := recipe.weighting(options.form))}:
             weighing.append(fit_weights(model, weightings, start.sample, start.segment))
-    yield from together(weighing)
+    yield from sharing_scans(weighing)
     return models
 
 

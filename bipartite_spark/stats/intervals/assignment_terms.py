@@ -15,10 +15,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from bipartite_spark.stats.design.erl_sums import READS, reach
+from bipartite_spark.stats.design.erl_sums import READS, regression_weights
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
 from bipartite_spark.stats.gps.linear import Influence, LinearEstimates, Scored, Target
 from bipartite_spark.stats.intervals.replicates import ASSIGNMENT, ErrorTerms, bucket_sums, short_keys
 from bipartite_spark.stats.numerics.arrays import Array, product, side_by_side
@@ -32,7 +32,7 @@ _COLLINEAR = 1e-4
 
 def _score_weights(units: Units) -> Array:
     """x, for each score."""
-    return side_by_side(reach(units), np.ones(len(units)))
+    return side_by_side(regression_weights(units), np.ones(len(units)))
 
 
 def _columns(units: Units) -> Array:
@@ -61,9 +61,9 @@ class DesignScores(LinearEstimates):
         return Influence(loadings, residuals, np.zeros(len(residuals)), np.zeros((_SCORES, 1, len(self.metrics))))
 
 
-def fit_design_scores(layout: Layout, segment: Segment | None) -> Plan[DesignScores]:
+def fit_design_scores(layout: Layout, segment: Segment | None) -> MultiPass[DesignScores]:
     step = Pass(lambda units: {0: Moments.of(_columns(units), units.count)}, segment=segment, reads=READS)
-    moments, metrics = (yield from one(step))[0], len(layout.metrics)
+    moments, metrics = (yield from single_pass(step))[0], len(layout.metrics)
     dose, first_score = len(layout.adjusters) + max(len(layout.periods) - 1, 0), len(moments.mean) - _SCORES
     fits = [
         Regression.solve(moments, [*range(dose + 1), *[dose + 1 + metric] * layout.has_earlier], [column])
@@ -85,7 +85,7 @@ def fit_design_scores(layout: Layout, segment: Segment | None) -> Plan[DesignSco
     )
 
 
-def assignment_terms(scores: DesignScores) -> Plan[Array]:
+def assignment_terms(scores: DesignScores) -> MultiPass[Array]:
     """The scores as sums over diversion units: by metric, score and bucket."""
 
     def on_units(units: Units) -> Totals:
@@ -98,7 +98,7 @@ def assignment_terms(scores: DesignScores) -> Plan[Array]:
 
     metrics = len(scores.metrics)
     step = Pass(on_units, on_diversion_units, segment=scores.segment, reads=READS | {"links"}, sent=metrics * _SCORES)
-    return (yield from one(step))[0].T.reshape(metrics, _SCORES, -1)
+    return (yield from single_pass(step))[0].T.reshape(metrics, _SCORES, -1)
 
 
 def with_assignment(terms: ErrorTerms, scores: Sequence[ErrorTerms], by_assignment: Array) -> ErrorTerms:

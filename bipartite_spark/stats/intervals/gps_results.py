@@ -10,8 +10,8 @@ import numpy as np
 from bipartite_spark.settings.analysis import EXACT
 from bipartite_spark.settings.limits import enforce
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import Dataset, Plan, together
-from bipartite_spark.stats.gps.estimates import Points, effects, gps_points
+from bipartite_spark.stats.engine.passes import Dataset, MultiPass, sharing_scans
+from bipartite_spark.stats.gps.estimates import PointEstimates, effects, gps_points
 from bipartite_spark.stats.gps.exact import exact_points
 from bipartite_spark.stats.gps.exposure_models import CONSTANT, Models
 from bipartite_spark.stats.gps.linear import CURVE
@@ -29,7 +29,7 @@ from bipartite_spark.stats.intervals.variance import Estimate, bare, finish_term
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row, Rows, label, unanswered
+from bipartite_spark.stats.results import ResultRows, Row, not_estimable, segment_label
 
 Gps = dict[Segment | None, Models]
 
@@ -39,7 +39,7 @@ _MOST_LOST_REPLICATES = 0.1
 @dataclass(frozen=True)
 class _Fitted:
     segment: Segment | None
-    points: Points
+    points: PointEstimates
     sums: list[Totals]
     """For each fit, and then for any scores."""
     scores: DesignScores | None
@@ -53,14 +53,14 @@ class GpsResults:
     segments: list[_Fitted]
     noise: Noise
 
-    def rows(self, data: Dataset, gps: Gps, options: Options) -> Rows:
-        layout, rows = data.layout, Rows()
+    def rows(self, data: Dataset, gps: Gps, options: Options) -> ResultRows:
+        layout, rows = data.layout, ResultRows()
         estimates: list[Estimate] = []
         for fitted in self.segments:
             estimates += self._estimates(fitted, data, gps, options)
             rows.estimates += [
                 {**_keys(refusal.estimator, fitted.segment, metric, layout, options), "effect": effect}
-                | unanswered(refusal.reason)
+                | not_estimable(refusal.reason)
                 for refusal in fitted.points.refusals
                 for metric in refusal.metrics
                 for effect in (["marginal"] if refusal.estimator in EXACT else effects(layout))
@@ -113,25 +113,25 @@ def _is_algorithm_one(options: Options) -> bool:
     return options.inference.interval == "parametric" and options.form == "published"
 
 
-def refuse_past_limits(layout: Layout, options: Options) -> Plan[None]:
+def refuse_past_limits(layout: Layout, options: Options) -> MultiPass[None]:
     if options.gps_estimators and _is_algorithm_one(options):
         enforce("edges in one task", layout.links, "inference.interval", "Use network, or the corrected form.")
     if options.gps_estimators and options.inference.interval == "refit":
         yield from refuse_too_many_cells(layout)
 
 
-def gps_results(layout: Layout, options: Options, gps: Gps) -> Plan[GpsResults]:
+def gps_results(layout: Layout, options: Options, gps: Gps) -> MultiPass[GpsResults]:
     fitting = [_points(layout, options, models, segment) for segment, models in gps.items()]
     scoring = [_design_scores(layout, options, segment) for segment in gps]
-    shocks, points, scores = yield from together(
-        [_shock_model(layout, options, gps), together(fitting), together(scoring)]
+    shocks, points, scores = yield from sharing_scans(
+        [_shock_model(layout, options, gps), sharing_scans(fitting), sharing_scans(scoring)]
     )
     summing = [_with_sums(*parts, shocks, layout, options) for parts in zip(gps, points, scores, strict=True)]
-    noise, *segments = yield from together([_noise(layout, shocks), *summing])
+    noise, *segments = yield from sharing_scans([_noise(layout, shocks), *summing])
     return GpsResults(segments, noise)
 
 
-def _design_scores(layout: Layout, options: Options, segment: Segment | None) -> Plan[DesignScores | None]:
+def _design_scores(layout: Layout, options: Options, segment: Segment | None) -> MultiPass[DesignScores | None]:
     """The other intervals say what is random, and it is not the assignment."""
     if layout.is_experiment and options.inference.interval == "network" and options.inference.replicates:
         return (yield from fit_design_scores(layout, segment))
@@ -140,30 +140,30 @@ def _design_scores(layout: Layout, options: Options, segment: Segment | None) ->
 
 def _with_sums(
     segment: Segment | None,
-    points: Points,
+    points: PointEstimates,
     scores: DesignScores | None,
     shocks: ShockModel | None,
     layout: Layout,
     options: Options,
-) -> Plan[_Fitted]:
+) -> MultiPass[_Fitted]:
     # A `refit` replicate needs no influence.
     if not points.fits or options.inference.interval == "refit":
         return _Fitted(segment, points, [], None, None)
     if scores is None:
         return _Fitted(segment, points, (yield from influence_sums(points.fits, shocks, layout, options)), None, None)
-    sums, terms = yield from together(
+    sums, terms = yield from sharing_scans(
         [influence_sums([*points.fits, scores], shocks, layout, options), assignment_terms(scores)]
     )
     return _Fitted(segment, points, sums, scores, terms)
 
 
-def _points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> Plan[Points]:
+def _points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> MultiPass[PointEstimates]:
     plans = [gps_points(layout, options, models, segment), exact_points(layout, options, segment)]
-    estimated, exact = yield from together(plans)
-    return Points(estimated.fits + exact.fits, estimated.refusals + exact.refusals)
+    estimated, exact = yield from sharing_scans(plans)
+    return PointEstimates(estimated.fits + exact.fits, estimated.refusals + exact.refusals)
 
 
-def _shock_model(layout: Layout, options: Options, gps: Gps) -> Plan[ShockModel | None]:
+def _shock_model(layout: Layout, options: Options, gps: Gps) -> MultiPass[ShockModel | None]:
     interval = options.inference.interval
     # Algorithm 1 finds its own variances, and needs only the correlations between metrics.
     is_drawn_from = interval == "parametric" and (options.form == "corrected" or len(layout.metrics) > 1)
@@ -173,7 +173,7 @@ def _shock_model(layout: Layout, options: Options, gps: Gps) -> Plan[ShockModel 
     return None
 
 
-def _noise(layout: Layout, shocks: ShockModel | None) -> Plan[Noise]:
+def _noise(layout: Layout, shocks: ShockModel | None) -> MultiPass[Noise]:
     none = np.zeros(len(layout.metrics))
     return (yield from estimate_noise(shocks)) if shocks else Noise.uncorrelated(none, none)
 
@@ -181,7 +181,7 @@ def _noise(layout: Layout, shocks: ShockModel | None) -> Plan[Noise]:
 def _keys(estimator: str, segment: Segment | None, metric: int, layout: Layout, options: Options) -> Row:
     return {
         "metric": layout.metrics[metric],
-        "segment": label(segment),
+        "segment": segment_label(segment),
         "estimator": estimator,
         "form": options.form,
         "interval": options.inference.interval,
@@ -189,7 +189,7 @@ def _keys(estimator: str, segment: Segment | None, metric: int, layout: Layout, 
     }
 
 
-def _add_row(rows: Rows, estimate: Estimate, layout: Layout, options: Options) -> None:
+def _add_row(rows: ResultRows, estimate: Estimate, layout: Layout, options: Options) -> None:
     target = estimate.target
     keys = _keys(estimate.estimator, estimate.segment, estimate.metric, layout, options) | {"effect": target.effect}
     lost = 0.0 if estimate.replicates is None else float(np.isnan(estimate.replicates).mean())

@@ -9,7 +9,7 @@ import numpy as np
 
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, Plan, one
+from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
 from bipartite_spark.stats.gps.linear import CURVE, LinearEstimates, Scored
 from bipartite_spark.stats.intervals.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.intervals.shocks import ShockModel
@@ -23,7 +23,7 @@ _MOST_LEVERAGE = 0.99
 
 def influence_sums(
     fits: Sequence[LinearEstimates], shocks: ShockModel | None, layout: Layout, options: Options
-) -> Plan[list[Totals]]:
+) -> MultiPass[list[Totals]]:
     """For each fit of one segment, with arrays by target and then by metric:
 
     squares, fourths: Σψ² and Σψ⁴      buckets: ψ added up in hash buckets, for the targets that get replicates
@@ -60,7 +60,7 @@ def influence_sums(
     step = Pass(on_units, segment=fits[0].segment, reads=reads)
     if over_graph:
         step = replace(step, on_diversion_units=on_diversion_units, reads=reads | {"links"}, sent=int(ends[-1]))
-    totals = yield from one(step)
+    totals = yield from single_pass(step)
     return [totals[position] for position in range(len(fits))]
 
 

@@ -11,7 +11,7 @@ from bipartite_spark.settings.limits import LIMITS, enforce
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.links import Links
-from bipartite_spark.stats.engine.passes import Dataset, Pass, Plan, carry_out, one
+from bipartite_spark.stats.engine.passes import Dataset, MultiPass, Pass, execute, single_pass
 from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.gps.estimates import flat_values, gps_points
 from bipartite_spark.stats.gps.exposure_models import Models, refit_gps
@@ -67,11 +67,11 @@ def _identity(units: Units) -> Array:
     return rounded(np.column_stack([units.dose, units.adjusters, units.earlier]))
 
 
-def refuse_too_many_cells(layout: Layout) -> Plan[None]:
+def refuse_too_many_cells(layout: Layout) -> MultiPass[None]:
     limit = LIMITS["rows for refit"]
     if layout.rows > limit:
         step = Pass(lambda units: {0: Distinct.of(hashing.row_hashes(_identity(units)), limit)}, reads=_READS)
-        totals = yield from one(step)
+        totals = yield from single_pass(step)
         enforce("rows for refit", len(totals[0].values), "inference.interval", "Use network, or set quantile_strata.")
 
 
@@ -85,7 +85,7 @@ def refit_replicates(data: Dataset, estimates: Sequence[Estimate], models: Model
     # Segments have cells that are alike, and must not give them the same draws.
     stream = [None, *layout.segments].index(estimates[0].segment)
 
-    def plan() -> Plan[list[float]]:
+    def plan() -> MultiPass[list[float]]:
         refitted = yield from refit_gps(layout, options, trees)
         for model in refitted.values():
             model.grid = grid
@@ -98,7 +98,7 @@ def refit_replicates(data: Dataset, estimates: Sequence[Estimate], models: Model
             trees.predict(cells.units)
         for replicate in np.array_split(np.arange(wanted), tasks)[task]:
             units = cells.resample(np.random.default_rng([options.inference.seed, replicate, stream]))
-            drawn.append(carry_out(plan(), InMemory(units).scan) if len(units) else [np.nan] * len(keys))
+            drawn.append(execute(plan(), InMemory(units).scan) if len(units) else [np.nan] * len(keys))
         return np.array(drawn)
 
     gather = Pass(lambda units: {"cells": [Cells.of(units)]}, segment=estimates[0].segment, reads=_READS)

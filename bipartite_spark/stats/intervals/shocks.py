@@ -15,7 +15,7 @@ from scipy.sparse.linalg import lsmr
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.links import Links
-from bipartite_spark.stats.engine.passes import ONWARD, Dataset, Keyed, Pass, Plan, one
+from bipartite_spark.stats.engine.passes import ONWARD, Dataset, Keyed, MultiPass, Pass, single_pass
 from bipartite_spark.stats.gps.bases import outcome_basis
 from bipartite_spark.stats.gps.linear import LinearEstimates, Scored
 from bipartite_spark.stats.gps.scores import ExposureModel, Scores
@@ -77,7 +77,7 @@ class ShockModel:
         return (self.of_probes.residuals(self.columns(units)) ** 2).mean(axis=1)
 
 
-def fit_shock_model(layout: Layout, model: ExposureModel) -> Plan[ShockModel]:
+def fit_shock_model(layout: Layout, model: ExposureModel) -> MultiPass[ShockModel]:
     metrics, probes = len(layout.metrics), (64 if layout.rows <= _FEW_UNITS else 8) * layout.has_graph
     basis = outcome_basis("quadratic", "corrected", model, layout)
 
@@ -87,7 +87,7 @@ def fit_shock_model(layout: Layout, model: ExposureModel) -> Plan[ShockModel]:
         return basis.observed(Scores(units, model), units.period_indicators, units.earlier, units.metrics, *probed)
 
     reads = frozenset({"outcomes", "links"} if probes else {"outcomes"})
-    moments = (yield from one(Pass(lambda units: {0: Moments.of(columns(units), units.count)}, reads=reads)))[0]
+    moments = (yield from single_pass(Pass(lambda units: {0: Moments.of(columns(units), units.count)}, reads=reads)))[0]
     first_metric = len(moments.mean) - metrics - probes
     shared = list(range(first_metric - metrics * layout.has_earlier))
     of_metrics = [
@@ -98,7 +98,7 @@ def fit_shock_model(layout: Layout, model: ExposureModel) -> Plan[ShockModel]:
     return ShockModel(layout, columns, of_metrics, of_probes)
 
 
-def estimate_noise(model: ShockModel) -> Plan[Noise]:
+def estimate_noise(model: ShockModel) -> MultiPass[Noise]:
     """Without a graph there are no shocks, and all that is left of the outcome is its own noise."""
     layout, of_probes = model.layout, model.of_probes
     metrics, probes = len(layout.metrics), len(of_probes.targets)
@@ -141,7 +141,9 @@ def estimate_noise(model: ShockModel) -> Plan[Noise]:
         }
 
     sent = 3 + 2 * metrics + probes + len(of_probes.inputs)
-    totals = yield from one(Pass(on_units, on_diversion_units, reads=frozenset({"outcomes", "links"}), sent=sent))
+    totals = yield from single_pass(
+        Pass(on_units, on_diversion_units, reads=frozenset({"outcomes", "links"}), sent=sent)
+    )
     shrinkage = (1 - totals["leverage"] / max(totals["units"], 1)) * layout.rows / spare
     statistics = totals["whole"] - shrinkage * totals["own"]
     of_outcomes, of_unit_shocks = np.maximum(statistics[:-1], 0), statistics[-1]

@@ -11,7 +11,7 @@ from bipartite_spark import tables
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings import Settings
 from bipartite_spark.simulate.reviews import write_reviews
-from bipartite_spark.sources.validation import Gate
+from bipartite_spark.sources.validation import Validator
 from bipartite_spark.stages.amazon.stage import read_amazon
 
 METADATA = """\
@@ -29,7 +29,7 @@ def keep(table, frame):
 
 def read(spark, reviews, metadata, category, gate=None, **more):
     amazon = {"reviews": reviews, "metadata": metadata, "category": category, **more}
-    return read_amazon(Settings(name="reviews", amazon=amazon), spark, keep, gate or Gate())
+    return read_amazon(Settings(name="reviews", amazon=amazon), spark, keep, gate or Validator())
 
 
 def small_files(folder, ratings=RATINGS, metadata=METADATA):
@@ -98,7 +98,7 @@ def test_the_2023_format_with_unranked_products_dropped(spark, tmp_path):
 
 
 def test_bad_lines_are_counted_and_a_wrong_category_lists_the_right_ones(spark, tmp_path):
-    gate = Gate(counting=True)
+    gate = Validator(counting=True)
     with pytest.raises(InputError, match=r"Did you mean `Pets & Co`.*Pets & Co \(2\); Books \(1\)"):
         read(spark, *small_files(tmp_path, RATINGS + "R3,P1,five,1\n", METADATA + "{'asin': 'P4', 'ti"), "Pets", gate)
     assert [(fault.where, fault.count, fault.example) for fault in gate.faults()] == [

@@ -7,9 +7,9 @@ import pytest
 
 import bipartite_spark as bp
 from bipartite_spark.stages.units import aggregation
-from bipartite_spark.stages.units.aggregation import Gathering
+from bipartite_spark.stages.units.aggregation import UnitAggregation
 
-WEIGHTS = Gathering(
+WEIGHTS = UnitAggregation(
     ["buyer", "week"], lambda row: {"squares": row["weight"] * row["weight"]}, {"sellers": ("seller", "weight")}
 )
 

@@ -13,7 +13,7 @@ from bipartite_spark.simulate.worlds.trial import DAYS, Trial
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment, observational
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings
+from bipartite_spark.stats.results import ResultTables
 
 MARKET = Marketplace.create(3000, 600, category_size=10, loyalty=0.8)
 LIFT = Treatment(attention=0.5, conversion=0.1)
@@ -24,7 +24,7 @@ NOISE = np.random.default_rng(1).normal(size=3000)
 
 
 def run(data, estimators=("erl",)):
-    return Findings.of(analyse(data, Options(estimators, headline=estimators[0])))
+    return ResultTables.of(analyse(data, Options(estimators, headline=estimators[0])))
 
 
 def flagged(data):

@@ -10,7 +10,7 @@ from bipartite_spark.settings.analysis import Decision
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.checks.outsized_units import Largest, outsized_units
 from bipartite_spark.stats.engine.from_arrays import experiment, observational
-from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.engine.passes import execute
 from bipartite_spark.stats.options import Options
 
 SPEND = np.random.default_rng(0).lognormal(3, 1, 2000)
@@ -18,7 +18,7 @@ SPEND = np.random.default_rng(0).lognormal(3, 1, 2000)
 
 def judged(values):
     data = observational(np.zeros(len(values)), {"spend": values})
-    [row] = carry_out(outsized_units(data.layout, data.ids), data.scan).checks
+    [row] = execute(outsized_units(data.layout, data.ids), data.scan).checks
     return row
 
 
@@ -72,7 +72,7 @@ def test_a_total_in_each_period_is_one_unit():
     period, unit = np.indices(spend.shape).reshape(2, -1)
     graph = csr_matrix(np.ones((spend.size, 2)))
     data = experiment(graph, [0, 1], 0.5, {"spend": spend.ravel()}, unit=unit, period=period)
-    [row] = carry_out(outsized_units(data.layout, data.ids), data.scan).checks
+    [row] = execute(outsized_units(data.layout, data.ids), data.scan).checks
     assert (row["verdict"], row["value"]) == ("fail", pytest.approx(0.5))
     assert "unit '50' holds" in row["message"]
 

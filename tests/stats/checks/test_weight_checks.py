@@ -9,7 +9,7 @@ from bipartite_spark.simulate.worlds import graphs, paper
 from bipartite_spark.stats.analysis import fit_exposure_models
 from bipartite_spark.stats.checks.weights import weight_checks
 from bipartite_spark.stats.engine.from_arrays import observational
-from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.engine.passes import execute
 from bipartite_spark.stats.gps.scores import Scores
 from bipartite_spark.stats.options import Options
 
@@ -32,7 +32,7 @@ def test_overlap_and_balance_warn_when_exposure_follows_the_confounder(confoundi
 
 def warnings(data, estimators, form="corrected", headline=None):
     options = Options(estimators, form, headline=headline)
-    checks = carry_out(weight_checks(data.layout, options, fit_exposure_models(data, options)[None]), data.scan).checks
+    checks = execute(weight_checks(data.layout, options, fit_exposure_models(data, options)[None]), data.scan).checks
     return {(row["check"], row["estimator"]) for row in checks if row["verdict"] == "warn"}
 
 

@@ -12,7 +12,7 @@ from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine import scanning
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Findings
+from bipartite_spark.stats.results import ResultTables
 
 MARKET = Marketplace.create(800, 200)
 GRAPH = MARKET.expected_orders(DAYS)
@@ -44,9 +44,9 @@ def test_periods_get_an_intercept_each():
 
 def test_batches_change_nothing(monkeypatch):
     trial = Trial.draw(MARKET, [Treatment(0.3, 0.1), Treatment()], np.random.default_rng(1), block_size=6)
-    whole = Findings.of(analyse(trial.dataset(), Options(("erl", "direct"))))
+    whole = ResultTables.of(analyse(trial.dataset(), Options(("erl", "direct"))))
     monkeypatch.setattr(scanning, "_VALUES_IN_A_BATCH", 12_000)
-    parts = Findings.of(analyse(trial.dataset(), Options(("erl", "direct"))))
+    parts = ResultTables.of(analyse(trial.dataset(), Options(("erl", "direct"))))
     columns = ["estimate", "ci_low", "ci_high"]
     np.testing.assert_allclose(parts.estimates[columns], whole.estimates[columns], rtol=1e-8)
     np.testing.assert_allclose(parts.checks.value, whole.checks.value, rtol=1e-8, atol=1e-10)

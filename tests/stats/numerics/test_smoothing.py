@@ -12,7 +12,7 @@ from stats_support import effect, findings
 from bipartite_spark.simulate.worlds import paper
 from bipartite_spark.stats.analysis import fit_exposure_models
 from bipartite_spark.stats.engine.from_arrays import observational
-from bipartite_spark.stats.engine.passes import carry_out
+from bipartite_spark.stats.engine.passes import execute
 from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.gps.estimates import gps_points
 from bipartite_spark.stats.intervals.refit import Cells
@@ -24,7 +24,7 @@ GRID = 0.6 * 10.0 ** np.arange(9)
 
 def fits(data, *estimators):
     options = Options(estimators, curves=False, checks=False)
-    return carry_out(gps_points(data.layout, options, fit_exposure_models(data, options)[None], None), data.scan).fits
+    return execute(gps_points(data.layout, options, fit_exposure_models(data, options)[None], None), data.scan).fits
 
 
 def penalties(fit):
