@@ -19,8 +19,8 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.values import parse_moment
-from bipartite_spark.sources import sql_words as words
 from bipartite_spark.sources import table as columns
+from bipartite_spark.sources.sql import words
 from bipartite_spark.sources.sql.syntax import Node, as_typed, descendants, parse, position, split, tokens
 from bipartite_spark.sources.table import SourceColumn, SourceTable
 from bipartite_spark.sources.validation import ValidationRule
