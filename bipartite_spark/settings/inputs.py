@@ -7,8 +7,9 @@ import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Discriminator, Field, create_model, model_validator
 
+from bipartite_spark.metrics import METRIC_KINDS, Argument, MetricKind, listed_kinds
 from bipartite_spark.settings.values import (
     BRANCH,
     Fraction,
@@ -136,24 +137,40 @@ class Assignment(SourceBlock):
     period: Text | None = None
 
 
-class Metric(Section):
-    """An aggregate of events. Exactly one of `sum`, `count`, `any` and `ratio` is set."""
+_ARGUMENT_FIELDS: dict[Argument, Any] = {
+    "number column": (Text | None, None),
+    "id column": (Text | None, None),
+    "condition": (Text | None, None),
+    "flag": (bool, False),
+    "two metrics": (tuple[Text, Text] | None, None),
+}
+_KindKeys: Any = create_model(
+    "_KindKeys", __base__=Section, **{name: _ARGUMENT_FIELDS[kind.argument] for name, kind in METRIC_KINDS.items()}
+)
 
-    sum: Text | None = None
-    count: bool = False
-    any: Text | None = None
-    ratio: tuple[Text, Text] | None = None
+
+class Metric(_KindKeys):  # type: ignore[misc]  # Its base is made from the table.
+    """An aggregate of events. It has a key for each of `METRIC_KINDS`, such as `sum`, and exactly one is set."""
+
     where: Text | None = None
     winsorize: Annotated[Fraction, between(0.5, 1)] | None = None
 
+    @property
+    def kind(self) -> MetricKind:
+        """The kind whose key is set."""
+        return next(kind for name, kind in METRIC_KINDS.items() if getattr(self, name))
+
+    @property
+    def argument(self) -> Any:
+        """What that key holds."""
+        return getattr(self, self.kind.name)
+
     @model_validator(mode="after")
     def _one_aggregate(self) -> Metric:
-        if [bool(kind) for kind in (self.sum, self.count, self.any, self.ratio)].count(True) != 1:
-            raise ValueError("needs exactly one of `sum`, `count`, `any` and `ratio`")
-        if self.ratio and (self.where or self.winsorize):
-            raise ValueError("a ratio takes no `where` or `winsorize`. Put them on its two parts")
-        if self.any and self.winsorize:
-            raise ValueError("`any` is 0 or 1, so it has nothing to `winsorize`")
+        if sum(bool(getattr(self, name)) for name in METRIC_KINDS) != 1:
+            raise ValueError(f"needs exactly one of {listed_kinds('and')}")
+        if any(getattr(self, key) for key in self.kind.refuses):
+            raise ValueError(self.kind.refusal)
         return self
 
 

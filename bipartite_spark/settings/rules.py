@@ -6,6 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import Fault
+from bipartite_spark.metrics import listed_kinds
 from bipartite_spark.settings.analysis import EXACT, FROM_REPLICATES, THE_EIGHT, Schedule
 from bipartite_spark.settings.inputs import SourceBlock
 from bipartite_spark.settings.limits import excess
@@ -100,7 +101,7 @@ def _outcomes(settings: Settings) -> Iterator[Fault]:
     for name, ratio in settings.ratios.items():
         for part in ratio:
             if part not in parts:
-                problem = f"`{part}` is not a `sum`, `count` or `any` metric"
+                problem = f"`{part}` is not a {listed_kinds('or', only_per_unit=True)} metric"
                 yield Fault(f"outcomes.metrics.{name}.ratio", problem, nearest(part, parts))
 
 

@@ -50,7 +50,7 @@ class Options:
             settings.as_of,
             settings.decision,
             winsorized=frozenset(name for name, metric in settings.aggregates.items() if metric.winsorize),
-            indicators=frozenset(name for name, metric in settings.aggregates.items() if metric.any),
+            indicators=frozenset(name for name, metric in settings.aggregates.items() if metric.kind.is_share),
         )
         needed = math.ceil(0.5 / options.tail - 1e-6)
         if settings.inference.interval in FROM_REPLICATES and settings.inference.replicates < needed:
