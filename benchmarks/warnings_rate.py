@@ -15,7 +15,8 @@ from collections.abc import Callable
 import click
 import numpy as np
 
-from bipartite_spark.settings.analysis import THE_EIGHT, Form, Inference
+from bipartite_spark.estimators import THE_EIGHT, Form
+from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.simulate.worlds import graphs, paper
 from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
 from bipartite_spark.simulate.worlds.trial import Trial

@@ -8,7 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Discriminator, Field, ValidationError, ValidationInfo, model_validator
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.settings.analysis import THE_EIGHT, Decision, Estimator, Form, Inference, PlanSettings
+from bipartite_spark.estimators import THE_EIGHT, Form
+from bipartite_spark.settings.analysis import Decision, Estimator, Inference, PlanSettings
 from bipartite_spark.settings.inputs import Amazon, Assignment, Edges, Metric, Outcomes, Population, Section, Source
 from bipartite_spark.settings.messages import explain
 from bipartite_spark.settings.rules import conflicts

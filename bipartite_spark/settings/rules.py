@@ -6,8 +6,9 @@ from collections.abc import Callable, Collection, Iterator
 from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import Fault
+from bipartite_spark.estimators import EXACT, THE_EIGHT
 from bipartite_spark.metrics import listed_kinds
-from bipartite_spark.settings.analysis import EXACT, FROM_REPLICATES, THE_EIGHT, Schedule
+from bipartite_spark.settings.analysis import FROM_REPLICATES, Schedule
 from bipartite_spark.settings.inputs import SourceBlock
 from bipartite_spark.settings.limits import excess
 from bipartite_spark.settings.messages import nearest

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from datetime import date
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.settings.analysis import EXACT, FROM_REPLICATES, THE_EIGHT, Decision, Form, Inference
+from bipartite_spark.estimators import EXACT, THE_EIGHT, Form
+from bipartite_spark.settings.analysis import FROM_REPLICATES, Decision, Inference
 from bipartite_spark.settings.model import Settings
 from bipartite_spark.stats.looks import error_share
 

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 Row = dict[str, Any]
 
+TERMS = "terms"
+"""The entry in which a design-based estimate's row holds its error terms by bucket, until its replicates are drawn."""
+
 THRESHOLD = 2.58
 """A test fires when its statistic is further from zero than this: once in a hundred sound experiments."""
 

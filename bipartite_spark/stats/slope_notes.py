@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from bipartite_spark.settings.analysis import EXACT, Form
+from bipartite_spark.estimators import EXACT, Form
 
 if TYPE_CHECKING:
     import pandas as pd

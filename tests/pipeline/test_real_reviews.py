@@ -9,7 +9,7 @@ from pipeline_support import RUN_TABLES, read_table
 
 import bipartite_spark as bp
 from bipartite_spark.cli import main
-from bipartite_spark.settings.analysis import THE_EIGHT
+from bipartite_spark.estimators import THE_EIGHT
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import yaml
 from pipeline_support import experiment, settings_of
 from platform_support import call
 
-from bipartite_spark.settings.analysis import EXACT, THE_EIGHT
+from bipartite_spark.estimators import EXACT, THE_EIGHT
 from bipartite_spark.simulate.demos import write_demo
 from bipartite_spark.simulate.demos.events import CONFIG
 from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from bipartite_spark.errors import InputError
-from bipartite_spark.settings.analysis import THE_EIGHT
+from bipartite_spark.estimators import THE_EIGHT
 from bipartite_spark.simulate.studies import run_study
 from bipartite_spark.simulate.studies.cases import STUDIES
 from bipartite_spark.simulate.studies.measuring import FORMS, IntervalRequest, intervals, point_estimates

@@ -9,7 +9,8 @@ import statsmodels.api as sm
 from stats_support import NINE, NUMBERS, base, dataset, effect, findings
 
 import bipartite_spark as bp
-from bipartite_spark.settings.analysis import EXACT, THE_EIGHT, Inference
+from bipartite_spark.estimators import EXACT, THE_EIGHT
+from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.simulate.worlds import paper
 from bipartite_spark.spark.passes import payloads
 from bipartite_spark.spark.passes.dataset import SparkDataset

@@ -5,7 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from bipartite_spark.settings.analysis import THE_EIGHT, Inference
+from bipartite_spark.estimators import THE_EIGHT
+from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from scipy.sparse import csr_matrix
 from scipy.special import expit
 
+from bipartite_spark.estimators import THE_EIGHT
 from bipartite_spark.report.figures.style import (
     BLUE,
     FONT_SIZE,
@@ -25,7 +26,6 @@ from bipartite_spark.report.figures.style import (
     new_figure,
     new_grid,
 )
-from bipartite_spark.settings.analysis import THE_EIGHT
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.results import ResultTables
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from bipartite_spark.estimators import THE_EIGHT
 from bipartite_spark.report.figures.style import dress, legend, new_grid
 from bipartite_spark.report.formatting import MISSING, count, number, p_value, percent
 from bipartite_spark.report.page import Table
 from bipartite_spark.report.studies.figures import FORM_STYLES
-from bipartite_spark.settings.analysis import THE_EIGHT
 
 PValues = Mapping[tuple[str, str], Mapping[str, float]]
 """By form and estimator, then by factor."""

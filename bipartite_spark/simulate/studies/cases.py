@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bipartite_spark.settings.analysis import THE_EIGHT
+from bipartite_spark.estimators import THE_EIGHT
 from bipartite_spark.simulate.studies.measuring import IntervalRequest, intervals, point_estimates
 from bipartite_spark.simulate.worlds import dependent, paper
 from bipartite_spark.simulate.worlds.paper import World

@@ -6,7 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import get_args
 
-from bipartite_spark.settings.analysis import THE_EIGHT, Form, Inference, Interval
+from bipartite_spark.estimators import THE_EIGHT, Form
+from bipartite_spark.settings.analysis import Inference, Interval
 from bipartite_spark.simulate.worlds.paper import World
 from bipartite_spark.stats.analysis import analyse, fit_exposure_models
 from bipartite_spark.stats.engine.passes import execute

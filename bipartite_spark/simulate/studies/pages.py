@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from bipartite_spark.estimators import THE_EIGHT
 from bipartite_spark.report.studies.figures import Example
 from bipartite_spark.report.studies.page import coverage_page, grid_page
-from bipartite_spark.settings.analysis import THE_EIGHT, Inference, Interval
+from bipartite_spark.settings.analysis import Inference, Interval
 from bipartite_spark.simulate.studies.cases import Case
 from bipartite_spark.simulate.studies.measuring import FORMS
 from bipartite_spark.simulate.studies.scoring import ancova, scores

@@ -9,8 +9,8 @@ from typing import Any
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
+from bipartite_spark.estimators import EXACT
 from bipartite_spark.settings import Settings
-from bipartite_spark.settings.analysis import EXACT
 from bipartite_spark.sources.validation import ValidationRule, Validator
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.stages.columns import entry

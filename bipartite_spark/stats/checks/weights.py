@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from bipartite_spark.estimators import RECIPES
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
 from bipartite_spark.stats.gps.exposure_models import Models
 from bipartite_spark.stats.gps.linear import Scored
-from bipartite_spark.stats.gps.recipes import RECIPES
 from bipartite_spark.stats.gps.scores import Weights
 from bipartite_spark.stats.numerics.arrays import Array, side_by_side
 from bipartite_spark.stats.numerics.regression import Regression

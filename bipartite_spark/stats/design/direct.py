@@ -9,8 +9,8 @@ from bipartite_spark.stats.design.fieller import Slope
 from bipartite_spark.stats.engine.batches import DiversionUnits
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
-from bipartite_spark.stats.intervals.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options

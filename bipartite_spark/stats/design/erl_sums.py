@@ -15,8 +15,8 @@ import numpy as np
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass
-from bipartite_spark.stats.intervals.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.arrays import Array, sum_by
+from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.regression import TOLERANCE, Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 

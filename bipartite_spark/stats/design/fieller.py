@@ -8,10 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from bipartite_spark.stats.intervals.replicates import TERMS
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row, not_estimable
+from bipartite_spark.stats.results import TERMS, Row, not_estimable
 
 _UNBOUNDED = "The data cannot bound this effect: too few diversion units carry the exposure."
 _NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative effect has no meaning."

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from bipartite_spark.settings.analysis import Form
+from bipartite_spark.estimators import Form
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.gps.scores import ExposureModel, Scores, inputs
 from bipartite_spark.stats.numerics.arrays import Array, side_by_side

@@ -8,10 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from bipartite_spark.estimators import Weighting
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, execute, single_pass
-from bipartite_spark.stats.gps.scores import ExposureModel, Scores, Weighting, Weights
+from bipartite_spark.stats.gps.scores import ExposureModel, Scores, Weights
 from bipartite_spark.stats.numerics.arrays import Array, side_by_side
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 

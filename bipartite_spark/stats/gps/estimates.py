@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bipartite_spark.estimators import RECIPES
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
@@ -14,7 +15,6 @@ from bipartite_spark.stats.gps.bases import Basis, Term, level_basis, outcome_ba
 from bipartite_spark.stats.gps.exposure_models import CONSTANT, Models
 from bipartite_spark.stats.gps.linear import CURVE, LinearEstimates, NoAnswer, Scored, Target
 from bipartite_spark.stats.gps.outcome_models import OutcomeFit, OutcomeModel
-from bipartite_spark.stats.gps.recipes import RECIPES
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options

@@ -12,7 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from bipartite_spark.settings.analysis import EXACT
+from bipartite_spark.estimators import EXACT
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass

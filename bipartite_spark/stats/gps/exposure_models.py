@@ -11,14 +11,13 @@ from functools import partial
 
 import numpy as np
 
-from bipartite_spark.settings.analysis import EXACT
+from bipartite_spark.estimators import EXACT, RECIPES
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import EXPECTED_EXPOSURE, Layout, Segment
 from bipartite_spark.stats.engine.passes import Dataset, MultiPass, Pass, execute, sharing_scans, single_pass
 from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.gps.bases import spline_inputs
 from bipartite_spark.stats.gps.calibration import fit_weights
-from bipartite_spark.stats.gps.recipes import RECIPES
 from bipartite_spark.stats.gps.scores import ExposureModel, Scores, inputs
 from bipartite_spark.stats.gps.trees import Trees
 from bipartite_spark.stats.numerics import hashing

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bipartite_spark.estimators import Weighting
 from bipartite_spark.stats.engine.layout import Segment
 from bipartite_spark.stats.gps.bases import Basis, Term
 from bipartite_spark.stats.gps.linear import CURVE, Influence, LinearEstimates, Scored, Target, factorise
-from bipartite_spark.stats.gps.scores import ExposureModel, Scores, Weighting
+from bipartite_spark.stats.gps.scores import ExposureModel, Scores
 from bipartite_spark.stats.numerics.arrays import Array, product
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.smoothing import choose_multiples, reml_scores, shrinkage

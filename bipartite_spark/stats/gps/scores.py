@@ -9,11 +9,10 @@ from typing import Literal
 import numpy as np
 from pydantic import BaseModel
 
+from bipartite_spark.estimators import Weighting
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.gps.trees import Trees
 from bipartite_spark.stats.numerics.arrays import Array, side_by_side
-
-Weighting = Literal["stabilised", "capped", "balanced"]
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 

@@ -20,8 +20,9 @@ from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
 from bipartite_spark.stats.gps.linear import Influence, LinearEstimates, Scored, Target
-from bipartite_spark.stats.intervals.replicates import ASSIGNMENT, ErrorTerms, bucket_sums, short_keys
+from bipartite_spark.stats.intervals.replicates import ASSIGNMENT, ErrorTerms
 from bipartite_spark.stats.numerics.arrays import Array, product, side_by_side
+from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 

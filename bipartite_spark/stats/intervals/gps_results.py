@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.settings.analysis import EXACT
+from bipartite_spark.estimators import EXACT
 from bipartite_spark.settings.limits import enforce
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import Dataset, MultiPass, sharing_scans

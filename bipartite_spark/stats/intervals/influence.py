@@ -11,10 +11,10 @@ from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
 from bipartite_spark.stats.gps.linear import CURVE, LinearEstimates, Scored
-from bipartite_spark.stats.intervals.replicates import bucket_sums, short_keys
 from bipartite_spark.stats.intervals.shocks import ShockModel
 from bipartite_spark.stats.numerics import hashing
 from bipartite_spark.stats.numerics.arrays import Array, sum_by
+from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
 

@@ -12,10 +12,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from bipartite_spark.stats.engine.passes import Dataset
-from bipartite_spark.stats.numerics import hashing
-from bipartite_spark.stats.numerics.arrays import Array, sum_by
+from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row
+from bipartite_spark.stats.results import TERMS, Row
 
 ErrorTerms = dict[str, Array]
 """One estimate's terms by bucket, for each source of its error. The sum of all their squares is its variance."""
@@ -23,29 +22,7 @@ ErrorTerms = dict[str, Array]
 NOISE, SHOCKS, ASSIGNMENT = SOURCES = ("noise", "shocks", "assignment")
 """What is random: each outcome unit's own noise, each diversion unit's shock, and each diversion unit's arm."""
 
-TERMS = "terms"
-"""The entry in which a row of `erl` or `direct` holds its `ASSIGNMENT` terms until its replicates are drawn."""
-
-DIVERSION_BUCKETS = 1024
-"""Units that share a bucket blur a correlation by about 1/√1024, as much as drawing only 1,000 replicates does."""
-
 _IN_A_TASK = 500
-
-
-def short_keys(keys: Array) -> Array:
-    """The 52 bits of each key that a double holds."""
-    return keys >> 12
-
-
-def bucket_sums(keys: Array, terms: Array, buckets: int = DIVERSION_BUCKETS) -> Array:
-    """Add up rows in hash buckets, each times a hashed sign, so that sums of products are kept on average.
-
-    Args:
-        keys: For each row, its unit's key. A diversion unit goes by its `short_keys`.
-        terms: A row for each key.
-    """
-    keys = keys.astype(np.int64)
-    return sum_by(hashing.bucket(keys, buckets), terms * hashing.signs(keys, 1), buckets)
 
 
 def scaled_to(terms: ErrorTerms, variance: float) -> ErrorTerms:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from stats_support import effect, findings
 
-from bipartite_spark.settings.analysis import THE_EIGHT
+from bipartite_spark.estimators import THE_EIGHT
 from bipartite_spark.simulate.worlds import graphs, paper
 from bipartite_spark.stats.analysis import fit_exposure_models
 from bipartite_spark.stats.checks.weights import weight_checks

@@ -13,7 +13,7 @@ from scipy.stats import norm
 from stats_support import base, dataset, effect, findings
 from xgboost import Booster, DMatrix, train
 
-from bipartite_spark.settings.analysis import EXACT, THE_EIGHT
+from bipartite_spark.estimators import EXACT, THE_EIGHT
 from bipartite_spark.simulate.worlds import graphs, paper
 from bipartite_spark.stats.analysis import fit_exposure_models
 from bipartite_spark.stats.engine.from_arrays import experiment, observational

@@ -8,7 +8,7 @@ from scipy.sparse import block_diag
 from scipy.stats import binom
 from stats_support import base, dataset, effect, findings
 
-from bipartite_spark.settings.analysis import EXACT
+from bipartite_spark.estimators import EXACT
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.gps.exact_scores import distribution
 
