@@ -1,4 +1,7 @@
-"""The exceptions that users see."""
+"""The exceptions that users see.
+
+Any layer may raise them. The command line prints the message and picks the exit code, and Python callers catch them.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +10,36 @@ from dataclasses import dataclass
 
 
 class BipartiteError(Exception):
-    """The root of every error that the package raises on purpose. Its message is written for the user."""
+    """The root of every error that the package raises on purpose. Its message is written for the user.
+
+    Example:
+        ```python
+        try:
+            result = bp.run("badge.yaml")
+        except bp.BipartiteError as error:
+            print(error)
+        ```
+    """
 
 
 @dataclass(frozen=True)
 class Fault:
-    """One thing that is wrong with the settings or the data."""
+    """One thing that is wrong with the settings or the data. `str(fault)` is the line that the user reads.
+
+    Attributes:
+        where: The dotted name of the setting, and the column if there is one.
+        problem: What is wrong there.
+        remedy: What to do about it, or empty.
+        count: How many rows or units have the fault, where they were counted.
+        example: One of the bad values.
+
+    Example:
+        ```python
+        print(bp.Fault("edges.weight", "has negative values", "Correct them.", count=3, example="-1"))
+        ```
+    """
 
     where: str
-    """The setting, and the column if there is one."""
     problem: str
     remedy: str = ""
     count: int | None = None
@@ -30,7 +54,23 @@ class Fault:
 
 
 class InputError(BipartiteError):
-    """Bad settings or data, with every fault that was found. The command exits with 2."""
+    """Bad settings or data, with every fault that was found. The command exits with 2.
+
+    Args:
+        faults: One fault or several. Repeats are dropped.
+
+    Attributes:
+        faults (tuple[Fault, ...]): The faults, in the order in which they were found.
+
+    Example:
+        ```python
+        try:
+            bp.run("badge.yaml")
+        except bp.InputError as error:
+            for fault in error.faults:
+                print(fault.where, fault.count, fault.remedy)
+        ```
+    """
 
     def __init__(self, faults: Fault | Iterable[Fault]) -> None:
         self.faults = (faults,) if isinstance(faults, Fault) else tuple(dict.fromkeys(faults))

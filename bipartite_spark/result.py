@@ -1,4 +1,7 @@
-"""What an analysis found."""
+"""What an analysis found, as `run`, `estimate` and `load` return it.
+
+A `Result` reads one run's tables from `storage`, and hands them to `terminal` and `report` to be shown.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,27 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """One run of one analysis. Small tables are pandas frames, and large ones are Spark DataFrames."""
+    """One run of one analysis. Small tables are pandas frames, and large ones are Spark DataFrames.
+
+    Get one from `run`, `estimate` or `load`. It prints as a summary, in a terminal and in a notebook.
+
+    Attributes:
+        name: The `name` of the settings.
+        as_of: The date of the result, if it has one.
+        run_id: The id under which the run's rows are stored.
+        estimates: Every effect with its interval. The column `headline` marks the estimator to lead with.
+        checks: Every check with its verdict and message.
+        dose_response: The curves of outcome against exposure.
+        summaries: The counts and distributions that the report shows.
+        report_path: Where the call that returned this result wrote the HTML report, if it did.
+
+    Example:
+        ```python
+        result = bp.run("badge.yaml")
+        print(result.estimates.query("headline")[["metric", "effect", "estimate", "ci_low", "ci_high"]])
+        print(result.checks.query("verdict == 'fail'"))
+        ```
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
@@ -33,7 +56,6 @@ class Result:
         self.dose_response: pd.DataFrame = run.frame("dose_response")
         self.summaries: pd.DataFrame = run.frame("summaries")
         self.report_path: str | None = None
-        """Where the call that returned this result wrote the HTML report, if it did."""
 
     @property
     def replicates(self) -> pd.DataFrame:
@@ -49,7 +71,20 @@ class Result:
         return units
 
     def scores(self) -> DataFrame:
-        """The units, each with its expected exposure, its generalised propensity score and its weight."""
+        """Score each outcome unit with the fitted models of exposure.
+
+        Returns:
+            The rows of `units` with `predicted_exposure`, `gps` (the generalised propensity score) and `weight`. Where
+            boosted trees were fitted, their columns end in `_boosted`.
+
+        Raises:
+            BipartiteError: If no model of exposure was fitted, or the units have been deleted.
+
+        Example:
+            ```python
+            result.scores().select("outcome_unit", "gps", "weight").show(5)
+            ```
+        """
         return scores(unit_table(self._run, self.units), self._run.frame("gps"))
 
     @cached_property
@@ -60,7 +95,16 @@ class Result:
         return Plots(self._tables)
 
     def to_html(self) -> str:
-        """The report, as one page that needs no other file."""
+        """Draw the report.
+
+        Returns:
+            One HTML page that needs no other file.
+
+        Example:
+            ```python
+            Path("report.html").write_text(result.to_html(), encoding="utf-8")
+            ```
+        """
         from bipartite_spark.report import write_report
 
         return write_report(self._tables)
@@ -82,5 +126,13 @@ class Result:
 
 
 def unit_table(run: Run, rows: DataFrame) -> UnitTable:
-    """The units of a run, with what its `units` stage learnt about them."""
+    """Pair a run's units with the layout that its `units` stage recorded.
+
+    Args:
+        run: A run whose `units` stage has finished.
+        rows: That run's rows of the table `units`.
+
+    Returns:
+        The units in the form that the estimators read.
+    """
     return UnitTable(rows, Layout.model_validate(run.details("units")["layout"]))

@@ -1,4 +1,8 @@
-"""The functions that the package's root offers."""
+"""The functions that run an analysis from Python, and load a stored one.
+
+The package's root exports them. Each loads the settings, finds a session and hands on to `running`, as the command
+line does.
+"""
 
 from __future__ import annotations
 
@@ -26,10 +30,26 @@ Conf = str | os.PathLike[str] | Mapping[str, Any] | Settings
 
 
 def run(conf: Conf, spark: SparkSession | None = None, *, run_id: str | None = None) -> Result:
-    """Run a whole analysis, from a settings file, a dict or `Settings`. Any source may be a DataFrame.
+    """Run a whole analysis: read the sources, estimate the effects and check them.
 
-    Without `spark`, the active session is used, or the package starts one on the `engine` of the settings. Without
-    `output`, nothing is stored.
+    With an `output` in the settings, the tables and the report are stored there. Without one, nothing is stored.
+
+    Args:
+        conf: The path of a settings file, a dict with the same keys, or `Settings`. Any source may be a DataFrame.
+        spark: The session to use. By default the active one, or else a new one on the settings' `engine`.
+        run_id: A label for the run, such as a scheduler's own id. By default one is made up.
+
+    Returns:
+        The estimates, the checks and the report.
+
+    Raises:
+        InputError: If the settings or the data are bad. An earlier result is left as it was.
+
+    Example:
+        ```python
+        result = bp.run("badge.yaml")
+        print(result.estimates.query("headline"))
+        ```
     """
     result = advance(_begin(conf, spark, run_id))
     assert result is not None
@@ -37,26 +57,85 @@ def run(conf: Conf, spark: SparkSession | None = None, *, run_id: str | None = N
 
 
 def build_edges(conf: Conf, spark: SparkSession | None = None, *, run_id: str | None = None) -> PartialRun:
-    """Step 1: begin a run and read the sources. It then has `.edges`, `.diversion_units` and `.outcomes`."""
+    """Begin a run and read its sources. This is step 1 of the 4 that make up `run`.
+
+    Args:
+        conf: The path of a settings file, a dict with the same keys, or `Settings`. Any source may be a DataFrame.
+        spark: The session to use. By default the active one, or else a new one on the settings' `engine`.
+        run_id: A label for the run, such as a scheduler's own id. By default one is made up.
+
+    Returns:
+        The run, with `.edges`, `.diversion_units` and `.outcomes`.
+
+    Raises:
+        InputError: If the settings or the data are bad.
+
+    Example:
+        ```python
+        work = bp.build_edges("badge.yaml")
+        work.edges.show(5)
+        ```
+    """
     work = _begin(conf, spark, run_id)
     advance(work, ["edges"])
     return work
 
 
 def build_units(work: PartialRun) -> PartialRun:
-    """Step 2: find each outcome unit's exposure and adjusters. The run then has `.units`."""
+    """Find each outcome unit's exposure and adjusters. This is step 2.
+
+    Args:
+        work: What `build_edges` returned.
+
+    Returns:
+        The same run, now with `.units`.
+
+    Raises:
+        InputError: If the sources do not fit together.
+
+    Example:
+        ```python
+        work = bp.build_units(bp.build_edges("badge.yaml"))
+        work.units.select("outcome_unit", "exposure").show(5)
+        ```
+    """
     advance(_partial(work), ["units"])
     return work
 
 
 def fit_gps(work: PartialRun) -> PartialRun:
-    """Step 3: fit the models of exposure. The run then has `.gps`."""
+    """Fit the models of exposure that give the generalised propensity score (GPS). This is step 3.
+
+    Args:
+        work: What `build_units` returned.
+
+    Returns:
+        The same run, now with `.gps`.
+
+    Example:
+        ```python
+        work = bp.fit_gps(bp.build_units(bp.build_edges("badge.yaml")))
+        print(work.gps)
+        ```
+    """
     advance(_partial(work), ["gps"])
     return work
 
 
 def estimate(work: PartialRun) -> Result:
-    """Step 4: estimate the effects and, with an `output`, commit the run."""
+    """Estimate the effects and, with an `output`, commit the run and write its report. This is step 4.
+
+    Args:
+        work: What `fit_gps` returned.
+
+    Returns:
+        The same result as `run` gives.
+
+    Example:
+        ```python
+        result = bp.estimate(bp.fit_gps(bp.build_units(bp.build_edges("badge.yaml"))))
+        ```
+    """
     result = advance(_partial(work), ["estimates"])
     assert result is not None
     return result
@@ -68,7 +147,25 @@ def load(
     as_of: date | str | None = None,
     spark: SparkSession | None = None,
 ) -> Result:
-    """The stored result of an analysis. `as_of` is its date, "latest", or None if it has no date."""
+    """Read the stored result of an analysis. Its sources are not read.
+
+    Args:
+        output: The `output` of the settings: a folder, a URI, or `{"schema": ..., "files": ...}` for a catalog.
+        name: The `name` of the settings.
+        as_of: The result's date, `"latest"` for the newest, or None for a result that has no date.
+        spark: The session to use. By default the active one, or else a new one.
+
+    Returns:
+        The current result under that name and date.
+
+    Raises:
+        BipartiteError: If there is no such result.
+
+    Example:
+        ```python
+        result = bp.load("out/checkout-badge", "checkout-badge")
+        ```
+    """
     place, day = _output(output), _day(as_of)
     session = session_for_output(place, spark)
     with explaining_engine_errors(session):

@@ -32,13 +32,51 @@ from bipartite_spark.storage.store import Store
 
 
 def plan(conf: Conf, spark: SparkSession | None = None) -> PlanResult:
-    """What each design could detect, from earlier `edges` and `outcomes`. With an `output`, it is stored in `plans`."""
+    """Work out what each design could detect, from the `edges` and `outcomes` of a time before the test.
+
+    With an `output`, the figures are stored in the table `plans`, and drawn as a page.
+
+    Args:
+        conf: The path of a settings file, a dict with the same keys, or `Settings`. Any source may be a DataFrame.
+        spark: The session to use. By default the active one, or else a new one on the settings' `engine`.
+
+    Returns:
+        The detectable effect and power of each design, and the one to use.
+
+    Raises:
+        InputError: If the settings or the data are bad.
+
+    Example:
+        ```python
+        planned = bp.plan("plan.yaml")
+        print(planned.recommended)
+        ```
+    """
     settings = load_settings(conf, purpose="plan")
     return make_plan(settings, session_for(settings, spark))
 
 
 def assign(conf: Conf, spark: SparkSession | None = None) -> DataFrame:
-    """Draw the assignment. With an `output`, it is stored in `assignments`, and never replaced by a different one."""
+    """Draw which diversion units are treated. The same data and `inference.seed` give the same draw.
+
+    The design is `plan.design`, or else the only one in `plan.designs`, or else the one that a stored plan recommends.
+    With an `output`, the draw is stored in the table `assignments`, and never replaced by a different one.
+
+    Args:
+        conf: The path of a settings file, a dict with the same keys, or `Settings`. Any source may be a DataFrame.
+        spark: The session to use. By default the active one, or else a new one on the settings' `engine`.
+
+    Returns:
+        One row for each diversion unit, with its `treatment` and `probability`.
+
+    Raises:
+        InputError: If the settings or the data are bad, or the name already has a different assignment.
+
+    Example:
+        ```python
+        treated = bp.assign("plan.yaml").where("treatment = 1")
+        ```
+    """
     settings = load_settings(conf, purpose="plan")
     return make_assignment(settings, session_for(settings, spark))
 

@@ -23,7 +23,21 @@ from bipartite_spark.storage.run import Run, now
 
 
 class PartialRun:
-    """A run between two stages. It shows the tables made so far, and is what the next step takes."""
+    """A run between two stages. It shows the tables made so far, and is what the next step takes.
+
+    Get one from `build_edges`, and pass it to `build_units`, `fit_gps` and `estimate` in turn.
+
+    Attributes:
+        settings (Settings): The settings of the run.
+        run_id (str): The id under which the run's rows are stored.
+
+    Example:
+        ```python
+        work = bp.build_edges("badge.yaml")
+        print(work.edges.count())
+        result = bp.estimate(bp.fit_gps(bp.build_units(work)))
+        ```
+    """
 
     def __init__(self, settings: Settings, run: Run) -> None:
         self.settings, self._run = settings, run
@@ -31,23 +45,28 @@ class PartialRun:
 
     @property
     def edges(self) -> DataFrame:
+        """The graph: the weighted links between outcome units and diversion units."""
         return self._run.rows("edges")
 
     @property
     def diversion_units(self) -> DataFrame:
+        """One row for each diversion unit and period, with its treatment."""
         return self._run.rows("diversion_units")
 
     @property
     def outcomes(self) -> DataFrame:
+        """One row for each outcome unit and period, with its metrics as read from the sources."""
         return self._run.rows("outcomes")
 
     @property
     def units(self) -> DataFrame:
+        """One row for each outcome unit and period, with its exposure. It is there after `build_units`."""
         self._require("units")
         return self._run.rows("units")
 
     @property
     def gps(self) -> pd.DataFrame:
+        """The fitted models of exposure. They are there after `fit_gps`."""
         self._require("gps")
         return self._run.frame("gps")
 

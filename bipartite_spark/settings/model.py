@@ -22,7 +22,17 @@ Engine = Literal["auto", "embedded", "spark"]
 
 
 class CatalogOutput(Section):
-    """Tables in a catalog's schema, and reports in a folder."""
+    """An `output` whose tables are in a catalog's schema, and whose reports are in a folder.
+
+    Attributes:
+        schema_name: The schema, as `catalog.schema`. It is given as `schema`.
+        files: The folder or URI for the reports.
+
+    Example:
+        ```python
+        output = bp.CatalogOutput(schema="main.bipartite", files="/Volumes/main/bipartite/files")
+        ```
+    """
 
     schema_name: Text = Field(alias="schema")
     files: Location
@@ -45,7 +55,23 @@ Estimators = Annotated[
 
 
 class Settings(Section):
-    """Everything that describes one analysis."""
+    """Everything that describes one analysis, checked when it is made.
+
+    The keyword arguments are the keys of a settings file, which docs/settings.md lists. A block may be given as a dict.
+
+    Raises:
+        InputError: With every fault in the settings.
+
+    Example:
+        ```python
+        settings = bp.Settings(
+            name="checkout-badge",
+            edges={"source": "visits.csv", "outcome_unit": "buyer_id", "diversion_unit": "seller_id"},
+            assignment={"source": "arms.csv", "diversion_unit": "seller_id", "treatment": "treated", "probability": 0.5},
+            outcomes={"source": "buyers.csv", "outcome_unit": "buyer_id", "metrics": ["spend"]},
+        )
+        ```
+    """
 
     name: Text
     output: Output | None = None
