@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-from bipartite_spark.stats.checks.graph import describe_graph
-from bipartite_spark.stats.checks.histogram import exposure_histogram
-from bipartite_spark.stats.checks.outsized_units import outsized_units
-from bipartite_spark.stats.checks.periods import period_effects
+from bipartite_spark.stats.checks.running import check_passes
 from bipartite_spark.stats.checks.screening import screen
-from bipartite_spark.stats.checks.weights import weight_checks
 from bipartite_spark.stats.design.direct import direct_results
 from bipartite_spark.stats.design.erl import erl_results
 from bipartite_spark.stats.engine.passes import Dataset, delayed, execute, sharing_scans
@@ -31,9 +27,7 @@ def estimate_effects(data: Dataset, options: Options, gps: Gps) -> ResultRows:
     segments = [None, *layout.segments]
     plans = []
     if options.checks:
-        plans += [delayed(describe_graph(layout)), exposure_histogram(), outsized_units(layout, data.ids)]
-        plans += [period_effects(layout)] if layout.periods else []
-        plans += [weight_checks(layout, options, gps[None])] if options.gps_estimators else []
+        plans += check_passes(data, options, gps.get(None))
     if "erl" in options.estimators:
         plans += [erl_results(layout, options, segment) for segment in segments]
     if "direct" in options.estimators:
@@ -56,5 +50,5 @@ def analyse(data: Dataset, options: Options) -> ResultRows:
 def describe(data: Dataset) -> ResultRows:
     """The graph and the checks that need no outcome model."""
     rows = ResultRows(checks=[dict(check) for check in data.layout.checks])
-    plans = [describe_graph(data.layout), outsized_units(data.layout, data.ids)]
+    plans = check_passes(data)
     return rows.extend(*execute(sharing_scans(plans), data.scan))
