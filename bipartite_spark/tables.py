@@ -1,4 +1,7 @@
-"""The stored tables. Users' metric and column names are values or map keys, so no analysis changes a schema."""
+"""The schemas of the stored tables, which docs/tables.md describes.
+
+Users' metric and column names are values or map keys, so no analysis changes a schema.
+"""
 
 from __future__ import annotations
 

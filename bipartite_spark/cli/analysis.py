@@ -94,6 +94,7 @@ def report(conf: str, overrides: tuple[str, ...]) -> None:
 
 
 def show(work: Job, result: Result, truth: Truth | None = None) -> None:
+    """Print a result and the place of its report. A demo also gives the `truth`, by metric and effect."""
     from bipartite_spark.terminal import result_view
 
     work.out.line()

@@ -1,7 +1,11 @@
-"""What every command shares: its settings, its session, its progress and its errors."""
+"""What every command shares: its settings, its session, its progress and its errors.
+
+A command's body is `with job() as work:`, and asks `work` for each of those in turn.
+"""
 
 from __future__ import annotations
 
+import gc
 import logging
 import re
 import signal
@@ -39,7 +43,7 @@ _STACK_LINE = re.compile(r"\s+at |\s*\.\.\. \d+ more|JVM stacktrace|Driver stack
 
 
 def settings_options(command: Callable[..., None]) -> Callable[..., None]:
-    """CONF and --set."""
+    """Give a command the argument CONF and the option --set."""
     overrides = click.option(
         "--set", "overrides", multiple=True, metavar="KEY=VALUE", help="Change a setting: a dotted key, a YAML value."
     )
@@ -87,9 +91,11 @@ class Job:
         self.say(f"{label} {time.monotonic() - began:5.1f} s")
 
     def say(self, message: str) -> None:
+        """Print a line of progress, without secrets, to standard error."""
         self._progress.print(self.redact(message), style="dim", soft_wrap=True)
 
     def redact(self, text: str) -> str:
+        """The text without any secret that the settings hold."""
         from bipartite_spark.settings.redaction import redact
 
         return text if self._settings is None else redact(text, self._settings)
@@ -104,7 +110,7 @@ def job(prints_json: bool = False) -> Iterator[Job]:
     log, handler = logging.getLogger("bipartite_spark"), _Sayer(work)
     log.addHandler(handler)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _collecting_rarely():
             warnings.filterwarnings("ignore", module=r"pyspark\.")
             yield work
     except (click.ClickException, click.exceptions.Exit):
@@ -126,6 +132,17 @@ class _Sayer(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         self._work.say(f"Warning: {record.getMessage()}")
+
+
+@contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """Imports and figures make many objects that last, and Python would search them for cycles again and again."""
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000, *usual[1:])
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _follows_interrupt(error: BaseException | None) -> bool:

@@ -1,4 +1,4 @@
-"""Count everything that is wrong with the data, and describe the graph. Nothing is written."""
+"""`bipartite check`, and the count of all faults that follows when a run meets its first bad row. Nothing is written."""
 
 from __future__ import annotations
 
@@ -21,31 +21,44 @@ from bipartite_spark.stages.units.stage import build_units, unit_rows
 
 def _count_faults(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> list[Fault]:
     """Every fault in the sources or, given what was read from them, in how they join."""
-    gate = Validator(counting=True)
+    validator = Validator(counting=True)
     refused: tuple[Fault, ...] = ()
     try:
-        unit_rows(inputs or read_inputs(settings, spark, _unstored, gate), settings, gate)
+        unit_rows(inputs or read_inputs(settings, spark, _left_lazy, validator), settings, validator)
     except InputError as error:
         refused = error.faults
-    return [*gate.faults(), *refused]
+    return [*validator.faults(), *refused]
 
 
 def check(settings: Settings, spark: SparkSession) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The checks and summaries that need no estimate. Bad data raises InputError."""
+    """Validate the data, and describe the graph.
+
+    Returns:
+        The rows of `checks` and of `summaries` that need no estimate.
+
+    Raises:
+        InputError: With every fault in the data.
+    """
     holds = can_checkpoint(spark)
     # A checkpoint evaluates every tripwire. A lazy plan might not, so there the faults are counted first.
     if not holds and (faults := _count_faults(settings, spark)):
         raise InputError(faults)
-    keep = _held if holds else _unstored
+    materialize = _checkpointed if holds else _left_lazy
     with explaining_engine_errors(spark), all_faults_together(settings, spark):
-        inputs = read_inputs(settings, spark, keep, Validator())
-        units = build_units(inputs, settings, keep, Validator())
+        inputs = read_inputs(settings, spark, materialize, Validator())
+        units = build_units(inputs, settings, materialize, Validator())
         return Estimation(settings, units, inputs.diversion_units, inputs.facts).describe()
 
 
 @contextmanager
 def all_faults_together(settings: Settings, spark: SparkSession, inputs: Inputs | None = None) -> Iterator[None]:
-    """Turn the first bad row that stops a stage into a count of all of them."""
+    """Turn the first bad row that stops a stage into an `InputError` that counts all of them.
+
+    Args:
+        settings: The analysis.
+        spark: The session.
+        inputs: What the `edges` stage read. Given this, only faults in how those tables join are looked for.
+    """
     try:
         yield
     except Exception as error:
@@ -57,9 +70,9 @@ def all_faults_together(settings: Settings, spark: SparkSession, inputs: Inputs 
         raise InputError(faults) from None
 
 
-def _held(_table: str, rows: DataFrame) -> DataFrame:
+def _checkpointed(_table: str, rows: DataFrame) -> DataFrame:
     return checkpointed(rows)
 
 
-def _unstored(_table: str, rows: DataFrame) -> DataFrame:
+def _left_lazy(_table: str, rows: DataFrame) -> DataFrame:
     return rows

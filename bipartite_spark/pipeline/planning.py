@@ -82,6 +82,7 @@ def assign(conf: Conf, spark: SparkSession | None = None) -> DataFrame:
 
 
 def make_plan(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> PlanResult:
+    """`plan`, for settings that are loaded and a session that is chosen. `progress` spans each step."""
     asked = settings.plan or PlanSettings()
     metrics = list(settings.outcomes.metrics if settings.outcomes else ())
     primary = settings.decision.primary if settings.decision else metrics[0]
@@ -89,7 +90,7 @@ def make_plan(settings: Settings, spark: SparkSession, progress: Progress = null
         raise InputError(Fault("decision.primary", f"`{primary}` is not a metric", nearest(primary, metrics)))
     store = _store(settings, spark, "plans")
     with progress("units"), explaining_engine_errors(spark):
-        _, units = _earlier_data(settings, spark, asked, _holder(spark))
+        _, units = _earlier_data(settings, spark, asked, _materializer(spark))
     with progress("plan"):
         appraisals = evaluate_designs(units, asked, _last_look(settings))
     warnings = tuple(str(check["message"]) for check in units.layout.checks if check["verdict"] in ("warn", "fail"))
@@ -105,15 +106,16 @@ def make_plan(settings: Settings, spark: SparkSession, progress: Progress = null
 
 
 def make_assignment(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> DataFrame:
+    """`assign`, for settings that are loaded and a session that is chosen. `progress` spans each step."""
     asked = settings.plan or PlanSettings()
     store = _store(settings, spark, "assignments")
     with explaining_engine_errors(spark):
         design = _chosen_design(settings, asked, store)
         with progress("units"):
-            keep = _holder(spark)
-            inputs, units = _earlier_data(settings, spark, asked, keep)
+            materialize = _materializer(spark)
+            inputs, units = _earlier_data(settings, spark, asked, materialize)
         with progress("assign"):
-            drawn = keep("assignments", draw_assignment(inputs, units, design, asked, settings))
+            drawn = materialize("assignments", draw_assignment(inputs, units, design, asked, settings))
             return drawn if store is None else own_columns("assignments", _stored_once(drawn, settings, store))
 
 
@@ -127,22 +129,22 @@ def _store(settings: Settings, spark: SparkSession, table: str) -> Store | None:
     return store
 
 
-def _holder(spark: SparkSession) -> Materialize:
+def _materializer(spark: SparkSession) -> Materialize:
     """A plan is not a run, and stores no `edges` or `units`. A session that cannot hold them computes them anew."""
     return (lambda _, rows: checkpointed(rows)) if can_checkpoint(spark) else (lambda _, rows: rows)
 
 
 def _earlier_data(
-    settings: Settings, spark: SparkSession, asked: PlanSettings, keep: Materialize
+    settings: Settings, spark: SparkSession, asked: PlanSettings, materialize: Materialize
 ) -> tuple[Inputs, UnitTable]:
     """The outcome units as the analysis will count them. A file shared with `run` may name an assignment to come."""
     if settings.has_periods:
         raise InputError(Fault("outcomes.period", "cannot be used to plan an experiment", "Plan on one window."))
     settings = settings.model_copy(update={"assignment": None, "quantile_strata": None})
     with all_faults_together(settings, spark):
-        inputs = with_everyone_in_the_test(read_inputs(settings, spark, keep, Validator()), asked)
-        inputs = replace(inputs, diversion_units=keep("diversion_units", inputs.diversion_units))
-        return inputs, build_units(inputs, settings, keep, Validator())
+        inputs = with_everyone_in_the_test(read_inputs(settings, spark, materialize, Validator()), asked)
+        inputs = replace(inputs, diversion_units=materialize("diversion_units", inputs.diversion_units))
+        return inputs, build_units(inputs, settings, materialize, Validator())
 
 
 def _last_look(settings: Settings) -> Options:

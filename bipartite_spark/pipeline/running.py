@@ -1,4 +1,4 @@
-"""Run stages in order, and publish the report."""
+"""Running stages in order, and writing the report after the last. Both `bp.run` and `bipartite run` come here."""
 
 from __future__ import annotations
 
@@ -26,7 +26,14 @@ _log = logging.getLogger(__name__)
 
 
 def open_run(settings: Settings, spark: SparkSession, stage: str = "edges", label: str | None = None) -> PartialRun:
-    """The run for a stage to work on. `edges` always begins a new one."""
+    """The run for a stage to work on.
+
+    Args:
+        settings: The analysis.
+        spark: The session.
+        stage: The first stage to be run. `edges` always begins a new run, and the others continue a stored one.
+        label: The user's `--run-id`, if any.
+    """
     with explaining_engine_errors(spark):
         if stage == "edges":
             return PartialRun(settings, run_lookup.begin_run(spark, settings, label))
@@ -35,7 +42,16 @@ def open_run(settings: Settings, spark: SparkSession, stage: str = "edges", labe
 
 
 def advance(work: PartialRun, stages: Sequence[str] = STAGES, progress: Progress = nullcontext) -> Result | None:
-    """Run stages. After `estimates` there is a result, and its report is written."""
+    """Run some stages.
+
+    Args:
+        work: From `open_run`.
+        stages: Names from `STAGES`, in order.
+        progress: Called with each step's name, for a context that spans the step.
+
+    Returns:
+        The result if `estimates` was among the stages, and otherwise None. With an output, its report is written.
+    """
     run = work._run
     with explaining_engine_errors(run.spark), run.working():
         for stage in stages:

@@ -76,7 +76,7 @@ class PartialRun:
     @cached_property
     def _analysis(self) -> Estimation:
         """One for both of the last stages, so that small inputs are collected once."""
-        return Estimation(self.settings, unit_table(self._run, self.units), self.diversion_units, _facts(self._run))
+        return Estimation(self.settings, unit_table(self._run, self.units), self.diversion_units, _metadata(self._run))
 
     def _require(self, stage: str) -> None:
         if stage not in self._run.stages:
@@ -84,7 +84,7 @@ class PartialRun:
             raise BipartiteError(f"This run has no `{stage}` yet. Call {step} first.")
 
 
-def _facts(run: Run) -> InputMetadata:
+def _metadata(run: Run) -> InputMetadata:
     stored: dict[str, Any] = run.details("edges")["facts"]
     stored.update((key, tuple(value)) for key, value in list(stored.items()) if isinstance(value, list))
     return InputMetadata(**stored)
@@ -92,7 +92,7 @@ def _facts(run: Run) -> InputMetadata:
 
 def _edges(work: PartialRun, run: Run) -> None:
     with all_faults_together(work.settings, run.spark):
-        inputs = read_inputs(work.settings, run.spark, run.keep, Validator())
+        inputs = read_inputs(work.settings, run.spark, run.materialize, Validator())
     counts = {table: getattr(inputs, table).count() for table in ("edges", "diversion_units", "outcomes")}
     details = {"facts": asdict(inputs.facts)}
     run.finish("edges", work.settings, run.started, counts, details, inputs.facts.input_versions)
@@ -100,9 +100,9 @@ def _edges(work: PartialRun, run: Run) -> None:
 
 def _units(work: PartialRun, run: Run) -> None:
     started = now()
-    inputs = Inputs(work.edges, work.diversion_units, work.outcomes, _facts(run))
+    inputs = Inputs(work.edges, work.diversion_units, work.outcomes, _metadata(run))
     with all_faults_together(work.settings, run.spark, inputs):
-        layout = build_units(inputs, work.settings, run.keep, Validator()).layout
+        layout = build_units(inputs, work.settings, run.materialize, Validator()).layout
     run.finish("units", work.settings, started, {"units": layout.rows}, {"layout": layout.model_dump(mode="json")}, {})
 
 

@@ -12,6 +12,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
 
 from pysail.spark import SparkConnectServer
@@ -47,6 +48,7 @@ class EmbeddedEngine:
             "SAIL_SPARK__SESSION_TIMEOUT_SECS": str(_IDLE_SECONDS),
         }
         with _environment({**defaults, **os.environ, "RUST_LOG": "off"}):
+            import_module("deltalake")  # It too reads RUST_LOG, once.
             self._server = SparkConnectServer("127.0.0.1", 0)
             self._server.start()
         assert self._server.listening_address is not None

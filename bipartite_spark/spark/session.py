@@ -30,7 +30,7 @@ _NO_DELTA = re.compile(
     r"data source: delta|delta\.DefaultSource|DELTA_CONFIGURE_SPARK_SESSION"
     r"|(Cannot find catalog plugin class|ClassNotFoundException).*DeltaCatalog"
 )
-_PAST_MEMORY = re.compile(r"Resources exhausted|Not enough memory to continue external sort")
+_PAST_MEMORY = re.compile(r"Resources exhausted|Not enough memory to continue|disk space during the spilling process")
 _ONE_ENGINE = "A process can start only one engine, so start a new one."
 
 _log = logging.getLogger(__name__)
@@ -60,7 +60,16 @@ def start_embedded() -> SparkSession:
 
 
 def session_for(settings: Settings, spark: SparkSession | None = None) -> SparkSession:
-    """The session for an analysis: `spark`, the active one or the platform's, each as it is, or else a new one."""
+    """The session for an analysis: `spark`, the active one or the platform's, each as it is, or else a new one.
+
+    Args:
+        settings: They say which `engine` to start, and whether the sources and the output need Spark.
+        spark: The caller's own session, if any.
+
+    Raises:
+        InputError: If the settings need Spark and only the embedded engine is to be had.
+        BipartiteError: If the engine is not installed, or does not start.
+    """
     request = EngineRequest.of(settings)
     if (found := _existing(spark, request)) is not None:
         if settings.spark and not (_local and _local.session is found and _local.conf == settings.spark):

@@ -1,4 +1,4 @@
-"""Get this package to the workers of a Spark Connect server."""
+"""Getting this package to the workers of a Spark Connect server, which would otherwise fail to import its tasks."""
 
 from __future__ import annotations
 

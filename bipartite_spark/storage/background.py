@@ -1,4 +1,4 @@
-"""Writes that go on while the next stage works."""
+"""Writes that go on in threads while the next stage works. `StoredRun` sends its small tables this way."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _AT_ONCE = 3
 
 
 class Writes:
-    """Those to one table keep their order, and none follows one that failed. Threads may share this."""
+    """A queue of writes. Those to one table keep their order, and none follows one that failed. Threads may share it."""
 
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(_AT_ONCE, "bipartite-writer")
@@ -19,7 +19,13 @@ class Writes:
         self._turn = Lock()
 
     def start(self, table: str, write: Callable[[], None], after_all: bool = False) -> None:
-        """With `after_all`, it also follows every earlier write to the other tables."""
+        """Queue a write, and return at once.
+
+        Args:
+            table: The table that it writes.
+            write: Does the writing.
+            after_all: Whether it must also follow every earlier write to the other tables.
+        """
         with self._turn:
             earlier = [last for name, last in self._last.items() if after_all or name == table]
             self._last[table] = self._threads.submit(_after, earlier, write)

@@ -1,4 +1,8 @@
-"""One Delta table, at a path or in a catalog. Each write is one commit, and is retried on a conflict."""
+"""One Delta table, at a path or in a catalog. Each write is one commit, and is retried on a conflict.
+
+`OutputTable` is what `store` and the studies rely on. Spark's two kinds are here, and the embedded engine's is in
+`embedded_table`.
+"""
 
 from __future__ import annotations
 
@@ -66,7 +70,13 @@ class OutputTable(Protocol):
 
 
 def table_at(spark: SparkSession, path: str, partitions: Sequence[str]) -> OutputTable:
-    """The Delta table in a folder or at a URI, written in the way that suits the session's engine."""
+    """The Delta table in a folder or at a URI, written in the way that suits the session's engine.
+
+    Args:
+        spark: The session.
+        path: Where the table is, or will be.
+        partitions: Its partition columns.
+    """
     if engine := embedded_engine(spark):
         from bipartite_spark.storage.embedded_table import EmbeddedTable
 

@@ -1,4 +1,8 @@
-"""Small tables, between pandas and Spark, with the same types whichever way they came."""
+"""Small stored tables, between pandas and the engine.
+
+A result has the same columns and types whether it was just computed or was read back from Delta. Each function takes
+`table`, a name in `tables.COLUMNS`.
+"""
 
 from __future__ import annotations
 

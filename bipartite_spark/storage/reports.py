@@ -1,4 +1,4 @@
-"""Where the HTML report goes."""
+"""Where an HTML page goes in an output, and writing it there whole. Runs, plans and studies all use this."""
 
 from __future__ import annotations
 
@@ -15,7 +15,13 @@ _ALIASES = {"s3a://": "s3://", "s3n://": "s3://", "dbfs:/Volumes/": "/Volumes/",
 
 
 def report_path(files: str, name: str, as_of: date | None) -> str:
-    """The report's place. Characters that a file name cannot hold are percent-encoded, so names stay apart."""
+    """The place of a report. Characters that a file name cannot hold are percent-encoded, so names stay apart.
+
+    Args:
+        files: The output's folder or URI.
+        name: The analysis.
+        as_of: Its date, if it has one.
+    """
     stem = re.sub(r"[^\w .-]|^\.", lambda found: "".join(f"%{byte:02X}" for byte in found[0].encode()), name)
     return f"{files}/reports/{stem}{'' if as_of is None else f'-{as_of.isoformat()}'}.html"
 

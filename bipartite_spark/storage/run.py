@@ -1,4 +1,7 @@
-"""The tables of one run, held in the session. `StoredRun` adds Delta."""
+"""The tables of one run, as the stages hand them to one another.
+
+`Run` holds them in the session, for an analysis without an `output`. Its subclass `StoredRun` writes them to Delta.
+"""
 
 from __future__ import annotations
 
@@ -21,11 +24,19 @@ from bipartite_spark.version import __version__
 
 
 def now() -> datetime:
+    """The current time, in UTC."""
     return datetime.now(timezone.utc)
 
 
 class Run:
-    """A run with no output: it cuts its stages with `localCheckpoint`, and stores nothing."""
+    """A run with no output: it cuts its stages with `localCheckpoint`, and stores nothing.
+
+    Args:
+        spark: The session that computes and holds the tables.
+        key: The name, date and id of the run.
+        started: When its first stage began. Runs are ordered by this.
+        label: The user's `--run-id`, if any.
+    """
 
     def __init__(self, spark: SparkSession, key: RunKey, started: datetime, label: str | None = None) -> None:
         self.spark, self.key, self.started, self.label = spark, key, started, label
@@ -34,18 +45,26 @@ class Run:
         self._rows: dict[str, DataFrame] = {}
         self._frames: dict[str, pd.DataFrame] = {}
 
-    def keep(self, table: str, rows: DataFrame) -> DataFrame:
-        """Compute rows once, as the named table, and return them for further work. Threads may share this."""
+    def materialize(self, table: str, rows: DataFrame) -> DataFrame:
+        """Compute rows once, as this run's part of a table. Threads may call this at the same time.
+
+        Args:
+            table: A name in `tables.COLUMNS`.
+            rows: Rows with at least that table's own columns.
+
+        Returns:
+            The same rows, which can now be read often without being computed again.
+        """
         rows = own_columns(table, rows)
         self._rows[table] = checkpointed(rows)
         return self._rows[table]
 
     def put(self, table: str, rows: DataFrame) -> None:
-        """Take rows that no stage reads again."""
+        """Hand over a large table that no later stage reads. It need not be computed before this returns."""
         self._rows[table] = rows
 
     def save(self, table: str, rows: pd.DataFrame) -> None:
-        """Take a small table."""
+        """Hand over a small table, in pandas, with the table's own columns."""
         self._frames[table] = self._as_stored(table, rows)
 
     def rows(self, table: str) -> DataFrame:
@@ -77,7 +96,16 @@ class Run:
         details: Mapping[str, Any],
         input_versions: Mapping[str, str],
     ) -> None:
-        """Note that a stage has handed over all its tables."""
+        """Record that a stage has handed over all its tables, as a row of `runs`.
+
+        Args:
+            stage: Its name.
+            settings: Stored without their secrets, so that a later stage can tell that it has the same ones.
+            started: When the stage began.
+            counts: The number of rows in each table that it wrote.
+            details: Whatever later stages need from it, as values that JSON can hold.
+            input_versions: What was read from each source.
+        """
         finished = now()
         self.stages[stage] = {
             "stage": stage,
@@ -94,11 +122,11 @@ class Run:
         }
 
     def commit(self, estimates: pd.DataFrame) -> None:
-        """Make this run the current one."""
+        """Make this run the current one of its name and date, with these rows of `estimates`."""
         self._frames["estimates"] = self._as_stored("estimates", estimates)
 
     def tidy(self, keep: int | None) -> None:
-        """After the commit, delete what is no longer needed."""
+        """After the commit, delete older runs, and the large tables of all but the `keep` newest dates."""
 
     @contextmanager
     def working(self) -> Iterator[None]:

@@ -1,4 +1,7 @@
-"""Find the run to work on: a new one, one to continue, or the current one."""
+"""Finding the run to work on: a new one, one that an earlier stage began, or the current result.
+
+All that is known of other runs comes from the table `runs`, so each stage can be a process of its own.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,16 @@ from bipartite_spark.storage.stored_run import INPUT_TABLES, RUN_TABLES, StoredR
 
 
 def begin_run(spark: SparkSession, settings: Settings, label: str | None = None) -> Run:
-    """A new run. Its id is the label, unless an earlier run has used that: two runs never share rows."""
+    """Begin a new run. Nothing is written yet.
+
+    Args:
+        spark: The session.
+        settings: The analysis. Without an `output`, the run is held in the session.
+        label: The user's `--run-id`. It is also the id, unless an earlier run has used it: two runs never share rows.
+
+    Raises:
+        InputError: If the output holds something that is not ours, or tables of a newer format.
+    """
     if settings.output is None:
         if not can_checkpoint(spark):
             problem = "is needed, because this Spark session refuses localCheckpoint"
@@ -42,7 +54,19 @@ def begin_run(spark: SparkSession, settings: Settings, label: str | None = None)
 
 
 def resume_run(spark: SparkSession, settings: Settings, stage: str, previous: str, label: str | None) -> StoredRun:
-    """The run that a later stage continues: the newest with this label, or else with these settings."""
+    """The run that a later stage continues: the newest with this label, or else with these settings.
+
+    Args:
+        spark: The session.
+        settings: Those with which the run began.
+        stage: The stage that is about to run.
+        previous: The stage that must have finished.
+        label: The user's `--run-id`, if any.
+
+    Raises:
+        InputError: If there is no such run, or it is not ready for the stage.
+        Superseded: If a newer run has begun.
+    """
     assert settings.output is not None
     store = Store(spark, settings.output)
     runs = store.runs(partitions.partition(settings.name, settings.as_of))
@@ -62,7 +86,16 @@ def resume_run(spark: SparkSession, settings: Settings, stage: str, previous: st
 
 
 def current_run(store: Store, name: str, as_of: date | Literal["latest"] | None) -> StoredRun:
-    """The committed run of a name on a date."""
+    """The committed run of an analysis.
+
+    Args:
+        store: The output.
+        name: The analysis.
+        as_of: Its date, "latest", or None for a result without a date.
+
+    Raises:
+        InputError: If the output holds no such result.
+    """
     estimates = store.collect("estimates", partitions.named(name))
     runs = store.runs(partitions.named(name))  # Second, so that it holds every run that the estimates name.
     dates = sorted(set(estimates.as_of.dropna()))

@@ -1,4 +1,8 @@
-"""The tables of one output."""
+"""The tables of one output, by name.
+
+`Store` adds the columns `name`, `as_of` and `run_id` to what it writes, partitions by them, and hides whether the
+tables are in a folder or in a catalog.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +55,12 @@ def new_run_id(label: str | None = None) -> str:
 
 @dataclass(frozen=True)
 class Store:
-    """Reads and writes the tables of `tables.COLUMNS` in a folder or in a catalog's schema."""
+    """Reads and writes the tables of `tables.COLUMNS`.
+
+    Args:
+        spark: The session.
+        output: A folder, a URI, or a catalog's schema.
+    """
 
     spark: SparkSession
     output: str | CatalogOutput
@@ -62,6 +71,7 @@ class Store:
         return (self.output if isinstance(self.output, str) else self.output.files).rstrip("/")
 
     def exists(self, table: str) -> bool:
+        """Whether anything has ever been written to the table."""
         return self._table(table).read() is not None
 
     def read(self, table: str, where: Partitions = ()) -> DataFrame | None:

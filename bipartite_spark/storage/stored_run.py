@@ -1,4 +1,8 @@
-"""A run in Delta tables, all or nothing. docs/tables.md states the protocol."""
+"""A run in Delta tables, all or nothing. docs/tables.md states the protocol.
+
+Delta has no transaction across tables, so a run writes its rows under an id of its own, beside those of older runs.
+`StoredRun.commit` then makes it the current one, in a single write to `estimates`.
+"""
 
 from __future__ import annotations
 
@@ -38,10 +42,18 @@ class Superseded(BipartiteError):
 
 
 class StoredRun(Run):
-    """Writes beside the older runs, commits by replacing its partition of `estimates`, and then deletes them.
+    """A `Run` that writes beside the older runs, commits by replacing its rows of `estimates`, and then deletes them.
 
     Small writes go on while the next stage works. A row in `runs` follows them all, and so means that the stage's
-    tables are whole.
+    tables are whole. Get one from `run_lookup`.
+
+    Args:
+        store: The output.
+        key: The name, date and id of the run.
+        started: When its first stage began.
+        label: The user's `--run-id`, if any.
+        older: The ids of the runs that this one deletes once it has committed.
+        new: Whether this process begins the run, rather than continuing it.
     """
 
     def __init__(
@@ -63,7 +75,7 @@ class StoredRun(Run):
         self._alone = new and not store.exists("estimates")
         self._writes = Writes()
 
-    def keep(self, table: str, rows: DataFrame) -> DataFrame:
+    def materialize(self, table: str, rows: DataFrame) -> DataFrame:
         self._write(table, rows)
         self._rows[table] = self._read(table)
         return self._rows[table]

@@ -33,7 +33,7 @@ def rows_of(table, **values):
 
 def first_stage(run, settings, value):
     with run.working():
-        run.keep("outcomes", to_spark(run.spark, "outcomes", rows_of("outcomes", exposure=[value])))
+        run.materialize("outcomes", to_spark(run.spark, "outcomes", rows_of("outcomes", exposure=[value])))
         run.finish("edges", settings, run.started, {}, {}, {})
     return run
 
@@ -75,7 +75,7 @@ def test_runs_that_overlap_or_die_never_touch_the_current_result(spark, tmp_path
     settings = settings_for(tmp_path)
     whole_run(spark, settings, 1.0, "nightly")
     died = run_lookup.begin_run(spark, settings, "died")
-    died.keep("outcomes", to_spark(spark, "outcomes", rows_of("outcomes", exposure=[2.0])))
+    died.materialize("outcomes", to_spark(spark, "outcomes", rows_of("outcomes", exposure=[2.0])))
     slower = first_stage(run_lookup.begin_run(spark, settings, "nightly"), settings, 3.0)
     newer = first_stage(run_lookup.begin_run(spark, settings), settings, 4.0)
 
@@ -88,7 +88,7 @@ def test_runs_that_overlap_or_die_never_touch_the_current_result(spark, tmp_path
 
     # A run that is still reading its sources is newer, and must survive the other's tidying.
     newest = run_lookup.begin_run(spark, settings)
-    newest.keep("outcomes", to_spark(spark, "outcomes", rows_of("outcomes", exposure=[5.0])))
+    newest.materialize("outcomes", to_spark(spark, "outcomes", rows_of("outcomes", exposure=[5.0])))
     resumed = run_lookup.resume_run(spark, settings, "units", "edges", None)
     assert resumed.key == newer.key
     last_stage(resumed, 4.0)
