@@ -1,5 +1,8 @@
 """The outcome models of the eight estimators, as columns for least squares.
 
+A `Basis` is a list of terms, each of which builds its columns of the design matrix for a batch of units. `estimates`
+picks a basis for each estimator with `outcome_basis`, and `outcome_models` fits it.
+
 Published forms follow Doudchenko et al., sections 4.1 and 4.2. docs/methods.md says why the corrected ones differ.
 """
 
@@ -23,13 +26,16 @@ Columns = Callable[[Scores, Array], Array]
 
 @dataclass(frozen=True)
 class Term:
+    """Neighbouring columns of a design matrix that belong together, such as one spline."""
+
     width: int
+    """The number of columns."""
     columns: Columns
-    moves: bool = False
-    """Whether the columns depend on exposure."""
+    depends_on_exposure: bool = False
     slopes: Columns | None = None
-    """The term's part in the marginal effect."""
+    """The derivative of the columns in exposure, if the term counts towards the marginal effect."""
     penalty: Array | None = None
+    """The matrix S of a penalty β'Sβ on the term's coefficients."""
     is_tuned: bool = False
     """Whether the data choose a multiple of the penalty. A basis has two such terms, exposure's last, or none."""
     is_shrunk: bool = False
@@ -38,22 +44,28 @@ class Term:
 
 @dataclass(frozen=True)
 class Basis:
-    """Columns that are redundant give way to earlier ones, so the adjusters come before exposure."""
+    """The terms of an outcome model, in the order of their columns. The fit adds the intercept.
+
+    Columns that are redundant give way to earlier ones, so the adjusters come before exposure.
+    """
 
     terms: tuple[Term, ...]
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return sum(term.width for term in self.terms)
 
     @property
     def placed(self) -> list[tuple[Term, slice]]:
+        """Each term, with the slice of the design matrix that it fills."""
         ends = np.cumsum([term.width for term in self.terms])
         return [(term, slice(end - term.width, end)) for term, end in zip(self.terms, ends, strict=True)]
 
     @property
     def exposure_column(self) -> int:
-        return next(place.start for term, place in self.placed if term.moves)
+        """The position of the first column that depends on exposure."""
+        return next(place.start for term, place in self.placed if term.depends_on_exposure)
 
     def smoothed(self, multiples: Sequence[float]) -> Basis:
         """This basis with the penalties of its tuned terms multiplied, in order."""
@@ -65,16 +77,26 @@ class Basis:
         return Basis(tuple(terms))
 
     def penalty(self, further_columns: int) -> Array:
+        """The block-diagonal penalty of all the terms, padded with zeros for `further_columns` after them."""
         blocks = [np.zeros((term.width,) * 2) if term.penalty is None else term.penalty for term in self.terms]
         return block_diag(*blocks, np.zeros((further_columns,) * 2))
 
     def observed(self, scores: Scores, *further: Array) -> Array:
-        """The columns at each unit's own exposure, followed by the further ones."""
+        """The design matrix at each unit's own exposure, followed by any `further` columns."""
         return side_by_side(*(term.columns(scores, scores.units.dose) for term in self.terms), *further)
 
 
 def spline_inputs(scores: Scores, dose: Array, form: Form) -> dict[str, Array]:
-    """What the additive model smooths."""
+    """The variables that a GAM has a spline of.
+
+    Args:
+        scores: A batch of units under its exposure model.
+        dose: Each unit's exposure, observed or counterfactual.
+        form: `corrected` or `published`.
+
+    Returns:
+        Each variable's value for each unit, under the name that `ExposureModel.ranges` has for it.
+    """
     if form == "corrected":
         return {"exposure": dose, "predicted": scores.predicted}
     score = scores.density(dose)
@@ -82,6 +104,18 @@ def spline_inputs(scores: Scores, dose: Array, form: Form) -> dict[str, Array]:
 
 
 def outcome_basis(outcome_model: str, form: Form, model: ExposureModel, layout: Layout) -> Basis:
+    """Build the terms of one estimator's outcome model.
+
+    Args:
+        outcome_model: `unadjusted` (exposure alone), `marginal` (for a weighted fit), `control` (with predicted
+            exposure as a control), `quadratic`, or else the additive model.
+        form: `corrected` or `published`.
+        model: The fitted exposure model, which gives the adjusters and the ends of the splines.
+        layout: The dataset's layout, for its periods.
+
+    Returns:
+        The basis, without the metrics' earlier values.
+    """
     periods = Term(max(len(layout.periods) - 1, 0), lambda scores, _: scores.units.period_indicators)
     if outcome_model == "unadjusted":
         return Basis((periods, _exposure()))
@@ -95,6 +129,13 @@ def level_basis(slope_basis: Basis, grid: list[float]) -> Basis:
     """The Hájek form of a weighted estimator's curve: the weighted mean at each level, in place of one slope.
 
     A unit between two levels counts towards both, the nearer one more. Units beyond the grid count towards none.
+
+    Args:
+        slope_basis: The basis that gives the estimator's slope. Its adjusters are carried over.
+        grid: The levels of exposure, in rising order.
+
+    Returns:
+        A basis with a column for each level but the first, one for units below the grid and one for those above.
     """
 
     def levels(_: Scores, dose: Array) -> Array:
@@ -104,8 +145,8 @@ def level_basis(slope_basis: Basis, grid: list[float]) -> Basis:
         shares = np.maximum(1 - np.abs(place - np.arange(1, len(grid))[:, None]), 0)
         return side_by_side(shares.T, below, above)
 
-    fixed = (term for term in slope_basis.terms if not term.moves)
-    return Basis((*fixed, Term(len(grid) + 1, levels, moves=True)))
+    fixed = (term for term in slope_basis.terms if not term.depends_on_exposure)
+    return Basis((*fixed, Term(len(grid) + 1, levels, depends_on_exposure=True)))
 
 
 def _single(values: Callable[[Scores, Array], Array]) -> Columns:
@@ -113,7 +154,9 @@ def _single(values: Callable[[Scores, Array], Array]) -> Columns:
 
 
 def _exposure(penalty: Array | None = None) -> Term:
-    return Term(1, _single(lambda _, dose: dose), True, lambda *_: np.ones((1, 1)), penalty)
+    return Term(
+        1, _single(lambda _, dose: dose), depends_on_exposure=True, slopes=lambda *_: np.ones((1, 1)), penalty=penalty
+    )
 
 
 _PREDICTED = Term(1, _single(lambda scores, _: scores.predicted))
@@ -134,15 +177,15 @@ def _corrected(outcome_model: str, model: ExposureModel) -> list[Term]:
     interaction = Term(
         1,
         _single(lambda scores, dose: scores.standard(dose) * predicted(scores)),
-        True,
-        _single(lambda scores, _: per_dose * predicted(scores)),
+        depends_on_exposure=True,
+        slopes=_single(lambda scores, _: per_dose * predicted(scores)),
     )
     if outcome_model == "quadratic":
         square = Term(
             1,
             _single(lambda scores, dose: scores.standard(dose) ** 2),
-            True,
-            _single(lambda scores, dose: 2 * per_dose * scores.standard(dose)),
+            depends_on_exposure=True,
+            slopes=_single(lambda scores, dose: 2 * per_dose * scores.standard(dose)),
         )
         return [*terms, Term(1, _single(lambda scores, _: predicted(scores) ** 2)), _exposure(), interaction, square]
     of_dose, of_predicted = (Spline.between(*model.ranges[name]) for name in ("exposure", "predicted"))
@@ -159,7 +202,7 @@ def _corrected(outcome_model: str, model: ExposureModel) -> list[Term]:
         Term(
             of_dose.width,
             lambda _, dose: of_dose.columns(dose),
-            moves=True,
+            depends_on_exposure=True,
             slopes=lambda _, dose: of_dose.slopes(dose),
             penalty=of_dose.penalty,
             is_tuned=True,
@@ -177,15 +220,21 @@ def _published(outcome_model: str, model: ExposureModel) -> list[Term]:
     def smoothed(scores: Scores, dose: Array) -> dict[str, Array]:
         return spline_inputs(scores, np.broadcast_to(dose, len(scores.units)), "published")
 
-    straight = Term(4, lambda scores, dose: np.column_stack(list(smoothed(scores, dose).values())), moves=True)
+    straight = Term(
+        4, lambda scores, dose: np.column_stack(list(smoothed(scores, dose).values())), depends_on_exposure=True
+    )
     if outcome_model == "quadratic":
         return [_exposure(), straight]
 
     splines = {name: Spline.between(*ends) for name, ends in model.ranges.items()}
     penalty = block_diag(*(spline.penalty for spline in splines.values()))
 
-    def bends(scores: Scores, dose: Array) -> Array:
+    def spline_columns(scores: Scores, dose: Array) -> Array:
         return np.hstack([splines[name].columns(x) for name, x in smoothed(scores, dose).items()])
 
     # pygam penalises a linear term too, and that penalty is all that tells θ1 from the spline of exposure².
-    return [_exposure(linear_penalty()), straight, Term(len(penalty), bends, moves=True, penalty=penalty)]
+    return [
+        _exposure(linear_penalty()),
+        straight,
+        Term(len(penalty), spline_columns, depends_on_exposure=True, penalty=penalty),
+    ]

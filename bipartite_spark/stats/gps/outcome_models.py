@@ -1,4 +1,8 @@
-"""Fitting one outcome model, and reading its effects and its curve off it."""
+"""Fitting one outcome model, and reading its effects and its curve off it.
+
+`estimates` makes an `OutcomeModel` for each estimator, adds up `summarise` over the batches in one pass, and then calls
+`by_metric` and `solve` on the totals. The `OutcomeFit` that results gives `intervals` each unit's influence.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,17 @@ from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 
 @dataclass(frozen=True)
 class OutcomeModel:
-    """With `adjusts_earlier`, the basis starts with every metric's earlier value, and each metric uses its own."""
+    """One estimator's weighted, penalised regression of the metrics on a basis, before it is fitted.
+
+    Attributes:
+        estimator: The estimator's name.
+        exposure_model: The fitted model of exposure, which gives each unit's scores and weights.
+        weighting: The kind of weights, or None for none.
+        basis: The terms of the regression.
+        targets: The effects and the points of the curve to estimate.
+        adjusts_earlier: Whether the basis starts with every metric's earlier value. Each metric uses only its own.
+        is_by_level: Whether the basis is a `level_basis`, in which a level without units has no estimate.
+    """
 
     estimator: str
     exposure_model: ExposureModel
@@ -31,12 +45,19 @@ class OutcomeModel:
     is_by_level: bool = False
 
     def summarise(self, batch: Scored) -> Totals:
+        """Reduce a batch of units to sufficient statistics, which add up over batches.
+
+        Returns:
+            `moments` of the basis and the metrics, `contrasts` (for each target, the sum over units of the columns
+            that it takes) and `rows`. A tuned basis adds the `unweighted` moments and the squares `within cells` of
+            a `refit` replicate. Balancing weights add `pull`, which tells how many units carry the slope.
+        """
         scores, count = batch.under(self.exposure_model), batch.units.count
         observed = self.basis.observed(scores, batch.units.metrics)
         contrasts = np.zeros((len(self.targets), self.basis.width))
         on_curve = np.array([target.effect == CURVE for target in self.targets])
         for term, place in self.basis.placed:
-            if not term.moves:
+            if not term.depends_on_exposure:
                 contrasts[on_curve, place] = count @ observed[:, place]
                 continue
             for row, target in enumerate(self.targets):
@@ -45,7 +66,7 @@ class OutcomeModel:
         weights = count * scores.weights(self.weighting)
         totals = {"moments": Moments.of(observed, weights), "contrasts": contrasts, "rows": count.sum()}
         if any(term.is_tuned for term in self.basis.terms):
-            # The weights are no precisions. REML would take the noise of the heavy units for a bend.
+            # The weights are no precisions. REML would take the noise of the heavy units for curvature.
             totals["unweighted"] = Moments.of(observed, count) if self.weighting else totals["moments"]
             variances = batch.units.metric_variances
             totals["within cells"] = count @ variances if len(variances) else np.zeros(batch.units.metrics.shape[1])
@@ -55,7 +76,14 @@ class OutcomeModel:
         return totals
 
     def by_metric(self, totals: Totals) -> Iterator[tuple[OutcomeModel, list[int]]]:
-        """The model to solve for each metric, with its smoothing chosen. Metrics that share a model come together."""
+        """Choose each metric's smoothing.
+
+        Args:
+            totals: `summarise`, added up over all batches.
+
+        Yields:
+            A model that is ready to `solve`, and the positions of the metrics that share it.
+        """
         metrics = list(range(len(totals["moments"].mean) - self.basis.width))
         for group in [[metric] for metric in metrics] if self.adjusts_earlier else [metrics]:
             chosen = self._smoothing(totals, group)
@@ -104,7 +132,17 @@ class OutcomeModel:
         return inputs, [width + metric for metric in metrics]
 
     def solve(self, totals: Totals, metrics: list[int], segment: Segment | None, note: str | None) -> OutcomeFit | None:
-        """None if the other columns leave nothing of exposure."""
+        """Fit the regression, and estimate the targets.
+
+        Args:
+            totals: `summarise`, added up over all batches.
+            metrics: The positions of the metrics to fit, as `by_metric` groups them.
+            segment: The segment that the totals are of, or None for all units.
+            note: A caveat to show beside the estimates.
+
+        Returns:
+            The fit, or None if the other columns leave nothing of exposure.
+        """
         moments, width = totals["moments"], self.basis.width
         inputs, outcomes = self._columns(moments, metrics)
         penalty = self.basis.penalty(len(moments.mean) - width)
@@ -112,12 +150,12 @@ class OutcomeModel:
         level = np.array([float(target.effect == CURVE) for target in self.targets])
         contrasts = totals["contrasts"] / totals["rows"] - np.outer(level, moments.mean[:width])
         if self.is_by_level:
-            kept = _identified(fit, contrasts, self.basis.exposure_column)
+            identified = _identified(fit, contrasts, self.basis.exposure_column)
         else:
-            kept = np.full(len(level), self.basis.exposure_column in fit.inputs)
-        if not kept.any():
+            identified = np.full(len(level), self.basis.exposure_column in fit.inputs)
+        if not identified.any():
             return None
-        level, contrasts = level[kept], contrasts[kept][:, fit.inputs]
+        level, contrasts = level[identified], contrasts[identified][:, fit.inputs]
         solved = fit.inverse @ contrasts.T
         scale = np.sqrt(np.concatenate([[moments.weight], np.diag(fit.input_scatter)]))
         scale[scale == 0] = 1
@@ -127,7 +165,7 @@ class OutcomeModel:
             estimator=self.estimator,
             segment=segment,
             metrics=metrics,
-            targets=[target for target, keep in zip(self.targets, kept, strict=True) if keep],
+            targets=[target for target, is_identified in zip(self.targets, identified, strict=True) if is_identified],
             values=unshrunk + contrasts @ self._shrinking(totals, fit, metrics, penalty),
             directions=directions,
             rows=int(totals["rows"]),
@@ -143,6 +181,8 @@ class OutcomeModel:
 
 @dataclass
 class OutcomeFit(LinearEstimates):
+    """A solved `OutcomeModel`: its estimates, and what their intervals need of the regression."""
+
     model: OutcomeModel
     fit: Regression
     unshrunk: Array
@@ -153,6 +193,7 @@ class OutcomeFit(LinearEstimates):
     """Each target's classical variance if the noise had variance 1."""
 
     def influence(self, batch: Scored) -> Influence:
+        """What each unit of a batch contributes to the error of each estimate."""
         scores = batch.under(self.model.exposure_model)
         weights = scores.weights(self.model.weighting)
         observed = self.model.basis.observed(scores, batch.units.metrics)
@@ -169,7 +210,7 @@ class OutcomeFit(LinearEstimates):
     def _own_effects(self, scores: Scores, centred: Array) -> Iterator[Array]:
         mean = self.fit.moments.mean
         slopes = -self.fit.residual_map
-        moving = [(term, place) for term, place in self.model.basis.placed if term.moves]
+        moving = [(term, place) for term, place in self.model.basis.placed if term.depends_on_exposure]
         fixed_slopes = slopes.copy()
         for _, place in moving:
             fixed_slopes[place] = 0
@@ -182,6 +223,7 @@ class OutcomeFit(LinearEstimates):
             yield own + fixed if target.effect == CURVE else own
 
     def classical_variance(self) -> Array:
+        """The textbook variance of weighted least squares, by target and then by metric."""
         noise = np.maximum(np.diag(self.fit.residual_scatter), 0) / (self.rows - self.parameters)
         return np.outer(self.unit_variance, noise)
 

@@ -1,5 +1,8 @@
 """How much the corrected GAMs smooth: restricted maximum likelihood (REML) over a grid, from the sums alone.
 
+`gps.outcome_models` passes in a model's cross-products, and gets back the multiple of the default penalty that each of
+its two splines is to pay.
+
 With G the cross-products of the basis, b those with the outcome, S the penalty, H = G + S and K₀ columns that pay no
 penalty, minus twice the restricted log likelihood is, up to a constant (Wood 2011, with the noise profiled out),
 
@@ -16,12 +19,12 @@ from bipartite_spark.stats.numerics.regression import TOLERANCE
 MULTIPLES = 10.0 ** np.arange(9)
 """Of pygam's default penalty. The last leaves a spline straight."""
 
-_EVIDENCE_TO_BEND = 6.0
-"""A bend in exposure must lower the score by this. Else noise inside a clump of exposures would set the mean slope."""
+_EVIDENCE_FOR_CURVATURE = 6.0
+"""Curvature in exposure must lower the score by this. Else noise in a clump of exposures would set the mean slope."""
 
 
 def reml_scores(scatter: Array, penalty: Array, freedom: float, total: Array) -> Array:
-    """The REML score of each outcome at each pair of `MULTIPLES`, by outcome, first spline and second spline.
+    """The REML score of each outcome at each pair of `MULTIPLES`.
 
     Args:
         scatter: Cross-products of the first spline's columns, the second's, and the outcomes, once the columns that
@@ -29,6 +32,9 @@ def reml_scores(scatter: Array, penalty: Array, freedom: float, total: Array) ->
         penalty: The default penalty of one spline.
         freedom: N − K₀.
         total: Each outcome's sum of squares about its mean, which tells a residual from rounding error.
+
+    Returns:
+        The scores, by outcome, the first spline's multiple and the second's. Lower is better.
     """
     width = len(penalty)
     first, second, outcomes = slice(width), slice(width, 2 * width), slice(2 * width, None)
@@ -54,17 +60,27 @@ def reml_scores(scatter: Array, penalty: Array, freedom: float, total: Array) ->
 
 
 def shrinkage(explained: float, noise: float) -> float:
-    """The share of one coefficient that a ridge chosen by REML takes away: 1/t², or all of it where t² is under 1.
+    """The share of one coefficient that a ridge chosen by REML takes away.
 
     Args:
         explained: The sum of squares that the column explains, given the other columns.
         noise: The residual variance.
+
+    Returns:
+        1/t² for the coefficient's t statistic, or 1 where t² is under 1.
     """
     return noise / explained if explained > noise else 1.0
 
 
 def choose_multiples(scores: Array) -> tuple[float, float]:
-    """The multiples for the prediction's spline and for exposure's, from one outcome's `reml_scores` in that order."""
-    handicap = np.append(np.full(len(MULTIPLES) - 1, _EVIDENCE_TO_BEND), 0.0)
+    """Choose the penalties with the best score, leaving exposure's spline straight unless the evidence is clear.
+
+    Args:
+        scores: One outcome's `reml_scores`, with the spline of predicted exposure first and that of exposure second.
+
+    Returns:
+        One of `MULTIPLES` for each spline, in that order.
+    """
+    handicap = np.append(np.full(len(MULTIPLES) - 1, _EVIDENCE_FOR_CURVATURE), 0.0)
     of_prediction, of_exposure = np.unravel_index(np.argmin(scores + handicap), scores.shape)
     return float(MULTIPLES[of_prediction]), float(MULTIPLES[of_exposure])

@@ -1,7 +1,10 @@
 """The GAMs' splines: pygam's default basis and penalty, on 20 cubic B-splines that are straight beyond the ends.
 
+`gps.bases` builds its spline terms from these columns and penalties.
+
 A straight line is the part of the spline that costs no penalty. Models carry it as an ordinary column, where it can be
-found redundant, and the 18 inner B-splines add the bends. Together they span the same functions at the same penalty.
+found redundant, and the 18 inner B-splines add the curvature. Together they span the same functions at the same
+penalty.
 """
 
 from __future__ import annotations
@@ -32,21 +35,23 @@ class Spline:
 
     @classmethod
     def between(cls, low: float, high: float) -> Spline:
+        """The spline with even knots from `low` to `high`, usually the range of its input."""
         return cls(low, high, *_default_term())
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return len(self.penalty)
 
     def columns(self, values: Array) -> Array:
-        """Each inner B-spline at each value."""
+        """Evaluate the basis: a row for each of the values, and a column for each inner B-spline."""
         span, t, beyond = self._locate(values)
         square = t * t
         powers = [np.ones_like(t), t + beyond, square + 2 * t * beyond, square * (t + 3 * beyond)]
         return self._evaluate(span, np.array(powers))
 
     def slopes(self, values: Array) -> Array:
-        """The derivative of `columns`."""
+        """The derivative of `columns` at each of the values, in the same shape."""
         span, t, _ = self._locate(values)
         powers = [np.zeros_like(t), np.ones_like(t), 2 * t, 3 * t * t]
         return self._evaluate(span, self._spans_per_unit * np.array(powers))
@@ -75,7 +80,7 @@ class Spline:
 
 
 def linear_penalty() -> Array:
-    """What pygam's default linear term `l()` pays for its coefficient."""
+    """The 1 × 1 penalty that pygam's default linear term `l()` puts on its coefficient."""
     from pygam import l as linear_term
 
     return linear_term(0).build_penalties().toarray()

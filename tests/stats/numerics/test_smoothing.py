@@ -46,7 +46,7 @@ def test_the_spline_kernel_gives_pygams_columns_their_slopes_and_its_penalty():
 
 
 def mixed_model_choice(exposure, predicted, outcome):
-    """REML as a mixed model has it: bends are random effects, and the likelihood takes the N × N covariance."""
+    """REML as a mixed model has it: spline terms are random effects, and the likelihood takes the N × N covariance."""
     fixed = np.column_stack([np.ones(len(outcome)), exposure, predicted, exposure * predicted])
 
     def covariance(values):
