@@ -67,7 +67,7 @@ class Settings(Section):
         settings = bp.Settings(
             name="checkout-badge",
             edges={"source": "visits.csv", "outcome_unit": "buyer_id", "diversion_unit": "seller_id"},
-            assignment={"source": "arms.csv", "diversion_unit": "seller_id", "treatment": "treated", "probability": 0.5},
+            assignment={"source": "arms.csv", "diversion_unit": "seller_id", "treatment": "arm", "probability": 0.5},
             outcomes={"source": "buyers.csv", "outcome_unit": "buyer_id", "metrics": ["spend"]},
         )
         ```

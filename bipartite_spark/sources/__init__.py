@@ -1,9 +1,14 @@
 """Reading users' files, tables and DataFrames, with rules against the cells that cannot be read.
 
-Start at `formats.read_source`. For files it goes through these steps:
+The stages call `reading.read_source`, and get a `table.SourceTable`. For files it goes through these steps:
 
-1. `files` and `table_logs` list the files that count.
-2. `delimited`, `json_lines` or `parquet` reads each one's head or footer, and `headers` matches their columns.
-3. `scanning` brings the bytes to tasks, where `streams`, `csv_rows` and `json_rows` turn them into `batches`.
-4. `columns.Table` reads the stored cells as ids, numbers and times, and `gate` holds the rows to the rules.
+1. `files.listing` and `files.table_logs` list the files that count.
+2. `formats.delimited`, `formats.json_lines` or `formats.parquet` reads each one's head (its first lines) or footer,
+   and `files.headers` matches their columns. A CSV's dialect is found in `formats.dialect`.
+3. `files.scanning` brings the bytes to tasks, where `formats.csv_rows` and `formats.json_rows` parse them.
+4. `SourceTable` reads the stored cells as ids, numbers and times with the SQL in `values`, and `sql.conditions`
+   does the same inside users' filters.
+5. `validation.Validator` holds the rows to the rules that those steps gave.
+
+Throughout, `where` is the dotted name of the setting that a message should point to, such as `edges.source`.
 """

@@ -1,4 +1,8 @@
-"""Any source as a `SourceTable`: files, Delta, a catalog's table or a DataFrame."""
+"""Any source as a `SourceTable`: files, Delta, a catalog's table or a DataFrame.
+
+The `edges` stage calls `read_source` for each source in the settings. It finds the format, and hands on to the reader
+in `formats` or to the engine's own.
+"""
 
 from __future__ import annotations
 
@@ -53,13 +57,19 @@ _OTHER_FORMATS = {
 
 
 def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted = None) -> SourceTable:
-    """The source's rows, lazily.
+    """Open a source. Only heads, footers and logs are read here.
 
     Args:
-        spark: the session.
-        source: where the rows are.
-        where: the source's path in the settings, for messages.
-        wanted: whether the settings or users' SQL may name a column. No other is read. None reads all.
+        spark: The session.
+        source: Where the rows are.
+        where: The source's dotted name in the settings, for messages.
+        wanted: Whether a column of some name is to be read. None reads all.
+
+    Returns:
+        The rows, which are not read until an action needs them.
+
+    Raises:
+        InputError: If the source is missing or unreadable, or an option does not suit it.
     """
     with _as_input_error(where):
         if source.frame is not None:
@@ -83,7 +93,20 @@ def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted 
 
 
 def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles, list[File], str, TextOptions]:
-    """The files at a source's path (for Delta, those of its log), their format and what is stated about their text."""
+    """Find the files at a source's path, and their format.
+
+    Args:
+        spark: The session, which lists what is not on this machine.
+        source: A source that has a path.
+        where: The source's dotted name in the settings, for messages.
+
+    Returns:
+        The source's location with the options for Spark's reader; its files (for Delta, those of the log); the name
+        of the format; and what the options state about the text.
+
+    Raises:
+        InputError: If there are no files, or they cannot be read as one table.
+    """
     origin = SourceFiles(spark, as_local(str(source.path)), for_storage(source.options), where)
     kind: str | None = source.format
     files: list[File] = []

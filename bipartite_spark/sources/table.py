@@ -1,6 +1,8 @@
 """A source's rows, and its columns as ids, numbers, labels and times, each with the rules that its cells must pass.
 
-Every reader of a format ends in `Table.of`. The SQL that reads one cell is in `cells` and `times`.
+Every reader of a format ends in `SourceTable.of`, and the stages then ask the table for the columns that the settings
+name. The SQL that reads one cell is in `values.cells` and `values.times`. The `*_sql` functions here choose among it
+by a column's type, for `SourceTable` and for `sql.conditions`.
 """
 
 from __future__ import annotations
@@ -47,12 +49,12 @@ class SourceColumn:
 
 
 def stored_name(position: int) -> str:
-    """Our own name for a source's column, which needs no quoting."""
+    """The internal name of the column at a position of a source. Unlike the user's name, it needs no quoting."""
     return f"_bipartite_{position}"
 
 
 def loose_name(name: str) -> str:
-    """What names have in common that differ only in case, blanks and underscores."""
+    """A name in a form that ignores case, blanks and underscores, for matching."""
     return " ".join(unicodedata.normalize("NFKC", name).strip(BLANKS).casefold().replace("_", " ").split())
 
 
@@ -65,7 +67,7 @@ class SourceTable:
     """
 
     frame: DataFrame
-    """The stored cells, under our names and again under the user's. `conditions` gives them their types in SQL."""
+    """The stored cells, under their `stored_name` and again under the user's. `sql.conditions` gives them types."""
     version: str
     cells: Sequence[SourceColumn]
     rules: list[ValidationRule] = field(default_factory=list)
@@ -84,15 +86,29 @@ class SourceTable:
         rules: Sequence[ValidationRule] = (),
         names: Sequence[str] = (),
     ) -> SourceTable:
-        """Put the named columns beside the stored ones. A name that Spark could not tell from another gets none."""
-        uses = Counter(cell.name.strip(BLANKS).lower() for cell in columns)
-        named = [cell for cell in columns if uses[cell.name.strip(BLANKS).lower()] == 1]
+        """Make a table from what a reader stored.
+
+        Each column also appears under the user's name, unless Spark could not tell that name from another.
+
+        Args:
+            stored: The rows, under internal names.
+            columns: The columns that are read.
+            version: Which state of the source this is, as `runs` records it.
+            rules: The rules against bad whole rows.
+            names: Every column of the source, if some are not read.
+
+        Returns:
+            The table.
+        """
+        counts = Counter(cell.name.strip(BLANKS).lower() for cell in columns)
+        named = [cell for cell in columns if counts[cell.name.strip(BLANKS).lower()] == 1]
         named = [cell for cell in named if not cell.name.startswith("_bipartite_")]
         frame = stored.select(*(F.expr(cell.sql).alias(cell.name.strip(BLANKS)) for cell in named), "*")
         return cls(frame, version, columns, list(rules), names=names)
 
     @property
     def columns(self) -> list[str]:
+        """The names of all the source's columns, read or not."""
         return list(self.names) or [cell.name for cell in self.cells]
 
     def identifier(self, name: str, where: str) -> Field:
@@ -241,7 +257,19 @@ def instant_sql(cell: SourceColumn, where: str) -> tuple[str, list[ValidationRul
 def cell_rule(
     where: str, cell: SourceColumn, problem: str, remedy: str, broken: str, example: str | None = None
 ) -> ValidationRule:
-    """A rule about a column, from the SQL that is true of a bad cell. The example is that cell, unless one is given."""
+    """Make a validation rule about one column.
+
+    Args:
+        where: The setting that names the column.
+        cell: The column.
+        problem: What the column has, as words that follow its name in the message.
+        remedy: What the user should do.
+        broken: SQL that is true of a bad cell.
+        example: SQL for the example to show. By default the cell itself.
+
+    Returns:
+        The rule.
+    """
     return ValidationRule(where, f"column `{cell.name}` {problem}", remedy, F.expr(broken), F.expr(example or cell.sql))
 
 

@@ -1,7 +1,8 @@
 """Validation that rides along with the work.
 
-Sound data is scanned once: each rule is a tripwire in the plan that reads it. Only when one trips are the faults
-counted, all of them, on a plan without tripwires.
+The readers and the stages give their rules to a `Validator`. Sound data is scanned once: each rule is a tripwire in
+the query that reads it. Only when one trips does `pipeline.checking` count the faults, all of them, in a query without
+tripwires.
 """
 
 from __future__ import annotations
@@ -20,7 +21,15 @@ _TRIPWIRE = "BIPARTITE_BAD_ROW"
 
 @dataclass(frozen=True)
 class ValidationRule:
-    """A condition that no row may meet, and what to tell the user if some do."""
+    """A condition that no row may meet, and what to tell the user if some do.
+
+    Attributes:
+        where: The setting that the message points to.
+        problem: What is wrong.
+        remedy: What the user should do.
+        broken: True of a bad row.
+        example: The value to show for a bad row.
+    """
 
     where: str
     problem: str
@@ -31,13 +40,21 @@ class ValidationRule:
 
 @dataclass
 class Validator:
-    """Arms rules as tripwires or, when `counting`, remembers them for `faults`."""
+    """Holds rows to rules: it fails a query at the first bad row or, when `counting`, counts them in `faults`."""
 
     counting: bool = False
     _seen: list[tuple[DataFrame, Sequence[ValidationRule]]] = field(default_factory=list)
 
     def check(self, rows: DataFrame, rules: Sequence[ValidationRule]) -> DataFrame:
-        """The same rows. An action on them fails if one breaks a rule, unless the gate is counting."""
+        """Attach rules to some rows.
+
+        Args:
+            rows: The rows to validate.
+            rules: What none of them may be.
+
+        Returns:
+            The same rows. An action on them fails if one breaks a rule, unless the validator is counting.
+        """
         if not rules:
             return rows
         if self.counting:
@@ -50,7 +67,7 @@ class Validator:
         return fenced(fenced(rows).where(F.when(broken, F.raise_error(_TRIPWIRE).cast("string")).isNull()))
 
     def faults(self) -> list[Fault]:
-        """Count the rows that break each rule seen so far."""
+        """Count the rows that break each rule given to `check` while counting. Each broken rule is one fault."""
         found = []
         for rows, rules in self._seen:
             counts = [F.count(F.when(rule.broken, 1)) for rule in rules]

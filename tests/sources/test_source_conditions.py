@@ -162,9 +162,9 @@ def test_nested_keys(spark, tmp_path):
 )
 def test_a_cell_that_a_condition_cannot_read_breaks_a_rule(spark, tmp_path, sql, examples):
     table = read(spark, saved(tmp_path, "a.csv", "amount,size,day\n1,38,01/03/2026\nN/A,XL,\n2,40,\n"))
-    gate = Validator(counting=True)
-    gate.check(table.frame, compile_condition(table, sql, "where").rules)
-    assert [fault.example for fault in gate.faults()] == examples
+    validator = Validator(counting=True)
+    validator.check(table.frame, compile_condition(table, sql, "where").rules)
+    assert [fault.example for fault in validator.faults()] == examples
 
 
 @pytest.mark.parametrize(

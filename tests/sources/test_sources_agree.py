@@ -151,7 +151,7 @@ def test_arrow_reads_json_as_python_does(values):
     block = "".join(json.dumps({"a": value}) + "\n" for value in values).encode()
     types = {"a": arrow_type(value for value in values if value is not None)}
     parser = RecordParser(
-        BatchLayout.of_text("a"), types, frozenset("a"), None, keeps_others=True, checks_encoding=True
+        BatchLayout.of_text("a"), types, frozenset("a"), None, has_other_keys=True, checks_encoding=True
     )
     quick = parser._by_arrow(block)
     assert quick == parser._by_python(block) or (quick is None and any(type(v) in (int, float) for v in values))

@@ -34,12 +34,12 @@ def faults(spark, conf):
     with pytest.raises(Exception) as stopped:  # noqa: PT011 - each kind of session has its own
         read(spark, conf)
     assert broke_a_rule(stopped.value) or isinstance(stopped.value, InputError), stopped.value
-    gate = Validator(counting=True)
+    validator = Validator(counting=True)
     try:
-        read_inputs(load_settings({"name": "test", **conf}), spark, lambda table, frame: frame, gate)
+        read_inputs(load_settings({"name": "test", **conf}), spark, lambda table, frame: frame, validator)
     except InputError as error:
-        return [*gate.faults(), *error.faults]
-    return gate.faults()
+        return [*validator.faults(), *error.faults]
+    return validator.faults()
 
 
 def only(found, *words):

@@ -54,6 +54,6 @@ def spend_by_buyer(table):
 
 
 def faults(table, *fields):
-    gate = Validator(counting=True)
-    gate.check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
-    return gate.faults()
+    validator = Validator(counting=True)
+    validator.check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
+    return validator.faults()

@@ -22,9 +22,9 @@ def saved(folder, name, content):
 
 
 def faults(table, *fields):
-    gate = Validator(counting=True)
-    gate.check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
-    return gate.faults()
+    validator = Validator(counting=True)
+    validator.check(table.frame, [*table.rules, *(rule for field in fields for rule in field.rules)])
+    return validator.faults()
 
 
 def each_value(table, field, value=lambda column: column):

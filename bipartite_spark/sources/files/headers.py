@@ -1,4 +1,8 @@
-"""Which columns a source's files have, and which of them are read. No file speaks for another."""
+"""Which columns a source's files have, and which of them are read.
+
+The readers in `formats` pass in every file's header, since files of one source may differ. They get back where each
+column is in each file.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +23,8 @@ Key = tuple[str, int]
 
 @dataclass(frozen=True)
 class Columns:
+    """The columns of a source, matched across its files."""
+
     names: list[str]
     """Every column that any file has."""
     read: dict[Key, str]
@@ -28,15 +34,18 @@ class Columns:
 
 
 def enforce_width(count: int, where: str) -> None:
+    """Raise `InputError` if a source has more columns than the limit."""
     enforce("columns in a source", count, where, "Save only the columns that the analysis needs.")
 
 
 def missing_column(origin: SourceFiles, name: str, holder: File, lacking: File) -> InputError:
+    """The error for a column that the file `holder` has and the file `lacking` does not."""
     remedy = "Give it one name in every file. If it is meant to be empty there, set options: {mergeSchema: true}."
     return origin.refuse(f"{holder.shown} has the column `{name}`, and {lacking.shown} does not", remedy)
 
 
 def keys(names: Sequence[str]) -> list[Key]:
+    """The `Key` of each name in a header."""
     seen: Counter[str] = Counter()
     found = []
     for name in map(str.lower, names):
@@ -52,7 +61,21 @@ def match_columns(
     wanted: Wanted,
     absent_is_empty: bool = False,
 ) -> Columns:
-    """Match the files' headers, and their folders named KEY=VALUE, by name. Each needs every column that is read."""
+    """Match the files' headers, and their folders named KEY=VALUE, by name.
+
+    Args:
+        origin: The source that the files belong to.
+        files: The files to read.
+        headers: The names of each file's columns.
+        wanted: Whether a column of some name is to be read. None reads all.
+        absent_is_empty: Whether a file may lack a column that is read.
+
+    Returns:
+        The columns, and their places in each file.
+
+    Raises:
+        InputError: If a file lacks a column that it needs, or there are too many columns.
+    """
     positions = {header: {key: at for at, key in enumerate(keys(header)) if key[0]} for header in set(headers)}
     names: dict[Key, str] = {}
     holder: dict[Key, File] = {}

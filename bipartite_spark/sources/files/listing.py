@@ -1,4 +1,7 @@
-"""Which files a path names, and the columns that their folders stand for. Local files are listed without Spark."""
+"""Which files a path names, and the columns that their folders stand for.
+
+`reading` lists a source here before any reader opens it. Local files are listed without Spark.
+"""
 
 from __future__ import annotations
 
@@ -24,16 +27,20 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class File:
+    """One file of a source: its path or URI, its size in bytes, and when it changed, in Unix seconds."""
+
     path: str
     size: int
     modified: float
 
     @property
     def shown(self) -> str:
+        """The path for a message, with any secret masked."""
         return mask(self.path)
 
     @property
     def is_local(self) -> bool:
+        """Whether the path is a plain one and not a URI."""
         return not is_uri(self.path)
 
 
@@ -74,10 +81,12 @@ class SourceFiles:
         return dict(reversed(found.items()))
 
     def refuse(self, problem: str, remedy: str = "") -> InputError:
+        """An error about this source, for the caller to raise."""
         return InputError(Fault(self.where, problem, remedy))
 
     @property
     def storage_options(self) -> dict[str, str]:
+        """The options that belong to the file system, such as credentials."""
         return for_storage(self.options)
 
     @cached_property
@@ -134,6 +143,7 @@ def literal_path(path: str) -> str:
 
 
 def literal_paths(files: Sequence[File]) -> list[str]:
+    """The `literal_path` of each file."""
     return [literal_path(file.path) for file in files]
 
 
@@ -141,7 +151,7 @@ def describe(files: Sequence[File]) -> str:
     """The number, size and latest change of some files."""
     latest = datetime.fromtimestamp(max(file.modified for file in files), timezone.utc)
     size = sum(file.size for file in files)
-    return f"{len(files)} file{'s' * (len(files) > 1)}, {size} bytes, changed {latest:%Y-%m-%dT%H:%M:%SZ}"
+    return f"{len(files)} file{'s' if len(files) > 1 else ''}, {size} bytes, changed {latest:%Y-%m-%dT%H:%M:%SZ}"
 
 
 def _hidden(name: str) -> bool:

@@ -1,4 +1,7 @@
-"""A source's `options`: those that say how text is written, and those that go to Spark."""
+"""A source's `options`: those that say how text is written, and those that go to Spark.
+
+`reading` splits them here, and hands the `TextOptions` to the format's reader.
+"""
 
 from __future__ import annotations
 
@@ -99,7 +102,19 @@ def for_storage(options: Mapping[str, str]) -> dict[str, str]:
 
 
 def split_options(options: Mapping[str, str], kind: str, where: str) -> tuple[TextOptions, dict[str, str]]:
-    """What is stated about the text, and what is passed on to Spark's reader."""
+    """Check a source's options, and sort them by who reads them.
+
+    Args:
+        options: The options as the user gave them.
+        kind: The name of the format, such as `csv`.
+        where: The source's setting.
+
+    Returns:
+        What is stated about the text, and what is passed on to Spark's reader.
+
+    Raises:
+        InputError: For each option that the format lacks, or whose value is bad.
+    """
     known = {"csv": _DELIMITED, "tsv": _DELIMITED, "xlsx": _WORKBOOK, "json": _JSON}.get(kind, _ANY_FORMAT)
     by_lower_case = {key.lower(): entry for key, entry in known.items()}
     stated: dict[str, Any] = {"delimiter": "\t"} if kind == "tsv" else {}

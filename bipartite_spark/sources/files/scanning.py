@@ -1,6 +1,7 @@
-"""How a file's bytes reach the driver and the tasks: the one place where local files and URIs differ.
+"""How a file's bytes get to the driver and the tasks: the one place where local files and URIs differ.
 
-A task opens a local file itself. What only the engine can open, the engine fetches and hands to the same parser.
+The readers in `formats` call this with a parser, and get a DataFrame. A task opens a local file itself. What only the
+engine can open, the engine fetches and hands to the same parser.
 """
 
 from __future__ import annotations
@@ -54,7 +55,10 @@ Batches = Iterator[pa.RecordBatch]
 
 
 def tasks_can_open(origin: SourceFiles, files: Sequence[File]) -> bool:
-    """Databricks shows volumes to the driver as local files, but not to the Python of every kind of worker."""
+    """Whether tasks can open the files themselves, with no help from the engine.
+
+    Databricks shows volumes to the driver as local files, but not to the Python of every kind of worker.
+    """
     on_databricks = "DATABRICKS_RUNTIME_VERSION" in os.environ and not embedded_engine(origin.spark)
     return files[0].is_local and not on_databricks
 
@@ -66,7 +70,19 @@ def head_sizes(files: Sequence[File]) -> list[int]:
 
 
 def for_each_file(origin: SourceFiles, files: Sequence[File], look: Callable[[int], _T]) -> Iterator[_T]:
-    """What `look` finds at each position in `files`. If one is unreadable, the source is refused in its name."""
+    """Look at each file from the driver, several at once where they are remote.
+
+    Args:
+        origin: The source that the files belong to.
+        files: The files to read.
+        look: Takes a file's position in `files`.
+
+    Yields:
+        What `look` returns, in the order of the files.
+
+    Raises:
+        InputError: In the name of a file that is unreadable.
+    """
 
     def named(position: int) -> _T:
         try:
@@ -93,7 +109,17 @@ def opened(origin: SourceFiles, file: File) -> Iterator[IO[bytes]]:
 
 
 def read_head(origin: SourceFiles, file: File, size: int = HEAD_BYTES, sheet: str | None = None) -> Head:
-    """About `size` bytes, and more where that completes a line."""
+    """Read the first lines of a file on the driver.
+
+    Args:
+        origin: The source that the file belongs to.
+        file: The file.
+        size: About how many bytes to read. More are read where that completes a line.
+        sheet: Which sheet of a workbook to read.
+
+    Returns:
+        The lines, unpacked.
+    """
     if file.is_local or (_is_whole(file) and (file.size < size or suffix(file.path) != ".gz")):
         with opened(origin, file) as stream:
             return first_lines(unpacked(file.path, stream, sheet), size)
@@ -105,7 +131,9 @@ def read_head(origin: SourceFiles, file: File, size: int = HEAD_BYTES, sheet: st
     data = b"\n".join(found)
     # Spark leaves out a last line feed, and the three bytes of a byte-order mark in UTF-8.
     complete = len(found) < most and len(data) + 4 >= file.size
-    head = first_lines(iter([data + b"\n" * (not complete or len(data) < file.size)]), size)
+    if not complete or len(data) < file.size:
+        data += b"\n"
+    head = first_lines(iter([data]), size)
     return Head(head.data, complete and head.complete)
 
 
@@ -117,15 +145,18 @@ def scan_text(
     splittable: Sequence[bool],
     sheet: str | None = None,
 ) -> DataFrame:
-    """The rows of text files, lazily, parsed in tasks.
+    """Parse text files in tasks.
 
     Args:
-        origin: the source that the files belong to.
-        files: the files to read.
-        layout: the columns of the batches.
-        parse: turns a file's position in `files`, and the unpacked bytes of some of its lines, into batches.
-        splittable: whether each file can be cut at any line end.
-        sheet: which sheet of a workbook to read.
+        origin: The source that the files belong to.
+        files: The files to read.
+        layout: The columns of the batches.
+        parse: Turns a file's position in `files`, and the unpacked bytes of some of its lines, into batches.
+        splittable: Whether each file can be cut at any line end.
+        sheet: Which sheet of a workbook to read.
+
+    Returns:
+        The rows, lazily.
     """
     paths, sizes, shown = [file.path for file in files], [file.size for file in files], [file.shown for file in files]
 
@@ -167,7 +198,18 @@ def scan_local(
     read: Callable[[int, IO[bytes], int, int], Batches],
     parts: Sequence[int],
 ) -> DataFrame:
-    """Spread the parts of files over the engine's cores. `read` takes a position, the open file, a part and `parts`."""
+    """Read local files in tasks, with their parts spread over the engine's cores.
+
+    Args:
+        origin: The source that the files belong to.
+        files: The files to read.
+        layout: The columns of the batches.
+        read: Makes batches from a file's position, the open file, the number of a part and the file's count of parts.
+        parts: Into how many parts each file is cut.
+
+    Returns:
+        The rows, lazily.
+    """
     paths = [file.path for file in files]
     splits = [(position, part, count) for position, count in enumerate(parts) for part in range(count)]
 

@@ -1,4 +1,7 @@
-"""A file's bytes as blocks of whole lines in UTF-8, whatever it was packed or encoded in. Nothing here needs Spark."""
+"""A file's bytes as blocks of whole lines in UTF-8, whatever it was packed or encoded in.
+
+`scanning` and the parsers in `formats` call this, on the driver and in tasks. Nothing here needs Spark.
+"""
 
 from __future__ import annotations
 
@@ -45,12 +48,13 @@ class Head:
 
 
 def suffix(path: str) -> str:
+    """The last ending of a file's name, in lower case and with its dot."""
     return os.path.splitext(path)[1].lower()
 
 
 @contextmanager
 def damage_as_unreadable() -> Iterator[None]:
-    """Each way of packing a file has errors of its own for one that is cut off or damaged."""
+    """Raise `Unreadable` in place of the errors that each way of packing has for a cut-off or damaged file."""
     try:
         yield
     except (OSError, EOFError, zlib.error, zipfile.BadZipFile) as error:
@@ -138,10 +142,11 @@ def line_blocks(pieces: Iterable[bytes]) -> Iterator[bytes]:
         else:
             held.append(piece)
     if size:
-        yield b"".join([*held, b"\n" * bool(open_line)]).removeprefix(codecs.BOM_UTF8)
+        yield b"".join([*held, b"\n" if open_line else b""]).removeprefix(codecs.BOM_UTF8)
 
 
 def is_utf8(data: bytes) -> bool:
+    """Whether the bytes are valid UTF-8."""
     try:
         return data.isascii() or bool(data.decode())
     except UnicodeDecodeError:

@@ -1,4 +1,8 @@
-"""Folders with a log that says which of their files count. All their files together hold rows that are gone."""
+"""Folders with a log that says which of their files count: tables, and the output of streaming queries.
+
+All their files together hold rows that were deleted or never committed. So `reading` passes each listing through here,
+to refuse it or to narrow it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Delimited text as batches of text cells. This runs in tasks.
+"""Delimited text as batches of text cells. `delimited` makes the parser, and it runs in tasks.
 
 Python's `csv` module defines what a row is. A block in which it would find nothing to skip or report goes through
 Arrow's reader instead, which is many times faster and leaves the GIL to other tasks.
@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from bipartite_spark.sources.files.batches import MALFORMED, OTHER_HEADER, UNDECODED, BatchLayout, RowFault, constant
+from bipartite_spark.sources.files.batches import BatchLayout, FaultKind, RowFault, constant
 from bipartite_spark.sources.files.options import TextOptions
 from bipartite_spark.sources.files.streams import in_utf8, is_utf8, line_blocks
 from bipartite_spark.sources.formats.dialect import Dialect, Row, records
@@ -105,10 +105,10 @@ class RowParser:
     def _by_python(self, blocks: Iterable[bytes], fields: list[int]) -> Iterator[tuple[list[pa.Array], list[RowFault]]]:
         rows = self._judged_rows(blocks)
         while batch := list(islice(rows, _CELLS_IN_A_BATCH // len(self.dialect.names) + 1)):
-            faults = [(at, fault, text) for at, (_, fault, text) in enumerate(batch) if fault is not None]
+            faults = [RowFault(at, fault, text) for at, (_, fault, text) in enumerate(batch) if fault is not None]
             yield [pa.array([row[field] for row, _, _ in batch], pa.string()) for field in fields], faults
 
-    def _judged_rows(self, blocks: Iterable[bytes]) -> Iterator[tuple[Row, int | None, str]]:
+    def _judged_rows(self, blocks: Iterable[bytes]) -> Iterator[tuple[Row, FaultKind | None, str]]:
         """Each row of data at the header's width, with its fault if it has one, and its text."""
         dialect, width = self.dialect, len(self.dialect.names)
         # A task that starts in the middle of a file has no line numbers, so headers are known by what they hold.
@@ -128,13 +128,13 @@ class RowParser:
                 continue
             fault = None
             if not closed or (len(row) != width and (any(row[width:]) or not self.ragged)):
-                fault = MALFORMED
+                fault = FaultKind.MALFORMED
             elif row[0].lower() in names and sorted(map(str.lower, row)) == header:
                 if [cell.lower() for cell in row] == [name.lower() for name in dialect.names]:
                     continue
-                fault = OTHER_HEADER
+                fault = FaultKind.OTHER_HEADER
             elif undecoded and any("\ufffd" in cell for cell in row):
-                fault = UNDECODED
+                fault = FaultKind.UNDECODED
             yield full, fault, "" if fault is None else dialect.delimiter.join(row)
 
     def _without_empties(self, column: pa.Array) -> pa.Array:

@@ -1,4 +1,7 @@
-"""Delimited text and workbooks as a `SourceTable`, each file in the dialect that its own head shows."""
+"""Delimited text and workbooks as a `SourceTable`, each file in the dialect that its own head shows.
+
+`reading` calls this. `dialect` tells how each file was saved, and `csv_rows` parses it in tasks.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +9,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from bipartite_spark.sources.files.batches import MALFORMED, NOT_UTF8, OTHER_HEADER, UNDECODED, BatchLayout, row_rules
+from bipartite_spark.sources.files.batches import NOT_UTF8, BatchLayout, FaultKind, row_rules
 from bipartite_spark.sources.files.headers import Wanted, match_columns
 from bipartite_spark.sources.files.listing import File, SourceFiles, describe
 from bipartite_spark.sources.files.options import TextOptions
@@ -19,6 +22,20 @@ from bipartite_spark.sources.values.spelling import spellings
 
 
 def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> SourceTable:
+    """Open CSV files, other delimited text or workbooks, with every column as text.
+
+    Args:
+        origin: The source that the files belong to.
+        files: The files to read.
+        stated: What the source's options say about its text.
+        wanted: Whether a column of some name is to be read. None reads all.
+
+    Returns:
+        The rows, which are not read until an action needs them.
+
+    Raises:
+        InputError: If a head is unreadable, or a file lacks a column that is read.
+    """
     version, workbooks = describe(files), suffix(files[0].path) == ".xlsx"
     files, dialects, heads = _heads(origin, files, stated, workbooks)
     columns = match_columns(origin, files, [dialect.names for dialect in dialects], wanted, stated.merge_schema)
@@ -40,15 +57,15 @@ def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptio
 
     splittable = [not (dialect.multiline or is_wide(dialect.encoding)) for dialect in dialects]
     faults = {
-        MALFORMED: (
+        FaultKind.MALFORMED: (
             "has rows with more or fewer fields than the header, or with a quote that does not close",
             "Quote each field that holds the delimiter. If fields hold line breaks, set options: {multiLine: true}.",
         ),
-        OTHER_HEADER: (
+        FaultKind.OTHER_HEADER: (
             "has a second header with its columns in another order",
             "Give all the rows of a file the same order of columns.",
         ),
-        UNDECODED: NOT_UTF8,
+        FaultKind.UNDECODED: NOT_UTF8,
     }
     stored = scan_text(origin, files, layout, parse, splittable, stated.sheet)
     return SourceTable.of(stored, cells, version, row_rules(origin.where, faults), columns.names)

@@ -1,4 +1,7 @@
-"""How a delimited file was saved, told from its head, and the rows that follow from that."""
+"""A CSV file's dialect: its encoding, delimiter, quote and header, told from its head.
+
+`delimited` calls `detect` on the driver for each file. `csv_rows` then reads the file in tasks with `records`.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +46,18 @@ class Dialect:
 
 
 def decode(head: Head, stated: str | None) -> tuple[str, str]:
-    """The text of a head, down to its last whole line, and its encoding."""
+    """Turn the head of a file into text.
+
+    Args:
+        head: The file's first bytes.
+        stated: The encoding in the source's options, or None to detect it.
+
+    Returns:
+        The text down to its last whole line, and its encoding.
+
+    Raises:
+        Unreadable: If the bytes are not text.
+    """
     encoding = stated if stated and not is_wide(stated) else _encoding(head, stated)
     text = b"".join(in_utf8([head.data], encoding)).decode(errors="replace")
     # Most bytes pass for UTF-16, but then as one line of foreign letters.
@@ -55,7 +69,19 @@ def decode(head: Head, stated: str | None) -> tuple[str, str]:
 
 
 def detect(head: Head, stated: TextOptions, like: Dialect | None = None) -> tuple[Dialect, list[Row]] | None:
-    """The dialect and the data rows of a head, or None if it is blank. It is punctuated `like` one with its header."""
+    """Find how a delimited file was saved.
+
+    Args:
+        head: The file's first bytes.
+        stated: The source's options, which win over detection.
+        like: The dialect of another file of the source. If both start alike, its delimiter and quote are taken.
+
+    Returns:
+        The dialect and the head's rows of data, or None if the head is blank.
+
+    Raises:
+        Unreadable: If the file is not text, or has a quote that does not close.
+    """
     text, encoding = decode(head, stated.encoding)
     if like and like.preamble and text.startswith(like.preamble):
         delimiter, quote = like.delimiter, like.quote
@@ -104,7 +130,7 @@ def records(
     ).dialect
     if quote and escape != quote:
         escaped = re.compile(f"{re.escape(escape)}([{re.escape(quote + escape)}])")
-        lines = (escaped.sub(lambda found: found[1] * (1 + (found[1] == quote)), line) for line in lines)
+        lines = (escaped.sub(lambda found: quote * 2 if found[1] == quote else found[1], line) for line in lines)
     if not multiline:
         for line in lines:
             try:

@@ -1,4 +1,7 @@
-"""JSON Lines, or a JSON array, as a `SourceTable` of text. No scan is spent on a schema, and no id is rounded."""
+"""JSON Lines, or a JSON array, as a `SourceTable` of text. No scan is spent on a schema, and no id is rounded.
+
+`reading` calls this. The keys are taken from the heads of the files, and `json_rows` parses the records in tasks.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from bipartite_spark.sources.files.batches import MALFORMED, NOT_UTF8, UNDECODED, BatchLayout, row_rules
+from bipartite_spark.sources.files.batches import NOT_UTF8, BatchLayout, FaultKind, row_rules
 from bipartite_spark.sources.files.headers import Wanted, enforce_width, missing_column
 from bipartite_spark.sources.files.listing import File, SourceFiles, describe
 from bipartite_spark.sources.files.options import TextOptions
@@ -45,12 +48,15 @@ _OTHERS = "_bipartite_other_keys"
 
 @dataclass(frozen=True)
 class JsonHead:
+    """How a JSON file is written, its first records, and whether those are all that it has."""
+
     style: JsonStyle
     lines: list[str]
     complete: bool
 
     @property
     def splittable(self) -> bool:
+        """Whether the file can be cut at any line end."""
         return not (self.style.array or is_wide(self.style.encoding))
 
 
@@ -103,6 +109,20 @@ def _refuse_renamed_keys(origin: SourceFiles, samples: Mapping[File, _Sample], w
 
 
 def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> SourceTable:
+    """Open JSON Lines files or JSON arrays, with a column of text for each key.
+
+    Args:
+        origin: The source that the files belong to.
+        files: The files to read.
+        stated: What the source's options say about its text.
+        wanted: Whether a column of some name is to be read. None reads all.
+
+    Returns:
+        The rows, which are not read until an action needs them.
+
+    Raises:
+        InputError: If a file holds no JSON objects, or has renamed a key that is read.
+    """
     sizes, share = head_sizes(files), math.ceil(POOLED_ROWS / len(files))
 
     def look(position: int) -> tuple[JsonHead, _Sample]:
@@ -125,7 +145,10 @@ def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions, w
     found = _spellings([values[key] for key in types], stated)
     cells = [SourceColumn(key, stored_name(at), "string", found[at]) for at, key in enumerate(types)]
     partial = not all(head.complete for head in heads)
-    layout = BatchLayout(pa.schema([*((cell.sql, pa.string()) for cell in cells), *[(_OTHERS, OTHER_KEYS)] * partial]))
+    fields = [(cell.sql, pa.string()) for cell in cells]
+    if partial:
+        fields.append((_OTHERS, OTHER_KEYS))
+    layout = BatchLayout(pa.schema(fields))
     parser = RecordParser(layout, types, frozenset(values), wanted, partial, checks_encoding=not stated.encoding)
     styles, splittable = [head.style for head in heads], [head.splittable for head in heads]
 
@@ -137,7 +160,10 @@ def read_json(origin: SourceFiles, files: Sequence[File], stated: TextOptions, w
         sql = f"try_element_at({_OTHERS}, {literal(key)})"
         return SourceColumn(key, sql, "string", _spellings([seen], stated)[0]) if seen else None
 
-    faults = {MALFORMED: ("has lines that are not one JSON object", ONE_A_LINE), UNDECODED: NOT_UTF8}
+    faults = {
+        FaultKind.MALFORMED: ("has lines that are not one JSON object", ONE_A_LINE),
+        FaultKind.UNDECODED: NOT_UTF8,
+    }
     stored = scan_text(origin, files, layout, parse, splittable)
     table = SourceTable.of(stored, cells, describe(files), row_rules(origin.where, faults), list(values))
     table.search = search if partial else None

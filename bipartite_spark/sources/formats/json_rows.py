@@ -1,4 +1,4 @@
-"""JSON Lines as batches of text cells. This runs in tasks.
+"""JSON Lines as batches of text cells. `json_lines` makes the parser, and it runs in tasks.
 
 Python's `json` module defines what a row is. A block whose values have the types that the heads showed goes through
 Arrow's reader instead, which is several times faster and leaves the GIL to other tasks.
@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from pyarrow import json as arrow_json
 
 from bipartite_spark.settings.limits import LIMITS
-from bipartite_spark.sources.files.batches import MALFORMED, UNDECODED, BatchLayout, RowFault, constant
+from bipartite_spark.sources.files.batches import BatchLayout, FaultKind, RowFault, constant
 from bipartite_spark.sources.files.streams import Unreadable, in_utf8, is_utf8, line_blocks
 
 ONE_A_LINE = "Write one object on each line, as pandas does with to_json(orient='records', lines=True)."
@@ -51,8 +51,8 @@ class RecordParser:
     known: frozenset[str]
     """All the keys in the heads."""
     wanted: Callable[[str], bool] | None
-    """Whether a further key is kept, or None to keep all."""
-    keeps_others: bool
+    """Whether a further key is read, or None to read all."""
+    has_other_keys: bool
     checks_encoding: bool
 
     def batches(self, blocks: Iterable[bytes], constants: Mapping[str, str | None]) -> Iterator[pa.RecordBatch]:
@@ -61,10 +61,12 @@ class RecordParser:
             columns, others, faults = self._by_arrow(block) or self._by_python(block)
             rows = len(others)
             cells = [constant(constants[key], rows) if key in constants else columns[key] for key in self.types]
-            yield self.layout.batch([*cells, *[others] * self.keeps_others], rows, faults)
+            if self.has_other_keys:
+                cells.append(others)
+            yield self.layout.batch(cells, rows, faults)
 
     def _is_other(self, key: str) -> bool:
-        return self.keeps_others and key not in self.known and (self.wanted is None or self.wanted(key))
+        return self.has_other_keys and key not in self.known and (self.wanted is None or self.wanted(key))
 
     def _by_arrow(self, block: bytes) -> tuple[dict[str, pa.Array], pa.Array, list[RowFault]] | None:
         """The block's columns, or None if some line is not a plain record."""
@@ -74,7 +76,7 @@ class RecordParser:
             return None
         if block.count(b"}\n{") + block.count(b"}\r\n{") != lines - 1:
             return None
-        schema, unexpected = pa.schema(self.types.items()), "infer" if self.keeps_others else "ignore"
+        schema, unexpected = pa.schema(self.types.items()), "infer" if self.has_other_keys else "ignore"
         try:
             table = arrow_json.read_json(
                 pa.BufferReader(block),
@@ -100,7 +102,8 @@ class RecordParser:
         for line in text_lines(block):
             record = parse_record(line)
             if record is None or (undecoded and "\ufffd" in line):
-                faults.append((len(rows), MALFORMED if record is None else UNDECODED, line))
+                kind = FaultKind.MALFORMED if record is None else FaultKind.UNDECODED
+                faults.append(RowFault(len(rows), kind, line))
             rows.append(record or {})
         columns = {key: pa.array([as_text(row.get(key)) for row in rows], pa.string()) for key in self.types}
         late = {key for key in set().union(*rows) if self._is_other(key)}

@@ -1,4 +1,4 @@
-"""A pandas DataFrame as a Spark one, by way of Arrow.
+"""A pandas DataFrame as a Spark one, by way of Arrow. `reading` calls this for a source that is one.
 
 `createDataFrame` would convert it differently with each version of pyspark, each time zone and Arrow on or off, and on
 some it loops over the cells. So the frame travels as compressed Arrow batches, which tasks unpack. The embedded

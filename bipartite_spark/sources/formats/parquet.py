@@ -1,4 +1,7 @@
-"""Parquet files as a `SourceTable`, with the columns and types of every file's footer."""
+"""Parquet files as a `SourceTable`, with the columns and types of every file's footer.
+
+`reading` calls this, and imports it only when a source is Parquet.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +36,20 @@ _NOT_PARQUET = "is not a whole Parquet file", "Check its format, or copy it agai
 
 
 def read_parquet(origin: SourceFiles, files: Sequence[File], stated: TextOptions, wanted: Wanted) -> SourceTable:
+    """Open Parquet files, with their columns matched by name.
+
+    Args:
+        origin: The source that the files belong to.
+        files: The files to read.
+        stated: What the source's options say about its text.
+        wanted: Whether a column of some name is to be read. None reads all.
+
+    Returns:
+        The rows, which are not read until an action needs them.
+
+    Raises:
+        InputError: If a footer is unreadable, or the files disagree about a column that is read.
+    """
     options = {key.lower(): value.lower() for key, value in origin.options.items()}
     in_tasks = scanning.tasks_can_open(origin, files) and all(key in PARQUET_OPTIONS or "." in key for key in options)
     footers = _footers(origin, files)

@@ -1,9 +1,11 @@
 """A user's SQL condition (`where`, `any`), rewritten so that it means the same on every format, engine and session.
 
-Left to the engine, the type of a column of text would be one guess for all its uses, and text would be compared with
+Left to the engine, the type of a column of text would be one guess for the whole SQL, and text would be compared with
 numbers and times by rules that vary with the engine, with ANSI mode and with the session's zone. So each mention of a
 column is replaced by SQL that reads it as that mention needs: as text in `sku like '12%'`, as a number in
-`amount > 0`, as a time in UTC in `day >= '2026-03-01'`. Where the use says nothing, the column's type or head decides.
+`amount > 0`, as a time in UTC in `day >= '2026-03-01'`. Where it needs nothing, the column's type or head decides.
+
+The `edges` stage calls `compile_condition`. `syntax` parses the text, and `words` says what each operator takes.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 Each function takes the SQL of a cell and returns SQL, which gives null for what it cannot read and never raises. It
 means the same on Spark, with ANSI on or off, and on Sail. Plain cells take a first branch that is cheap.
+
+`table` and `sql.conditions` call these.
 """
 
 from __future__ import annotations
@@ -40,6 +42,7 @@ def stripped(cell: str) -> str:
 
 
 def unless_empty(text: str, otherwise: str) -> str:
+    """The text, or `otherwise` where it is empty."""
     # Spark 4 plans nullif and between through a costly rewrite, so neither is used to read cells.
     return f"if({text} = '', {otherwise}, {text})"
 

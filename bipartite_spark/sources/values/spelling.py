@@ -3,6 +3,8 @@
 Only what the values prove is concluded. What they leave open is recorded as a doubt, and a cell that the doubt touches
 is refused when it is read. The patterns mean the same to Python, to Spark (Java) and to Sail (Rust), so none looks
 ahead or behind.
+
+The readers in `formats` give each column a `Spelling`, and `cells` and `times` write their SQL by it.
 """
 
 from __future__ import annotations
@@ -61,7 +63,7 @@ class Spelling:
     """What is known of how one column is written. The default is for text of which nothing is known."""
 
     kind: Kind = "text"
-    """What every value of the head is. Users' SQL reads the column so, unless its use there asks for another type."""
+    """What every value of the head is. Users' SQL reads the column so, unless a mention asks for another type."""
     mostly_numbers: bool = False
     decimal: str = "."
     doubtful: str = ","

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.inputs import Source
-from bipartite_spark.sources.files.batches import MALFORMED, BatchLayout, row_rules
+from bipartite_spark.sources.files.batches import BatchLayout, FaultKind, RowFault, row_rules
 from bipartite_spark.sources.files.listing import describe
 from bipartite_spark.sources.files.scanning import Batches, for_each_file, scan_text
 from bipartite_spark.sources.formats.json_lines import json_head
@@ -93,7 +93,7 @@ def read_products(spark: SparkSession, source: Source, category: str, gate: Vali
 
         lines = gate.check(table.frame, table.rules).select(record.alias("line"))
         products, version = lines.mapInArrow(parse, _PRODUCT.spark_schema()), table.version
-    return AmazonRows(gate.check(products, row_rules(METADATA, {MALFORMED: _NOT_A_PRODUCT})), version)
+    return AmazonRows(gate.check(products, row_rules(METADATA, {FaultKind.MALFORMED: _NOT_A_PRODUCT})), version)
 
 
 def _products_in_files(spark: SparkSession, source: Source, category: str) -> tuple[DataFrame, str]:
@@ -116,7 +116,7 @@ def _products(lines: list[str], category: str) -> pa.RecordBatch:
         for each in products
     ]
     columns = [pa.array([row[at] for row in rows], kind) for at, kind in enumerate(_PRODUCT.cells.types)]
-    faults = [(at, MALFORMED, line) for at, line in enumerate(lines) if products[at] is None]
+    faults = [RowFault(at, FaultKind.MALFORMED, line) for at, line in enumerate(lines) if products[at] is None]
     return _PRODUCT.batch(columns, len(lines), faults)
 
 
