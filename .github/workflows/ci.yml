@@ -18,7 +18,7 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 120
     container:
-      image: python:3.12-bookworm # .ci/run installs Debian's Java and Chromium, which needs root
+      image: python:3.11-bookworm # .ci/run installs Debian's Java and Chromium, which needs root
       options: --init --shm-size=1g # the tests kill processes, which an init must reap, and Chromium needs the memory
     steps:
       - uses: actions/checkout@v4
