@@ -39,8 +39,8 @@ def planned(matrix: csr_matrix, spend: np.ndarray, draws: int) -> tuple[dict[str
     pairs, plan, history = matrix.tocoo(), PlanSettings(), History(matrix, {"spend": spend})
     graph = Graph.from_edges(pairs.row, pairs.col, pairs.data, np.arange(matrix.shape[1]))
     designs = {name: design_of(name, graph, plan, 0) for name in plan.designs}
-    appraisals = [evaluate_design(name, design, graph, history, OPTIONS, draws) for name, design in designs.items()]
-    rows = plan_rows(appraisals, plan, "spend")
+    evaluations = [evaluate_design(name, design, graph, history, OPTIONS, draws) for name, design in designs.items()]
+    rows = plan_rows(evaluations, plan, "spend")
     return designs, rows.assign(cut=1 - rows.detectable_effect / rows.detectable_effect[0])
 
 

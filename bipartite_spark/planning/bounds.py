@@ -2,6 +2,8 @@
 
 Exposure is here the treated share of a unit's weight, and the n units are those with edges. So Δ is at most p(1 − p),
 and both bounds are in the metric's own units, squared.
+
+`comparison` reports them beside each design's power. They follow from the graph and the design, with no draws.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ from bipartite_spark.stats.numerics.arrays import Array
 
 
 def delta(graph: Graph, design: Design) -> float:
-    """The expected empirical variance of exposure, E[Σ_i (e_i − ē)² / n]."""
+    """Compute Δ, the expected empirical variance of exposure under a design: E[Σ_i (e_i − ē)² / n]."""
     shares = merge_columns(graph.shares, design.cluster)
     variance, spread = design.probability * (1 - design.probability), _column_variances(shares)
     if design.block is None:
@@ -28,7 +30,16 @@ def delta(graph: Graph, design: Design) -> float:
 
 
 def variance_floor(noise: Array, units: int, delta: float) -> Array:
-    """σ²/(nΔ): the least variance of an unbiased estimate of the effect of full exposure, if noise has variance σ²."""
+    """Compute σ²/(nΔ), the least variance of an unbiased estimate of the effect of full exposure.
+
+    Args:
+        noise: σ² for each metric: the variance that the adjusters leave.
+        units: n, the number of outcome units with edges.
+        delta: The design's Δ.
+
+    Returns:
+        A bound for each metric. NaN if exposure does not vary.
+    """
     return noise / (units * delta) if delta > 0 else np.full(len(noise), np.nan)
 
 
@@ -46,6 +57,8 @@ def variance_ceiling(largest: Array, graph: Graph, design: Design) -> Array:
 
     Args:
         largest: M for each metric: no outcome is larger in size.
+        graph: The graph before the test.
+        design: The design to be drawn on it.
 
     Returns:
         A bound for each metric. NaN where a unit is never fully exposed, or so rarely that the bound overflows.

@@ -3,6 +3,8 @@
 It maximises Σ_C [(1 + φ) Σ_i s_iC² − φ (Σ_i s_iC)²], where s_iC is outcome unit i's share of weight in cluster C. With
 φ = 1/(n − 1) that is proportional to Δ. Nodes are moved and then merged, level by level as in the Louvain method, on
 the bipartite graph itself: the graph between diversion units can be far larger.
+
+`designs` calls `cluster` for the design of that name. The inner loop is in `moves`.
 """
 
 from __future__ import annotations
@@ -19,7 +21,16 @@ _PAIRS_PER_EDGE, _PAIRS_ANYWAY = 20, 100_000_000
 
 
 def cluster(graph: Graph, max_share: float, seed: int) -> Array:
-    """Each diversion unit's cluster, numbered from 0. None has over `max_share` of the edges, unless it is one unit."""
+    """Group the diversion units that share outcome units.
+
+    Args:
+        graph: The whole graph.
+        max_share: No cluster has more than this share of the edges, unless it is one unit.
+        seed: Sets the order in which units are visited.
+
+    Returns:
+        Each diversion unit's cluster, numbered from 0, in the order of `graph.keys`.
+    """
     order = np.argsort(seeded(graph.keys, seed, _ORDER), kind="stable")
     position = np.argsort(order)
     shares = merge_columns(graph.shares, position)

@@ -1,4 +1,8 @@
-"""Each design's figures on the user's earlier data, and which design to recommend."""
+"""Each design's figures on the user's earlier data, and which design to recommend.
+
+`evaluate_design` runs in a task of `tasks`. On the driver, `plan_rows` and `power_curves` turn the evaluations into the
+tables of a `PlanResult`.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,17 @@ _CURVE_POINTS = 61
 
 @dataclass(frozen=True)
 class DesignEvaluation:
-    """One design, for each metric."""
+    """What one design would give.
+
+    Attributes:
+        design: Its name.
+        clusters: How many things it assigns: clusters, or else diversion units.
+        effective_clusters: Kish's effective number of those, by their share of the weight.
+        delta: Δ, the expected variance of exposure.
+        levels: Each metric's mean in the earlier data.
+        sensitivities: What it can detect in each metric.
+        bounds: The floor and the ceiling of each metric's variance. Ratios have none.
+    """
 
     design: str
     clusters: int
@@ -34,12 +48,24 @@ class DesignEvaluation:
     levels: dict[str, float]
     sensitivities: dict[str, Sensitivity]
     bounds: dict[str, tuple[float, float]]
-    """The floor and the ceiling of the variance. Ratios have none."""
 
 
 def evaluate_design(
     name: str, design: Design, graph: Graph, history: History, options: Options, draws: int
 ) -> DesignEvaluation:
+    """Work out a design's power and its bounds on the variance.
+
+    Args:
+        name: The design's name, one of `DESIGNS`.
+        design: The design.
+        graph: The graph that it was built on.
+        history: The earlier data, with its columns in the order of `graph.keys`.
+        options: The level and the seed of the analysis to come.
+        draws: How many A/A draws to analyse.
+
+    Returns:
+        The figures for every metric.
+    """
     delta, linked = bounds.delta(graph, design), np.diff(history.graph.indptr) > 0
     noise = np.array([_noise(history, metric, linked) for metric in history.metrics])
     largest = np.array([np.abs(values[linked]).max() for values in history.metrics.values()])
@@ -73,10 +99,19 @@ def _noise(history: History, metric: str, linked: np.ndarray) -> float:
     return float(fit.ssr / max(fit.df_resid, 1))
 
 
-def recommend(appraisals: Sequence[DesignEvaluation], metric: str, power: float) -> str | None:
-    """The simplest design that no other beats by more than luck could, or None if none can detect anything."""
+def recommend(evaluations: Sequence[DesignEvaluation], metric: str, power: float) -> str | None:
+    """Name the simplest design that no other beats by more than luck could.
+
+    Args:
+        evaluations: One for each design.
+        metric: The metric whose detectable effect decides.
+        power: The power at which it is to be detected.
+
+    Returns:
+        The design's name, or None if none can detect anything.
+    """
     best, to_beat = None, np.inf
-    for each in sorted(appraisals, key=lambda each: DESIGNS.index(each.design)):
+    for each in sorted(evaluations, key=lambda each: DESIGNS.index(each.design)):
         # An error that rests on k clusters varies by 1/√(2k) of itself from one period's outcomes to the next.
         luck = 2 / np.sqrt(2 * each.effective_clusters) if each.design == "cluster" else 0
         effect = each.sensitivities[metric].detectable(power)
@@ -85,11 +120,20 @@ def recommend(appraisals: Sequence[DesignEvaluation], metric: str, power: float)
     return best
 
 
-def plan_rows(appraisals: Sequence[DesignEvaluation], plan: PlanSettings, primary: str) -> pd.DataFrame:
-    """The rows of `plans`."""
-    recommended, rows = recommend(appraisals, primary, plan.power), []
-    for metric in appraisals[0].levels:
-        for each in appraisals:
+def plan_rows(evaluations: Sequence[DesignEvaluation], plan: PlanSettings, primary: str) -> pd.DataFrame:
+    """Build the table `plans`.
+
+    Args:
+        evaluations: One for each design.
+        plan: The settings block `plan`, for the power and the lift that are asked for.
+        primary: The metric by which a design is recommended.
+
+    Returns:
+        A row for each metric and design.
+    """
+    recommended, rows = recommend(evaluations, primary, plan.power), []
+    for metric in evaluations[0].levels:
+        for each in evaluations:
             found = each.sensitivities[metric]
             effect, level = found.detectable(plan.power), each.levels[metric]
             floor, ceiling = each.bounds.get(metric, (np.nan, np.nan))
@@ -115,15 +159,23 @@ def plan_rows(appraisals: Sequence[DesignEvaluation], plan: PlanSettings, primar
     return pd.DataFrame(rows, columns=list(COLUMNS["plans"]))
 
 
-def power_curves(appraisals: Sequence[DesignEvaluation], plan: PlanSettings) -> pd.DataFrame:
-    """The power of each design at launch effects from zero to past the largest detectable one."""
+def power_curves(evaluations: Sequence[DesignEvaluation], plan: PlanSettings) -> pd.DataFrame:
+    """Tabulate each design's power at launch effects from zero to past the largest detectable one.
+
+    Args:
+        evaluations: One for each design.
+        plan: The settings block `plan`, whose power and lift set the range.
+
+    Returns:
+        The columns metric, design, effect, lift and power. A metric in which nothing is detectable has no rows.
+    """
     curves = [pd.DataFrame(columns=["metric", "design", "effect", "lift", "power"])]
-    for metric, level in appraisals[0].levels.items():
-        marks = np.array([each.sensitivities[metric].detectable(plan.power) for each in appraisals])
+    for metric, level in evaluations[0].levels.items():
+        marks = np.array([each.sensitivities[metric].detectable(plan.power) for each in evaluations])
         if not (marks > 0).any():
             continue
         effects = np.linspace(0, 1.5 * np.nanmax([*marks, (plan.lift or 0) * level]), _CURVE_POINTS)
-        for each in appraisals:
+        for each in evaluations:
             columns = {"effect": effects, "lift": effects / level if level > 0 else np.nan}
             power = each.sensitivities[metric].power(effects)
             curves.append(pd.DataFrame({"metric": metric, "design": each.design, **columns, "power": power}))

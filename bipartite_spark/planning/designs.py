@@ -1,4 +1,8 @@
-"""The designs: which diversion units are drawn together, which against each other, and the draw itself."""
+"""The designs: which diversion units are drawn together, which against each other, and the draw itself.
+
+One `Design` serves both the A/A draws of `power` and the real draw of `bipartite assign`, so the design that is planned
+is the one that is run.
+"""
 
 from __future__ import annotations
 
@@ -38,11 +42,12 @@ class Design:
 
     @classmethod
     def bernoulli(cls, keys: Array, probability: float) -> Design:
+        """Toss a coin for each diversion unit, given their keys."""
         return cls(probability, np.arange(len(keys)), keys)
 
     @classmethod
     def blocked(cls, keys: Array, sizes: Array, probability: float) -> Design:
-        """Blocks of units of like size. Those left over, the smallest, join the last block."""
+        """Randomise within blocks of units of like size. Those left over, the smallest, join the last block."""
         denominator = Fraction(probability).limit_denominator(20).denominator
         width = denominator * ceil(_SMALLEST_BLOCK / denominator)
         rank = np.argsort(np.lexsort((keys, -coarsened(sizes))))
@@ -50,10 +55,12 @@ class Design:
 
     @classmethod
     def clustered(cls, keys: Array, cluster: Array, probability: float) -> Design:
+        """Toss a coin for each cluster, given each diversion unit's key and the number of its cluster."""
         return cls(probability, cluster, _smallest(keys, cluster))
 
     @cached_property
     def block_sizes(self) -> Array:
+        """The number of clusters in each block. Only a design with blocks has it."""
         assert self.block is not None
         return np.bincount(self.block)
 
@@ -82,6 +89,17 @@ class Design:
 
 
 def design_of(name: str, graph: Graph, plan: PlanSettings, seed: int) -> Design:
+    """Build a design by name.
+
+    Args:
+        name: `bernoulli`, `block` or `cluster`.
+        graph: The graph before the test.
+        plan: The settings block `plan`, for the chance of treatment and the largest cluster.
+        seed: The seed of the clustering.
+
+    Returns:
+        The design, with diversion units in the order of `graph.keys`.
+    """
     if name == "cluster":
         return Design.clustered(graph.keys, cluster(graph, plan.max_cluster_share, seed), plan.probability)
     if name == "block":

@@ -1,4 +1,7 @@
-"""A whole graph in memory, numbered so that the order in which its edges arrived leaves no trace."""
+"""A whole graph in memory, numbered so that the order in which its edges arrived leaves no trace.
+
+`tasks` builds it. Designs are made from it, and their bounds computed on it.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,8 @@ from bipartite_spark.stats.numerics.hashing import scramble
 
 @dataclass(frozen=True)
 class Graph:
+    """The graph as shares of each outcome unit's weight, with a column for each diversion unit in key order."""
+
     keys: Array
     """The hash of each diversion unit's id, sorted."""
     shares: csr_matrix
@@ -22,7 +27,17 @@ class Graph:
 
     @classmethod
     def from_edges(cls, outcome_keys: Array, diversion_keys: Array, weights: Array, keys: Array | None = None) -> Graph:
-        """`keys` may add diversion units that have no edges."""
+        """Build the graph from a list of edges in any order.
+
+        Args:
+            outcome_keys: The hash of each edge's outcome unit.
+            diversion_keys: The hash of each edge's diversion unit.
+            weights: Each edge's weight. Those of a repeated pair are added.
+            keys: The hashes of further diversion units, which may have no edges.
+
+        Returns:
+            The graph.
+        """
         keys = np.unique(diversion_keys if keys is None else np.concatenate([np.unique(diversion_keys), keys]))
         units, rows = np.unique(outcome_keys, return_inverse=True)
         columns = np.searchsorted(keys, diversion_keys)
@@ -33,12 +48,13 @@ class Graph:
 
 
 def coarsened(values: Array) -> Array:
-    """To 24 bits. Sums differ in their last bits from one partitioning to another, and that must not break a tie."""
+    """Round to 24 bits. Sums differ in their last bits between partitionings, and that must not break a tie."""
     mantissas, exponents = np.frexp(values)
     return np.ldexp(mantissas.astype(np.float32).astype(float), exponents)
 
 
 def totals(matrix: csr_matrix, axis: int) -> Array:
+    """Return the sums of a sparse matrix as a vector: of each column for axis 0, of each row for axis 1."""
     return np.asarray(matrix.sum(axis=axis)).ravel()
 
 

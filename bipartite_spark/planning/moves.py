@@ -1,4 +1,4 @@
-"""The inner loop of the clustering, compiled by numba."""
+"""The inner loop of `clustering`, compiled by numba. It stands apart so that numba is imported only to cluster."""
 
 from __future__ import annotations
 

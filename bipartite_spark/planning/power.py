@@ -2,6 +2,8 @@
 
 Adding t · exposure to an outcome moves `erl`'s interval by exactly t. So one draw with no effect tells, for every t at
 once, whether that effect would have been found: it is if t lifts the interval's lower end above zero.
+
+`comparison` calls `sensitivities` for each design.
 """
 
 from __future__ import annotations
@@ -44,7 +46,7 @@ class History:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """One metric under one design."""
+    """How large an effect on one metric a design can detect."""
 
     thresholds: Array
     """For each draw, the launch effect above which it finds one; sorted, and infinite if it has no interval."""
@@ -53,6 +55,7 @@ class Sensitivity:
     """Why some draws have no interval."""
 
     def power(self, effects: Array) -> Array:
+        """Return the share of draws that would find each of these launch effects."""
         return np.searchsorted(self.thresholds, effects) / len(self.thresholds)
 
     def detectable(self, power: float) -> float:
@@ -62,11 +65,22 @@ class Sensitivity:
 
 
 def default_draws(edges: int) -> int:
-    """Fewer on a large graph, where each takes long."""
+    """Choose the number of A/A draws, from 100 to 500: fewer on a graph with many edges, where each takes long."""
     return int(np.clip(100_000_000 // max(edges, 1), 100, 500))
 
 
 def sensitivities(history: History, design: Design, options: Options, draws: int) -> dict[str, Sensitivity]:
+    """Draw a design again and again on earlier data, and analyse each draw with `erl`.
+
+    Args:
+        history: The earlier data, in which nothing was treated.
+        design: The design to draw.
+        options: The level of the intervals, and the seed. No draw here is the one that the seed itself assigns.
+        draws: How many draws to make.
+
+    Returns:
+        The sensitivity of each metric and ratio.
+    """
     graph = merge_columns(history.graph, design.cluster)
     realized = None if history.realized is None else merge_columns(history.realized, design.cluster)
     strength = (graph if realized is None else realized).sum() / graph.shape[0]

@@ -1,4 +1,7 @@
-"""A plan, as text and as a page with power curves."""
+"""What `plan` returns: the comparison of designs, as text and as a page with power curves.
+
+`pipeline.planning` fills it with the tables from `comparison`. The page is made of the report's blocks.
+"""
 
 from __future__ import annotations
 
@@ -31,12 +34,29 @@ _BOUNDS = (
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PlanResult:
-    """What each design could detect. It prints itself."""
+    """What each design could detect. It prints as a table with advice, and shows as a page in a notebook.
+
+    Attributes:
+        name: The experiment's name.
+        asked: The settings block `plan`, with its defaults.
+        primary: The metric by which the design is chosen.
+        plans: A row for each metric and design, as in the table `plans`.
+        curves: The power at each size of effect, with the columns metric, design, effect, lift and power.
+        warnings: The messages of the checks that warned or failed on the earlier data.
+        includes_drift: Whether `realized_edges` was given, so that the figures allow for a changing graph.
+        report_path: Where the page was written, or None without an `output`.
+
+    Example:
+        ```python
+        result = bp.plan("plan.yaml")
+        print(result.recommended)
+        result.plans[["metric", "design", "detectable_lift"]]
+        ```
+    """
 
     name: str
     asked: PlanSettings
     primary: str
-    """The metric by which the design is chosen."""
     plans: pd.DataFrame
     curves: pd.DataFrame
     warnings: tuple[str, ...]
@@ -45,9 +65,11 @@ class PlanResult:
 
     @property
     def recommended(self) -> str | None:
+        """The name of the recommended design, or None if none can detect an effect on the primary metric."""
         return next(iter(self.plans.design[self.plans.recommended]), None)
 
     def to_html(self) -> str:
+        """Return the plan as one self-contained HTML page."""
         return render_page(f"Plan: {self.name}", self._sections())
 
     def _repr_html_(self) -> str:

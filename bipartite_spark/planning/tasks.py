@@ -1,4 +1,8 @@
-"""Planning on Spark. A design needs the whole graph, so each is worked out in one task."""
+"""Planning on Spark. A design needs the whole graph, so each is worked out in one task.
+
+`pipeline.planning` builds the `units` table from earlier data, and calls `evaluate_designs` for `bipartite plan` or
+`draw_assignment` for `bipartite assign`.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +41,15 @@ _TOO_LARGE = "Use a shorter window, or a part of the outcome units: `where: pmod
 
 
 def with_everyone_in_the_test(inputs: Inputs, plan: PlanSettings) -> Inputs:
-    """The inputs of an experiment on every diversion unit with edges, for the `units` stage to work on."""
+    """Pretend that every diversion unit with edges is in an experiment, so that the `units` stage can run.
+
+    Args:
+        inputs: The earlier data, which has no assignment.
+        plan: The settings block `plan`, for the chance of treatment.
+
+    Returns:
+        The same inputs, with all those units in control.
+    """
     chances = as_map([(TREATED, F.lit(plan.probability)), (CONTROL, F.lit(1 - plan.probability))])
     units = as_table(
         inputs.edges.select("diversion_unit").distinct(),
@@ -51,13 +63,26 @@ def with_everyone_in_the_test(inputs: Inputs, plan: PlanSettings) -> Inputs:
 
 
 def evaluate_designs(units: UnitTable, plan: PlanSettings, options: Options) -> list[DesignEvaluation]:
+    """Evaluate each design that is asked for, in a task of its own.
+
+    Args:
+        units: The `units` table of the earlier data.
+        plan: The settings block `plan`.
+        options: The level and the seed of the analysis to come.
+
+    Returns:
+        The evaluations, in the order of `plan.designs`.
+
+    Raises:
+        InputError: The graph has more edges than one task may hold.
+    """
     enforce("edges in one task", units.layout.links, "edges", _TOO_LARGE)
     rows = units.rows.select(*unit_columns(units.layout, frozenset({"outcomes", "design", "links"}))).repartition(1)
-    tasks = (partial(_appraise, position, units.layout, plan, options) for position in range(len(plan.designs)))
+    tasks = (partial(_evaluate_in_task, position, units.layout, plan, options) for position in range(len(plan.designs)))
     return payloads.collect(union(payloads.from_batches(rows, task) for task in tasks))
 
 
-def _appraise(
+def _evaluate_in_task(
     position: int, layout: Layout, plan: PlanSettings, options: Options, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[tuple[int, DesignEvaluation]]:
     units = Units.join([read_units(batch, layout) for batch in batches])
@@ -85,7 +110,21 @@ def _appraise(
 
 
 def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: PlanSettings, settings: Settings) -> DataFrame:
-    """The rows of `assignments`."""
+    """Draw the assignment, in one task.
+
+    Args:
+        inputs: Its `diversion_units` list every unit to assign.
+        units: The `units` table of the earlier data, for the graph.
+        name: The design's name.
+        plan: The settings block `plan`.
+        settings: For the seed of the clustering and of the draw.
+
+    Returns:
+        The rows of `assignments`, not yet computed.
+
+    Raises:
+        InputError: The graph has more edges than one task may cluster.
+    """
     listed = inputs.diversion_units.select("diversion_unit", diversion_key(settings).alias("link_keys"))
     links = units.rows.select(
         F.xxhash64("outcome_unit").alias("unit"), F.inline(F.arrays_zip("link_keys", "link_weights"))

@@ -24,8 +24,8 @@ def compare(history, plan, draws):
     edges = history.graph.tocoo()
     graph = Graph.from_edges(edges.row, edges.col, edges.data, np.arange(history.graph.shape[1]))
     designs = {name: design_of(name, graph, plan, 0) for name in plan.designs}
-    appraisals = [evaluate_design(name, design, graph, history, OPTIONS, draws) for name, design in designs.items()]
-    return designs, plan_rows(appraisals, plan, next(iter(history.metrics)))
+    evaluations = [evaluate_design(name, design, graph, history, OPTIONS, draws) for name, design in designs.items()]
+    return designs, plan_rows(evaluations, plan, next(iter(history.metrics)))
 
 
 @pytest.mark.parametrize("probability", [0.5, 0.2])

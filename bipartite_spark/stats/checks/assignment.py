@@ -1,4 +1,7 @@
-"""Checks on the assignment: the sizes of the arms, and whether treatment changed the graph."""
+"""Checks on the assignment: the sizes of the arms, and whether treatment changed the graph.
+
+They have no pass of their own. `graph.describe_graph` calls them, since it has each diversion unit's strength.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,15 @@ _SAMPLE_RATIO_LEVEL = 0.001
 
 
 def assignment_sums(diversion: DiversionUnits, strengths: Array) -> Totals:
-    """`strengths` has each diversion unit's strength in `edges`, then in `realized_edges`."""
+    """Reduce a batch of diversion units to the totals that `assignment_checks` judges.
+
+    Args:
+        diversion: The batch.
+        strengths: Two columns: each unit's strength in `edges`, and in `realized_edges`.
+
+    Returns:
+        The number treated in each arm, with its mean and variance under the design, and each arm's `Contrast`.
+    """
     columns, chances = np.hstack([strengths, diversion.earlier]), diversion.probabilities
     totals: Totals = {
         "treated": np.bincount(diversion.arm + 1, minlength=chances.shape[1] + 1)[1:],
@@ -31,6 +42,13 @@ def assignment_sums(diversion: DiversionUnits, strengths: Array) -> Totals:
 
 
 def assignment_checks(rows: ResultRows, totals: Totals, layout: Layout) -> None:
+    """Add `sample_ratio`, `graph_changed` and any `realized_graph_changed` for each arm.
+
+    Args:
+        rows: Where the checks are added.
+        totals: `assignment_sums` over all diversion units.
+        layout: The description of the `units` table.
+    """
     # One failure stops the decision on every arm, so the arms share the chance of a false alarm.
     threshold = round(-ndtri(ndtr(-THRESHOLD) / len(layout.arms)), 2)
     for arm in range(len(layout.arms)):

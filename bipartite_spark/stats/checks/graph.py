@@ -1,4 +1,8 @@
-"""Describing the graph, and checking it and the assignment."""
+"""The one pass over the graph that describes it, and checks it and the assignment.
+
+Both a run and `bipartite check` start it from the table of checks. Its summaries feed the report's figures of degrees
+and concentration.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +22,15 @@ _STRENGTH_BINS_IN_A_DOUBLING = 4
 
 
 def describe_graph(layout: Layout) -> MultiPass[ResultRows]:
+    """Summarise both sides of the graph, in one scan.
+
+    Args:
+        layout: The description of the `units` table. Without a graph, nothing is read.
+
+    Returns:
+        A `MultiPass` with the summaries and `dominant_unit` for each side; in an experiment also the checks of the
+        assignment and `graph_coverage`.
+    """
     rows = ResultRows()
     if not layout.has_graph:
         rows.summarise("graph", {"outcome_units": layout.rows})

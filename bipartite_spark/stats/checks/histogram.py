@@ -1,4 +1,4 @@
-"""The histogram of exposure, for the report."""
+"""The histogram of exposure. It runs with the checks, and the report draws it from `summaries`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,13 @@ _BINS = 40
 
 
 def exposure_histogram() -> MultiPass[ResultRows]:
-    """Up to four standard deviations from the mean. The outer bins take all that is beyond."""
+    """Count the units by exposure, in two scans: one for the range, and one for the bins.
+
+    The bins span up to four standard deviations from the mean. The outer ones take all that is beyond.
+
+    Returns:
+        A `MultiPass` with the summaries `exposure` and `exposure_histogram`.
+    """
 
     def summarise(units: Units) -> Totals:
         fractions = np.count_nonzero(rounded(units.dose) % 1)

@@ -51,10 +51,11 @@ class Largest:
 
     @classmethod
     def of(cls, values: Array, keys: Array) -> Largest:
+        """Pick the largest of a batch's values, given the key of each. Zeros are left out."""
         sizes = np.abs(values)
         least = np.partition(sizes, -_TAIL)[-_TAIL] if len(sizes) > _TAIL else 0.0
-        kept = np.flatnonzero((sizes >= least) & (sizes > 0))
-        order = kept[np.lexsort((keys[kept], -sizes[kept]))[:_TAIL]]
+        in_tail = np.flatnonzero((sizes >= least) & (sizes > 0))
+        order = in_tail[np.lexsort((keys[in_tail], -sizes[in_tail]))[:_TAIL]]
         return cls(values[order], keys[order])
 
     def __add__(self, other: Largest) -> Largest:
@@ -62,11 +63,14 @@ class Largest:
 
 
 def outsized_units(layout: Layout, ids: Callable[[Sequence[int]], list[str]]) -> MultiPass[ResultRows]:
-    """One row of `checks` for each metric, as it is estimated: after any cap, and added up over a unit's periods.
+    """Look for outsized units in each metric as it is estimated: after any cap, and added up over a unit's periods.
 
     Args:
         layout: The description of the `units` table.
         ids: Looks up the ids of units by their keys. It is called once, and only if some unit is outsized.
+
+    Returns:
+        A `MultiPass` with a row of `checks` for each metric that is not zero throughout.
     """
     totals = yield from single_pass(Pass(_summarise, reads=frozenset({"outcomes"})))
     tails = {metric: totals[position] for position, metric in enumerate(layout.metrics) if totals[position]["nonzero"]}
@@ -127,7 +131,8 @@ def _judge(largest: Largest, total: float, absolute_total: float, nonzero: int) 
     is_plain = len(sizes) == _TAIL and sizes[0] >= _PLAIN_GAP * sizes[1] and shares[0] >= _FAILING_SHARE
     outliers = _count_outliers(sizes) or int(is_plain)
     if outliers and (share := shares[outliers - 1]) >= _WARNING_SHARE:
-        gap = f"{'each at least ' * (outliers > 1)}{sizes[outliers - 1] / sizes[outliers]:,.0f} times the next largest"
+        each = "each at least " if outliers > 1 else ""
+        gap = f"{each}{sizes[outliers - 1] / sizes[outliers]:,.0f} times the next largest"
         return _Finding("fail" if share >= _FAILING_SHARE else "warn", outliers, share, gap)
     if shares[0] >= _DOMINANT_SHARE and (multiple := shares[0] * nonzero) >= _DOMINANT_MULTIPLE:
         return _Finding("fail", 1, shares[0], f"{multiple:,.0f} times the mean of the units that have any")

@@ -1,4 +1,4 @@
-"""The course of each metric over periods, for the report."""
+"""The course of each metric over periods. It runs with the checks, and the report draws it from `summaries`."""
 
 from __future__ import annotations
 
@@ -15,7 +15,14 @@ from bipartite_spark.stats.results import ResultRows
 
 
 def period_effects(layout: Layout) -> MultiPass[ResultRows]:
-    """Each period's mean, and its intercept beside one slope on exposure (Doudchenko et al., section 4.2)."""
+    """Find each period's mean, and its intercept beside one slope on exposure (Doudchenko et al., section 4.2).
+
+    Args:
+        layout: The description of a `units` table with periods.
+
+    Returns:
+        A `MultiPass` with the summaries `period_time`, `period_mean`, `period_intercept` and `logistic_fit`.
+    """
 
     def summarise(units: Units) -> Totals:
         columns = np.column_stack([units.dose, units.metrics])
@@ -38,7 +45,7 @@ def period_effects(layout: Layout) -> MultiPass[ResultRows]:
 
 
 def period_times(periods: tuple[str, ...]) -> Array:
-    """Numbers as they are; dates as days from the first; anything else by its place."""
+    """Place periods on a time axis: numbers as they are, dates as days from the first, anything else by its rank."""
     try:
         return np.array([float(period) for period in periods])
     except ValueError:
@@ -51,7 +58,11 @@ def period_times(periods: tuple[str, ...]) -> Array:
 
 
 def logistic_fit(times: Array, values: Array) -> dict[str, float]:
-    """capacity / (1 + exp(−rate · (t − midpoint))) by least squares. Empty if the points show no such curve."""
+    """Fit capacity / (1 + exp(−rate · (t − midpoint))) to values at these times, by least squares.
+
+    Returns:
+        The three parameters by name, or nothing if the points show no such curve.
+    """
     from scipy.optimize import least_squares
     from scipy.special import expit
 

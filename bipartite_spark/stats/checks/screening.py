@@ -1,4 +1,8 @@
-"""Metrics on which nothing can be estimated, and what the adjusters leave of the others."""
+"""Finds the metrics on which nothing can be estimated, and what the adjusters leave of the others.
+
+`stats.analysis` screens every segment beside the estimators, even when the checks are off. Their numbers for a metric
+that is screened out are then withdrawn.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bipartite_spark.stats.design.erl import OUTCOME_IS_GRAPH
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
@@ -13,10 +18,6 @@ from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.results import ResultRows, segment_label
 
-OUTCOME_IS_GRAPH = (
-    "Strength and the covariates explain this metric entirely, as when edges are weighted by the metric itself. "
-    "Build the edges from a period before the test."
-)
 _BINARY = (
     "{} is 0 or 1, so it cannot grow in step with the weight in `realized_edges`. Trust the sign of its effect, but "
     "expect the size to be understated. Prefer a count or a sum for a guardrail."
@@ -25,13 +26,31 @@ _BINARY = (
 
 @dataclass(frozen=True)
 class Screen:
+    """What screening found in one segment.
+
+    Attributes:
+        segment: The segment, or None for all units.
+        reasons: For each metric that has no estimate here, why.
+        rows: The checks and summaries that came of it.
+    """
+
     segment: Segment | None
     reasons: dict[str, str]
-    """Why a metric has no estimate in this segment."""
     rows: ResultRows
 
 
 def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> MultiPass[Screen]:
+    """Screen every metric in one scan: is it constant, or fixed by the adjusters?
+
+    Args:
+        layout: The description of the `units` table.
+        segment: The outcome units to screen, or None for all.
+        with_checks: Whether sound metrics get rows too: a passed `outcome_is_graph`, `binary_metric` and `sensitivity`.
+
+    Returns:
+        A `MultiPass` with the findings.
+    """
+
     def summarise(units: Units) -> Totals:
         columns = [units.adjusters, units.period_indicators, units.dose, units.metrics, units.earlier]
         return {0: Moments.of(np.column_stack([*columns, units.strength]), units.count)}
@@ -41,7 +60,9 @@ def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> MultiP
     reasons, rows, here = dict(layout.unusable_metrics), ResultRows(), " in this segment" if segment else ""
     for position, metric in enumerate(layout.metrics):
         column, keys = dose + 1 + position, {"metric": metric, "segment": segment_label(segment)}
-        inputs = [*range(dose), *[column + len(layout.metrics)] * layout.has_earlier]
+        inputs = list(range(dose))
+        if layout.has_earlier:
+            inputs.append(column + len(layout.metrics))
         fit = Regression.solve(moments, inputs, [dose, column])
         if metric in layout.unusable_metrics:
             continue

@@ -1,4 +1,7 @@
-"""Overlap and balance of the weighted estimators."""
+"""Overlap and balance of the weighted estimators.
+
+The table of checks starts this pass when GPS estimators are run. It also summarises the weights for the report.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +28,16 @@ _LOG_EDGES = np.arange(-12, 9) / 4 + 0.125
 
 
 def weight_checks(layout: Layout, options: Options, models: Models) -> MultiPass[ResultRows]:
+    """Judge the weights of each estimator that has any, in one scan.
+
+    Args:
+        layout: The description of the `units` table.
+        options: The estimators, their form and the headline.
+        models: The exposure models of all units.
+
+    Returns:
+        A `MultiPass` with the checks `overlap`, `balance` and `redundant_columns`, and the summaries of the weights.
+    """
     rows, linear = ResultRows(), models["linear"]
     if linear.redundant:
         message = f"Constant or explained by other adjusters, and so left out: {', '.join(linear.redundant)}."

@@ -1,4 +1,7 @@
-"""Comparing treated with control diversion units."""
+"""The regression-adjusted difference between treated and control diversion units.
+
+`direct` applies it to the metrics, and the check `graph_changed` to the units' strength.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +26,7 @@ class Contrast:
 
     @classmethod
     def of(cls, columns: Array, contrast: Array) -> Contrast:
+        """Summarise a batch of diversion units, given a matrix of their values and `DiversionUnits.contrast`."""
         weights = [(contrast != 0) * 1.0, np.maximum(contrast, 0), np.maximum(-contrast, 0), contrast**2]
         return cls(*(Moments.of(columns, own) for own in weights))
 
@@ -32,7 +36,14 @@ class Contrast:
         )
 
     def adjusted(self, fit: Regression) -> tuple[Array, Array]:
-        """For g = contrast × residual: Σg by target, and Σgg'."""
+        """Compare the arm with control on the residuals of a regression.
+
+        Args:
+            fit: A regression on the moments `plain`.
+
+        Returns:
+            With g = contrast × residual: Σg for each target, and the matrix Σgg', which estimates its covariance.
+        """
         treated, control = (part.weight * (part.mean - self.plain.mean) for part in (self.treated, self.control))
         mapping = fit.residual_map
         return (treated - control) @ mapping, mapping.T @ self.squared.squares_about(self.plain.mean) @ mapping

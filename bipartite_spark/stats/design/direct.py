@@ -1,4 +1,8 @@
-"""`direct`: the usual A/B test between diversion units."""
+"""`direct`: the usual A/B test between diversion units.
+
+It counts what treated units took from their rivals as a gain. It is run beside `erl` so that the difference between the
+two can be reported as cannibalisation.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +33,15 @@ _COUNTED_ONCE = (
 
 
 def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
-    """It counts what treated units took from their rivals as a gain."""
+    """Compare each treated arm's diversion units with control, in one scan.
+
+    Args:
+        layout: The description of the `units` table.
+        options: The level, the replicates, and which metrics cannot be split among diversion units.
+
+    Returns:
+        A `MultiPass` whose rows of `estimates` hold the launch and relative effects for each metric and arm.
+    """
     arms, metrics, rows = range(len(layout.arms)), len(layout.metrics), ResultRows()
 
     def summarise(diversion: DiversionUnits, _: Array) -> Totals:
@@ -51,7 +63,8 @@ def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
         buckets = totals.get(("buckets", arm))
         centred = None if buckets is None else buckets[:, :-1] - buckets[:, -1:] * means
         for column, metric in enumerate(layout.metrics):
-            fit = Regression.solve(contrast.plain, [metrics + column] * layout.has_earlier, [column, treated])
+            earlier = [metrics + column] if layout.has_earlier else []
+            fit = Regression.solve(contrast.plain, earlier, [column, treated])
             sums, variance = contrast.adjusted(fit)
             if metric in options.winsorized:
                 effects = dict.fromkeys(_EFFECTS, not_estimable(_CAPPED))

@@ -1,4 +1,8 @@
-"""`erl` in one segment: its regressions, its rows and the checks that share its sums."""
+"""`erl`, the exposure-reweighted linear estimator, from its first scan to its rows.
+
+`stats.analysis` runs `erl_results` for each segment, and planning for each draw of a design. This module orders the
+work: the sums are in `erl_sums`, the effects in `erl_effects` and the checks in `erl_checks`.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.checks.screening import OUTCOME_IS_GRAPH
 from bipartite_spark.stats.design import erl_checks
-from bipartite_spark.stats.design.erl_effects import EFFECTS, System, effect_rows
+from bipartite_spark.stats.design.erl_effects import EFFECTS, EffectSystem, effect_rows
 from bipartite_spark.stats.design.erl_sums import READS, DesignMatrix, adjusted_totals
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, sharing_scans, single_pass
@@ -19,12 +22,16 @@ from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import ResultRows, Row, not_estimable, segment_label
 
+OUTCOME_IS_GRAPH = (
+    "Strength and the covariates explain this metric entirely, as when edges are weighted by the metric itself. "
+    "Build the edges from a period before the test."
+)
 _NO_EXPOSURE = "Exposure does not vary once strength and the covariates are held fixed, so no effect is identified."
 _NO_SIGNAL = "The assignment does not move exposure here: there are too few diversion units."
 
 
 @dataclass(frozen=True)
-class _Group:
+class _MetricGroup:
     """Metrics that share a regression. Each metric's earlier value enters its own regression only."""
 
     columns: list[int]
@@ -32,34 +39,45 @@ class _Group:
     """Where each metric is among the columns. A ratio has two parts: its numerator and its denominator."""
 
 
-def _groups(layout: Layout) -> list[_Group]:
+def _metric_groups(layout: Layout) -> list[_MetricGroup]:
     names: dict[str, tuple[str, ...]] = {name: (name,) for name in layout.metrics}
     parts = {name: [layout.metrics.index(part) for part in of] for name, of in {**names, **layout.ratios}.items()}
     if layout.has_earlier:
-        return [_Group(own, {name: list(range(len(own)))}) for name, own in parts.items()]
-    return [_Group(list(range(len(layout.metrics))), parts)]
+        return [_MetricGroup(own, {name: list(range(len(own)))}) for name, own in parts.items()]
+    return [_MetricGroup(list(range(len(layout.metrics))), parts)]
 
 
 def erl_results(layout: Layout, options: Options, segment: Segment | None) -> MultiPass[ResultRows]:
+    """Estimate the effects of every arm on every metric, in two scans.
+
+    Args:
+        layout: The description of the `units` table, which must be that of an experiment.
+        options: The level, the replicates, the seed, and whether to run the checks.
+        segment: The outcome units to estimate on, or None for all. Most checks run only on all.
+
+    Returns:
+        A `MultiPass` whose rows hold the marginal, launch and relative effects, and the checks that share their sums.
+    """
     arms = [DesignMatrix(layout, arm) for arm in range(len(layout.arms))]
     step = Pass(lambda units: {arm.arm: arm.summarise(units) for arm in arms}, segment=segment, reads=READS)
     totals = yield from single_pass(step)
     moments, means = [totals[arm.arm]["weighted"] for arm in arms], totals[0]["sums"] / totals[0]["count"]
-    plans = [_analyse(group, arms, moments, means, options, segment) for group in _groups(layout)]
+    multi_passes = [_analyse(group, arms, moments, means, options, segment) for group in _metric_groups(layout)]
     if options.checks and segment is None:
-        plans += [erl_checks.placebo(arm, moments[arm.arm]) for arm in arms if layout.has_earlier]
-        plans.append(erl_checks.undeclared_clusters())
-    return ResultRows().extend(*(yield from sharing_scans(plans)))
+        multi_passes += [erl_checks.placebo(arm, moments[arm.arm]) for arm in arms if layout.has_earlier]
+        multi_passes.append(erl_checks.undeclared_clusters())
+    return ResultRows().extend(*(yield from sharing_scans(multi_passes)))
 
 
 def _analyse(
-    group: _Group,
+    group: _MetricGroup,
     arms: list[DesignMatrix],
     moments: list[Moments],
     means: Array,
     options: Options,
     segment: Segment | None,
 ) -> MultiPass[ResultRows]:
+    """Solve one group's regression for each arm from the first scan's moments, and ask for the second scan."""
     first, layout, rows = arms[0], arms[0].layout, ResultRows()
     inputs = first.adjusters + [first.earlier(metric) for metric in group.columns if layout.has_earlier]
     targets = [*map(first.metric, group.columns), *first.exposures, *first.realized_strength]
@@ -94,10 +112,10 @@ def _analyse(
                 [single_pass(adjusted_totals(arm, fits[arm.arm], segment, replicated=replicated)) for arm in arms]
             ),
             sharing_scans([erl_checks.curvature_sums(arm, fit) for arm, fit in checked]),
-            sharing_scans([erl_checks.randomisation(arm, fit, tested, options) for arm, fit in checked]),
+            sharing_scans([erl_checks.randomisation(arm, fit, tested, options.inference.seed) for arm, fit in checked]),
         ]
     )
-    system = System(sums, means[targets], len(group.columns), float(means[0]))
+    system = EffectSystem(sums, means[targets], len(group.columns), float(means[0]))
     signals = [own["sum"] @ system.exposure(arm) for arm, own in enumerate(sums)]
     if min(signals) <= 1e-9 * moments[0].weight * moments[0].mean[0]:
         return record(lambda *_: _refusal(_NO_SIGNAL))

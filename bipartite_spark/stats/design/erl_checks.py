@@ -1,10 +1,14 @@
-"""Design-based tests of what `erl` assumes."""
+"""Design-based tests of what `erl` assumes.
+
+They need its regressions, so `erl` starts them and they share its two scans. The checks that stand alone are in
+`stats.checks`.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from bipartite_spark.stats.design.erl_effects import System
+from bipartite_spark.stats.design.erl_effects import EffectSystem
 from bipartite_spark.stats.design.erl_sums import (
     PAIR,
     READS,
@@ -20,7 +24,6 @@ from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, 
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
-from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import THRESHOLD, ResultRows, Row
 
 _FEWEST_EFFECTIVE_UNITS = 30
@@ -36,6 +39,7 @@ def _without_pair(fit: Regression, targets: list[int]) -> Regression:
 
 
 def effective_units(rows: ResultRows, effective: float, keys: Row) -> None:
+    """Add the check `effective_units` to `rows`, given their number and the row's metric, segment and arm."""
     message = f"The estimate rests on {effective:,.0f} effective diversion units."
     few = effective < _FEWEST_EFFECTIVE_UNITS
     if few:
@@ -51,7 +55,15 @@ def effective_units(rows: ResultRows, effective: float, keys: Row) -> None:
 
 
 def placebo(columns: DesignMatrix, moments: Moments) -> MultiPass[ResultRows]:
-    """Treatment cannot have moved a metric's earlier value."""
+    """Test for an effect on each metric's earlier value, which treatment cannot have moved.
+
+    Args:
+        columns: The design matrix of the arm.
+        moments: Its weighted moments over all outcome units.
+
+    Returns:
+        A `MultiPass` with a row of the check `placebo` for each metric.
+    """
     rows, metrics = ResultRows(), columns.layout.metrics
     if moments.weight == 0:
         return rows
@@ -110,10 +122,15 @@ def _deviation(diversion: DiversionUnits, arm: int) -> Array:
 
 
 def curvature_sums(columns: DesignMatrix, fit: Regression) -> MultiPass[Totals]:
-    """Under a linear response, residuals are uncorrelated with products of two or three different assignments.
+    """Add up the terms of the test of curvature, for one arm's design matrix and the regression on it.
+
+    Under a linear response, residuals are uncorrelated with products of two or three different assignments.
 
     With x_ij = W_ij (Z_j − p_j)/s_i, those products add up to H2 = (Σx)² − Σx² and its analogue of order three. Each
     diversion unit's term is Σ_i u_i r_i x_ij H(i without j), which is a polynomial in its own Z_j − p_j.
+
+    Returns:
+        A `MultiPass` with the totals that `curvature` judges, by order.
     """
     plain = _without_pair(fit, [target for target in fit.targets if target not in columns.realized_strength])
     arm = columns.arm
@@ -142,7 +159,16 @@ def curvature_sums(columns: DesignMatrix, fit: Regression) -> MultiPass[Totals]:
     return single_pass(Pass(on_units, on_diversion_units, reads=READS | {"links"}, sent=5 * len(plain.targets)))
 
 
-def curvature(rows: ResultRows, sums: Totals, system: System, position: int, keys: Row) -> None:
+def curvature(rows: ResultRows, sums: Totals, system: EffectSystem, position: int, keys: Row) -> None:
+    """Add the check `curvature` for one metric and arm.
+
+    Args:
+        rows: Where the check is added.
+        sums: The arm's totals from `curvature_sums`.
+        system: The slopes, which are taken out of the metric first.
+        position: The metric's position among the targets.
+        keys: The row's metric, segment, arm and estimator.
+    """
     outcome = system.target(position)[: system.exposures.stop]
     outcome[system.exposures] -= system.marginals(system.target(position))
     values = [0.0]
@@ -162,15 +188,23 @@ def curvature(rows: ResultRows, sums: Totals, system: System, position: int, key
     rows.check("curvature", verdict, message, value=value, threshold=THRESHOLD, **keys)
 
 
-def randomisation(
-    columns: DesignMatrix, fit: Regression, metrics: dict[str, int], options: Options
-) -> MultiPass[ResultRows]:
-    """An exact test of no effect at all. With many diversion units the normal p-value needs no second opinion."""
+def randomisation(columns: DesignMatrix, fit: Regression, metrics: dict[str, int], seed: int) -> MultiPass[ResultRows]:
+    """Run an exact test of no effect at all. With many diversion units the normal p-value needs no second opinion.
+
+    Args:
+        columns: The design matrix of the arm.
+        fit: The regression on it.
+        metrics: Each metric to test, with its position among the targets.
+        seed: The seed of the redraws.
+
+    Returns:
+        A `MultiPass` with a row of the check `randomisation` for each metric, or none above `MOST_UNITS`.
+    """
     rows, layout = ResultRows(), columns.layout
     if layout.diversion_units > MOST_UNITS:
         return rows
     plain = _without_pair(fit, [fit.targets[position] for position in metrics.values()])
-    seed, blocked = options.inference.seed, layout.has_blocks
+    blocked = layout.has_blocks
     step = adjusted_totals(columns, plain, None, lambda totals: {0: p_values(totals, blocked, seed)})
     for metric, p_value in zip(metrics, (yield from single_pass(step))[0], strict=True):
         message = (

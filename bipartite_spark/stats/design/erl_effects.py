@@ -1,4 +1,7 @@
-"""From the design sums of all arms to the marginal, launch and relative effects of one metric."""
+"""From the design sums of all arms to the marginal, launch and relative effects of one metric.
+
+`erl` calls `effect_rows` once its scans are done. No data is read here.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +21,11 @@ _NO_LAUNCH_GRAPH = "Treatment changes the graph too much, or too uncertainly, to
 
 
 @dataclass(frozen=True)
-class System:
-    """One regression's targets: its metrics, then each arm's exposure, then any realised strength.
+class EffectSystem:
+    """The linear equations that give every arm's slope on every target of one regression.
 
-    An outcome is a vector of coefficients on those targets.
+    The targets are its metrics, then each arm's exposure, then any realised strength. An `outcome` is a vector of
+    coefficients on those targets. `means` has the mean of each target, and `metrics` says how many are metrics.
     """
 
     sums: list[Totals]
@@ -33,13 +37,16 @@ class System:
 
     @property
     def has_realized(self) -> bool:
+        """Whether the last target is the realised strength."""
         return len(self.means) > self.exposures.stop
 
     def target(self, position: int) -> Array:
+        """Return the outcome that is the target at this position alone."""
         return np.eye(len(self.means))[position]
 
     @property
     def exposures(self) -> slice:
+        """Where the arms' exposures are among the targets."""
         return slice(self.metrics, self.metrics + len(self.sums))
 
     @cached_property
@@ -49,6 +56,7 @@ class System:
         return np.linalg.solve(totals[:, self.exposures], totals)
 
     def marginals(self, outcome: Array) -> Array:
+        """Return the slope of an outcome on each arm's exposure."""
         return self._slopes @ outcome
 
     def alone(self, outcome: Array, arm: int) -> Array:
@@ -60,9 +68,11 @@ class System:
         return cleaned
 
     def exposure(self, arm: int) -> Array:
+        """Return one arm's exposure as an outcome."""
         return self.target(self.exposures.start + arm)
 
     def slope(self, outcome: Array, arm: int, options: Options) -> Slope:
+        """Return the slope of an outcome on one arm's exposure, with its interval."""
         pair, sums = np.array([self.alone(outcome, arm), self.exposure(arm)]), self.sums[arm]
         variances = [pair @ sums[kind] @ pair.T for kind in ("observed", "expected")]
         return Slope.of(pair @ sums["sum"], variances, options, sums["buckets"] @ pair.T if "buckets" in sums else None)
@@ -86,8 +96,18 @@ class System:
         return float(covariance[0, 1] / covariance[0, 0]) if covariance[0, 0] > 0 else 0.0
 
 
-def effect_rows(system: System, parts: list[int], arm: int, options: Options) -> dict[str, Row]:
-    """By effect, for the metric at this position among the targets, or for the ratio of those at two."""
+def effect_rows(system: EffectSystem, parts: list[int], arm: int, options: Options) -> dict[str, Row]:
+    """Compute one arm's effects on one metric or ratio.
+
+    Args:
+        system: The sums of the regression that holds the metric.
+        parts: The metric's position among the targets, or those of a ratio's numerator and denominator.
+        arm: The position of the treated arm.
+        options: The level of the intervals.
+
+    Returns:
+        For each of `EFFECTS`, the numbers and the status of its row in `estimates`.
+    """
     strength, exposure = system.launch_strength(arm), system.means @ system.exposure(arm)
     outcome, is_ratio = system.target(parts[0]), len(parts) == 2
     if np.isnan(strength):

@@ -3,12 +3,14 @@
 After Harshaw, Sävje, Eisenstat, Mirrokni and Pouget-Abadie (2023). docs/methods.md has the formulas. Each diversion
 unit's adjusted total A_j is linear in the outcome, so the totals of all metrics and exposures, and their
 cross-products, answer for any combination of them: a ratio, or Y − t·E for every t.
+
+`erl` runs the passes that are defined here, and hands their totals to `erl_effects`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -22,17 +24,22 @@ from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 
 READS = frozenset({"outcomes", "design"})
 PAIR = 2
-"""The position of `pair` among the columns."""
+"""The position in the design matrix of the products of two different assignments, ((Σx)² − Σx²)/s²."""
 
 
 @dataclass(frozen=True)
 class DesignMatrix:
-    """For one arm: X, then the earlier values, the metrics, each arm's exposure and any realised strength."""
+    """The columns of `erl`'s regressions for one treated arm, and the position of each.
+
+    In order: the adjusters X (strength, expected exposure, `PAIR`, exposure to the other arms, covariates and periods),
+    the earlier values, the metrics, each arm's exposure and any realised strength.
+    """
 
     layout: Layout
     arm: int
 
     def of(self, units: Units) -> Array:
+        """Build the matrix for a batch that was read with `READS`."""
         deviation = units.planned_exposure[:, self.arm] - units.expected_exposure[:, self.arm]
         own = units.own_variation[:, self.arm]
         # With one edge the two terms cancel exactly, and rounding error must not become a column.
@@ -48,60 +55,113 @@ class DesignMatrix:
                 units.earlier,
                 units.metrics,
                 units.arm_exposure,
-                *[units.realized_strength] * self.layout.has_realized,
+                *([units.realized_strength] if self.layout.has_realized else []),
             ]
         )
 
     @property
     def adjusters(self) -> list[int]:
+        """The positions of the columns of X."""
         layout = self.layout
         covariates = len(layout.covariates) + sum(len(levels) - 1 for levels in layout.categories.values())
         return list(range(2 + len(layout.arms) + covariates + max(len(layout.periods) - 1, 0)))
 
     def earlier(self, metric: int) -> int:
+        """Return the position of a metric's earlier value, given the metric's place in the layout."""
         return len(self.adjusters) + metric
 
     def metric(self, metric: int) -> int:
-        return self.earlier(metric) + len(self.layout.metrics) * self.layout.has_earlier
+        """Return the position of a metric, given its place in the layout."""
+        return self.earlier(metric) + (len(self.layout.metrics) if self.layout.has_earlier else 0)
 
     @property
     def exposures(self) -> list[int]:
+        """The position of each treated arm's exposure."""
         return [self.metric(len(self.layout.metrics)) + arm for arm in range(len(self.layout.arms))]
 
     @property
     def realized_strength(self) -> list[int]:
-        return [self.exposures[-1] + 1] * self.layout.has_realized
+        """The position of the realised strength, or none without a realised graph."""
+        return [self.exposures[-1] + 1] if self.layout.has_realized else []
 
     def summarise(self, units: Units) -> Totals:
+        """Reduce a batch to the columns' moments under the regression's weights, their plain sums, and the count."""
         columns = self.of(units)
         weighted = Moments.of(columns, units.strength * regression_weights(units))
         return {"weighted": weighted, "sums": units.count @ columns, "count": units.count.sum()}
 
 
 def reciprocal(values: Array) -> Array:
+    """Return 1/values, with 0 where a value is not positive."""
     return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
 
 
 def regression_weights(units: Units) -> Array:
-    """c = s / ΣW², and 0 without edges. The regression's weights are u = s·c."""
+    """Return each unit's c = s / ΣW², or 0 without edges. The regression's weights are u = s·c, with s the strength."""
     return units.strength * reciprocal(units.squared_strength)
+
+
+@dataclass(frozen=True)
+class AdjustedTotals:
+    """Each diversion unit's adjusted totals for one arm, beside how it was assigned. Every field has a row for each.
+
+    Attributes:
+        key: Its key, shortened so that a double holds it exactly.
+        block: Its block's key, shortened likewise.
+        treated: Whether it is in the arm.
+        chance: Its probability of being in the arm.
+        contrast: `DiversionUnits.contrast`, which is 0 for the units of another treated arm.
+        contrast_variance: The variance of that contrast under the design.
+        totals: A_j, with a column for each target of the regression.
+    """
+
+    key: Array
+    block: Array
+    treated: Array
+    chance: Array
+    contrast: Array
+    contrast_variance: Array
+    totals: Array
+
+    def packed(self) -> Array:
+        """Return the fields as one matrix of doubles, the form in which rows travel between the steps of a pass."""
+        return np.column_stack([getattr(self, field.name) for field in fields(self)])
+
+    @classmethod
+    def unpacked(cls, matrix: Array) -> AdjustedTotals:
+        """Undo `packed`."""
+        vectors = len(fields(cls)) - 1
+        key, block, treated, chance, contrast, contrast_variance = matrix[:, :vectors].T
+        return cls(key, block, treated > 0, chance, contrast, contrast_variance, matrix[:, vectors:])
+
+    def take(self, rows: Array) -> AdjustedTotals:
+        """Return the diversion units at these positions."""
+        return AdjustedTotals(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
 def adjusted_totals(
     columns: DesignMatrix,
     fit: Regression,
     segment: Segment | None,
-    on_rows: Callable[[Array], Totals] | None = None,
+    on_all: Callable[[AdjustedTotals], Totals] | None = None,
     replicated: bool = False,
 ) -> Pass:
-    """The pass that finds each diversion unit's A_j for the fit's targets.
+    """Build the pass that finds each diversion unit's adjusted total A_j, and reduces them.
 
-    It adds up their `design_sums`. Given `on_rows`, it hands that function the rows of all diversion units at once.
-    `replicated` asks for the terms that replicates are drawn from.
+    Args:
+        columns: The design matrix of the arm.
+        fit: A regression on its weighted moments. There is an A_j for each target.
+        segment: The outcome units that `fit` was made on, or None for all.
+        on_all: Reduces the totals of all diversion units at once, in one task, in place of `design_sums`.
+        replicated: Whether to add the terms that replicates are drawn from.
+
+    Returns:
+        A pass whose totals are those of `design_sums`, or of `on_all`.
     """
     size, targets = len(fit.inputs) + 1, len(fit.targets)
     upper, arm, blocked = np.triu_indices(size), columns.arm, columns.layout.has_blocks
     widths = [size, targets, len(upper[0]), size * targets]
+    is_grouped = on_all is not None or blocked
 
     def on_units(units: Units) -> Totals:
         observed, links = columns.of(units), units.links
@@ -119,28 +179,50 @@ def adjusted_totals(
         own[:, upper[0], upper[1]] = own[:, upper[1], upper[0]] = triangle
         # The second term takes the diversion unit's own outcome units out of the regression.
         totals = residuals + np.einsum("jk,jkt->jt", _solve_without(own, basis), crossed.reshape(-1, size, targets))
-        keys = [short_keys(diversion.key), short_keys(diversion.block)]
-        drawn = [diversion.arm == arm, diversion.probabilities[:, arm]]
-        rows = np.column_stack([*keys, *drawn, diversion.contrast(arm), diversion.contrast_variance(arm), totals])
-        if on_rows or blocked:
-            return {ONWARD: Keyed(np.zeros_like(diversion.key) if on_rows else diversion.block, rows)}
-        return design_sums(rows, blocked, replicated)
+        adjusted = AdjustedTotals(
+            key=short_keys(diversion.key),
+            block=short_keys(diversion.block),
+            treated=diversion.arm == arm,
+            chance=diversion.probabilities[:, arm],
+            contrast=diversion.contrast(arm),
+            contrast_variance=diversion.contrast_variance(arm),
+            totals=totals,
+        )
+        if not is_grouped:
+            return design_sums(adjusted, blocked, replicated)
+        return {ONWARD: Keyed(np.zeros_like(diversion.key) if on_all else diversion.block, adjusted.packed())}
 
-    on_groups = on_rows or ((lambda rows: design_sums(rows, blocked, replicated)) if blocked else None)
-    return Pass(on_units, on_diversion_units, on_groups, segment, READS | {"links"}, sum(widths))
+    def on_groups(rows: Array) -> Totals:
+        adjusted = AdjustedTotals.unpacked(rows)
+        return on_all(adjusted) if on_all else design_sums(adjusted, blocked, replicated)
+
+    return Pass(
+        on_units,
+        on_diversion_units,
+        on_groups if is_grouped else None,
+        segment=segment,
+        reads=READS | {"links"},
+        sent=sum(widths),
+    )
 
 
-KEY, BLOCK, TREATED, CHANCE, CONTRAST, VARIANCE, TOTALS = range(7)
-"""The columns of a diversion unit's row. Its A_j start at TOTALS."""
+def design_sums(units: AdjustedTotals, blocked: bool, replicated: bool = False) -> Totals:
+    """Reduce adjusted totals to the sums behind `erl`'s estimate and its two variances, with g = contrast × A_j.
 
+    Args:
+        units: Some diversion units. With blocks, whole blocks.
+        blocked: Whether units were randomised within blocks.
+        replicated: Whether to add `buckets`.
 
-def design_sums(rows: Array, blocked: bool, replicated: bool = False) -> Totals:
-    """Σg, the matrices whose quadratic forms are Σg², V1 and V2, and if `replicated` the terms of V1 by bucket."""
-    totals, contrast = rows[:, TOTALS:], rows[:, CONTRAST, None]
+    Returns:
+        `sum` and `squares`: Σg and Σg² for each target. `observed` and `expected`: the matrices whose quadratic forms
+        are the variances V1 and V2. `buckets`: the terms of V1 by bucket of diversion units.
+    """
+    totals, contrast = units.totals, units.contrast[:, None]
     terms = totals * contrast
     centred, leftover, block_keys = totals, totals[:0], np.empty(0)
     if blocked:
-        block_keys, block = np.unique(rows[:, BLOCK], return_inverse=True)
+        block_keys, block = np.unique(units.block, return_inverse=True)
         centred, means = centre_in_blocks(totals, block)
         # A block's mean cancels only as far as its arms have their exact shares. They don't in a block of three, where
         # the log lacks some of its units, or where a coin was tossed for each.
@@ -150,16 +232,24 @@ def design_sums(rows: Array, blocked: bool, replicated: bool = False) -> Totals:
         "sum": terms.sum(axis=0),
         "squares": (terms**2).sum(axis=0),
         "observed": observed.T @ observed + unbalanced,
-        "expected": (centred * rows[:, VARIANCE, None]).T @ centred + unbalanced,
+        "expected": (centred * units.contrast_variance[:, None]).T @ centred + unbalanced,
     }
     if replicated:
         # A block may have the same id as a diversion unit, and must not get the same multiplier.
-        sums["buckets"] = bucket_sums(rows[:, KEY], observed) + bucket_sums(-1 - block_keys, leftover)
+        sums["buckets"] = bucket_sums(units.key, observed) + bucket_sums(-1 - block_keys, leftover)
     return sums
 
 
 def centre_in_blocks(totals: Array, block: Array) -> tuple[Array, Array]:
-    """Less the block's mean, times √(n/(n − 1)); and the means. A block of one is left as it is."""
+    """Take each block's mean from its rows. A block of one is left as it is.
+
+    Args:
+        totals: A matrix with a row for each diversion unit.
+        block: The number of each row's block, from 0.
+
+    Returns:
+        The centred rows, times √(n/(n − 1)) in a block of n; and the mean that was taken from each block.
+    """
     sizes = np.bincount(block)
     means = sum_by(block, totals, len(sizes)) * ((sizes > 1) / sizes)[:, None]
     return (totals - means[block]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[block, None], means

@@ -1,4 +1,7 @@
-"""Intervals for a ratio of two sums, by inverting the test (Fieller 1954), and carrying them through a map."""
+"""Intervals for a ratio of two sums, by inverting the test (Fieller 1954).
+
+The intervals of `erl` and `direct` are made here: `Slope.of` finds the slope's, and `Slope.row` maps it to an effect.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,11 @@ _NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative
 
 @dataclass(frozen=True)
 class Slope:
-    """Σgy / Σge, with the hull of the values that the test does not reject."""
+    """The estimate Σgy / Σge of the slope of an outcome y on exposure e, with its uncertainty.
+
+    `error` is its standard error. `ends` is the hull of the values that the test does not reject, or None if that is
+    unbounded. `p_value` is for a slope of zero, scaled for this look.
+    """
 
     value: float
     error: float
@@ -34,7 +41,11 @@ class Slope:
         Args:
             sums: (Σgy, Σge).
             variances: Estimates of their 2 × 2 covariance matrix. The largest one counts.
+            options: The probability in each tail, and this look's share of the error rate.
             buckets: (gy, ge) by bucket of diversion units, if replicates are wanted.
+
+        Returns:
+            The slope with its interval.
         """
         value, critical = sums[0] / sums[1], ndtri(options.tail) ** 2
         # In terms of d = t − value, the test is d²(Σge)² ≤ q²(at − 2d·cross + d²·slope).
@@ -45,8 +56,11 @@ class Slope:
         roots = []
         for at, cross, slope in forms:
             if (leading := sums[1] ** 2 - critical * slope) > 0:
-                reach = np.sqrt((critical * cross) ** 2 + leading * critical * at)
-                roots += [(-critical * cross - reach) / leading, (-critical * cross + reach) / leading]
+                root_of_discriminant = np.sqrt((critical * cross) ** 2 + leading * critical * at)
+                roots += [
+                    (-critical * cross - root_of_discriminant) / leading,
+                    (-critical * cross + root_of_discriminant) / leading,
+                ]
         ends = (value + min(roots), value + max(roots)) if len(roots) == 2 * len(forms) else None
         p_value = 2 * ndtr(-abs(statistic(sums[0], [v[0, 0] for v in variances])))
         error = np.sqrt(max(at for at, _, _ in forms)) / abs(sums[1])
@@ -69,11 +83,18 @@ class Slope:
         return row | {"ci_low": min(low, high), "ci_high": max(low, high), "status": "ok"}
 
     def relative_row(self, launch: Callable[[float], float], baseline: Callable[[float], float]) -> Row:
+        """Return the columns of the relative effect, or the reason that it has none.
+
+        Args:
+            launch: The launch effect, as a function of the slope.
+            baseline: The mean with nothing treated, likewise. It must be positive over the whole interval.
+        """
         if min(baseline(slope) for slope in (self.value, *(self.ends or ()))) <= 0:
             return not_estimable(_NO_BASELINE)
         return self.row(lambda slope: launch(slope) / baseline(slope))
 
 
 def statistic(total: float, variances: Sequence[float]) -> float:
+    """Return the z-statistic of a total under the largest of its estimated variances, or 0 if none is positive."""
     largest = max(variances)
     return total / np.sqrt(largest) if largest > 0 else 0.0

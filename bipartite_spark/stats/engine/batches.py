@@ -1,4 +1,8 @@
-"""Batches of outcome units and of diversion units, as arrays."""
+"""Batches of outcome units and of diversion units, as arrays: what the functions of a `Pass` are given.
+
+`spark.passes.batches` fills them from Arrow, and `from_arrays` from NumPy. In the formulas W is an edge's weight, Z a
+diversion unit's assignment and p its probability; sums are over the edges of one outcome unit.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +27,8 @@ def _unread() -> Array:
 
 @dataclass
 class Batch:
+    """Columns of equal length, which can be cut and joined together."""
+
     key: Array
     """The hash of each row's id."""
 
@@ -38,11 +44,12 @@ class Batch:
         }
 
     def take(self: BatchType, rows: Array) -> BatchType:
-        """The rows at these positions."""
+        """Return a batch of the rows at these positions."""
         return replace(self, **{name: column[rows] for name, column in self._columns().items()})
 
     @staticmethod
     def join(parts: Sequence[BatchType]) -> BatchType:
+        """Stack one or more batches that have the same columns."""
         filled = [part for part in parts if len(part)] or parts[:1]
         if len(filled) == 1:
             return filled[0]
@@ -55,17 +62,29 @@ class Batch:
 
 @dataclass
 class Units(Batch):
-    """Rows of the `units` table. A batch that holds one of a unit's periods holds them all."""
+    """Rows of the `units` table. A batch that holds one of a unit's periods holds them all.
+
+    The fields up to `expected_exposure` are always there. The others may be empty unless `Pass.reads` names their
+    group:
+
+    - `outcomes`: `exposure`, `metrics` (a column for each) and `earlier`;
+    - `design`: `squared_strength`, `realized_strength`, `covered_strength`, `arm_exposure`, `planned_exposure` and
+      `own_variation`;
+    - `links`: `links` and `squared_strength`, and with `design` also `realized_links`;
+    - `probabilities`, with `links`: `links.probabilities`.
+    """
 
     layout: Layout
     count: Array
     """How many units each row stands for: 1, except in a `refit` replicate."""
     period: Array
+    """The position of the row's period in the layout, or 0 without periods."""
     segments: Array
     """For each segment column, the position of the row's segment in the layout."""
     dose: Array
     """The exposure that the GPS estimators see: its stratum, given `quantile_strata`."""
     strength: Array
+    """Σ W, the total weight of the row's edges."""
     confounders: Array
     covariates: Array
     """The numeric covariates, then an indicator for each further level of each category."""
@@ -76,6 +95,7 @@ class Units(Batch):
     metric_variances: Array = field(default_factory=_unread)
     """In a `refit` replicate, the variance of each metric among the units that a row stands for."""
     earlier: Array = field(default_factory=_unread)
+    """Each metric's value in `outcomes.before`. It has no columns without that window."""
     squared_strength: Array = field(default_factory=_unread)
     """Σ W²."""
     realized_strength: Array = field(default_factory=_unread)
@@ -90,13 +110,13 @@ class Units(Batch):
     links: Links = field(default_factory=Links.none)
     realized_links: Links = field(default_factory=Links.none)
     boosted: Array = field(default_factory=_unread)
-    """The prediction of the trees that `boosted_by` names, kept because it is costly."""
+    """The prediction of the trees that `boosted_by` names, cached because it is costly."""
     boosted_by: int = 0
 
     @cached_property
     def adjusters(self) -> Array:
         """The inputs of the exposure model, in the order of `Layout.adjusters`."""
-        strength = [self.strength] * (self.layout.has_graph and self.layout.strength_is_adjusted)
+        strength = [self.strength] if self.layout.has_graph and self.layout.strength_is_adjusted else []
         return side_by_side(*strength, self.expected_exposure[:, :1], self.confounders, self.covariates)
 
     @cached_property
@@ -110,13 +130,14 @@ class Units(Batch):
         return np.unique(self.key, return_inverse=True)[1] if self.layout.periods else None
 
     def within(self, segment: Segment | None) -> Units:
+        """Return the rows in a segment, or all rows given None."""
         if segment is None:
             return self
         column = self.segments[:, self.layout.segment_columns.index(segment.column)]
         return self.take(np.flatnonzero(column == self.layout.segments.index(segment)))
 
     def split(self, rows: int) -> Iterator[Units]:
-        """Batches of about this many rows, which never part a unit's periods."""
+        """Cut into batches of about this many rows, without parting a unit's periods."""
         if len(self) <= rows:
             yield self
             return
@@ -136,16 +157,23 @@ class DiversionUnits(Batch):
     probabilities: Array
     """The chance of each treated arm."""
     block: Array
+    """The hash of the block that it was randomised within."""
     metrics: Array
+    """Its own total of each metric, which `direct` compares."""
     earlier: Array
 
     @property
     def control_probability(self) -> Array:
+        """Each unit's chance of being in no treated arm."""
         return 1 - self.probabilities.sum(axis=1)
 
     def contrast(self, arm: int) -> Array:
-        """1[arm]/p_arm − 1[control]/p_control, which is (Z − p)/(p(1 − p)) with one treated arm."""
+        """Return each unit's inverse-probability weight in the comparison of one treated arm with control.
+
+        It is 1[arm]/p_arm − 1[control]/p_control, which is (Z − p)/(p(1 − p)) with one treated arm.
+        """
         return (self.arm == arm) / self.probabilities[:, arm] - (self.arm < 0) / self.control_probability
 
     def contrast_variance(self, arm: int) -> Array:
+        """Return the variance of each unit's `contrast` under the design."""
         return 1 / self.probabilities[:, arm] + 1 / self.control_probability

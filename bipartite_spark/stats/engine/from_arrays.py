@@ -1,4 +1,8 @@
-"""A dataset from a sparse matrix and arrays: what the `units` stage builds, for simulations and for planning."""
+"""A dataset from a sparse matrix and arrays, with no engine.
+
+It holds what the `units` stage would build. Simulations, planning and tests hand it to `stats.analysis.analyse`, or
+execute passes on it themselves.
+"""
 
 from __future__ import annotations
 
@@ -38,10 +42,28 @@ def experiment(
     diversion_metrics: Named | None = None,
     diversion_earlier: Named | None = None,
 ) -> InMemory:
-    """`graph` has a row for each outcome unit, or each unit in a period, and a column for each diversion unit.
+    """Build the dataset of a randomised experiment.
 
-    `arm` is 0 for control and k for the k-th of `arms`. `probability` is each treated arm's chance: a number, or one
-    for each diversion unit; 0 puts it outside the test. `unit`, `period`, `clusters` and `blocks` are whole numbers.
+    Args:
+        graph: The weights, with a row for each outcome unit (or unit in a period) and a column for each diversion unit.
+        arm: For each column, 0 for control and k for the k-th of `arms`.
+        probability: Each treated arm's chance: a number, or one for each column. 0 puts a column outside the test.
+        metrics: Each metric's value in each row.
+        arms: The names of the treated arms.
+        realized: The graph during the test, in the same shape.
+        covariates: Each numeric covariate's value in each row.
+        earlier: Each metric's value before the test.
+        ratios: Each ratio's numerator and denominator, among `metrics`.
+        segments: Each segment column's value in each row.
+        clusters: For each column, a whole number shared by those that were randomised as one.
+        blocks: For each column, a whole number shared by those that were randomised against each other.
+        unit: With periods, the whole number of each row's outcome unit.
+        period: The whole number of each row's period.
+        diversion_metrics: Each metric's total in each column, for `direct`.
+        diversion_earlier: The same before the test.
+
+    Returns:
+        A `Dataset` in memory, in which each cluster is one diversion unit.
     """
     rows, columns = graph.shape
     chance = np.broadcast_to(np.asarray(probability, dtype=float), columns)
@@ -110,7 +132,16 @@ def experiment(
 
 
 def observational(exposure: Array, metrics: Named, covariates: Named | None = None) -> InMemory:
-    """A ready exposure, with no graph."""
+    """Build the dataset of observational data with a ready exposure and no graph.
+
+    Args:
+        exposure: Each outcome unit's exposure.
+        metrics: Each metric's value for each unit.
+        covariates: Each numeric covariate's value for each unit.
+
+    Returns:
+        A `Dataset` in memory.
+    """
     rows = len(exposure)
     dose, nothing = np.asarray(exposure, dtype=float), np.empty((rows, 0))
     units = Units(

@@ -1,4 +1,8 @@
-"""Rows added up under the keys of diversion units."""
+"""Rows added up under the keys of diversion units.
+
+`scanning` collects here what the first step of a pass sends onward, batch after batch, and reads the sums back for the
+second step. Memory grows with the diversion units, not with the edges.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +31,7 @@ class KeyIndex:
         return np.where(self.keys[places] == keys, self._numbers[places], -1)
 
     def enter(self, keys: Array) -> Array:
-        """The numbers of distinct, sorted keys, of which the new ones get the next."""
+        """Return the numbers of distinct, sorted keys, after giving each new key the next free number."""
         if keys is not self._last[0]:
             numbers = self.find(keys)
             fresh = np.flatnonzero(numbers < 0)
@@ -41,7 +45,12 @@ class KeyIndex:
 
 
 class KeyedSums:
-    """Rows added up by key."""
+    """A running sum of rows for each key.
+
+    Args:
+        columns: The width of a row.
+        index: A numbering of the keys to share with other sums.
+    """
 
     def __init__(self, columns: int, index: KeyIndex | None = None) -> None:
         self._index = index or KeyIndex()
@@ -49,11 +58,12 @@ class KeyedSums:
 
     @property
     def bytes(self) -> int:
+        """About how much memory the sums and their keys take."""
         return self._rows.nbytes + 16 * len(self._rows)
 
     @property
     def keys(self) -> Array:
-        """Sorted. With a shared index, some may have been sent nothing."""
+        """The keys so far, sorted. With a shared index, some may have been sent nothing."""
         return self._index.keys if len(self._rows) else self._index.keys[:0]
 
     def add(self, part: Keyed) -> None:

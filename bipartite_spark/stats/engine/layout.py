@@ -1,4 +1,8 @@
-"""What the columns of the `units` table mean. It is small, and is stored with the run."""
+"""What the columns of the `units` table mean.
+
+The `units` stage builds a `Layout` and stores it with the run. Batches hold bare arrays, so estimators and the report
+find here which metric, arm or period a column stands for.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +22,18 @@ class Segment(BaseModel):
 
     @property
     def label(self) -> str:
+        """How the result tables name the segment, such as `country=DE`."""
         return f"{self.column}={self.value}"
 
 
 class Layout(BaseModel):
+    """The names and sizes of what the `units` table holds. Each tuple is in the order of the arrays in `Units`.
+
+    `rows` counts outcome units, or units in periods, and `links` their edges. `ratios` maps a ratio to its numerator
+    and denominator. `strata` is `quantile_strata`. The `has_` flags say whether there are earlier values of the
+    metrics, a graph, a realised graph and blocks.
+    """
+
     model_config = ConfigDict(frozen=True)
 
     rows: int
@@ -55,16 +67,20 @@ class Layout(BaseModel):
 
     @property
     def is_experiment(self) -> bool:
+        """Whether treatment was randomised, with known probabilities."""
         return bool(self.arms)
 
     @property
     def segment_columns(self) -> tuple[str, ...]:
+        """The columns that define segments, in the order of the columns of `Units.segments`."""
         return tuple(dict.fromkeys(segment.column for segment in self.segments))
 
     @property
     def adjusters(self) -> tuple[str, ...]:
         """The names of the columns of `Units.adjusters`."""
-        design = [STRENGTH] * (self.has_graph and self.strength_is_adjusted) + [EXPECTED_EXPOSURE] * self.is_experiment
+        design = [STRENGTH] if self.has_graph and self.strength_is_adjusted else []
+        if self.is_experiment:
+            design.append(EXPECTED_EXPOSURE)
         levels = [f"{name}={level}" for name, values in self.categories.items() for level in values[1:]]
         return (*design, *self.confounders, *self.covariates, *levels)
 
@@ -73,5 +89,5 @@ class Layout(BaseModel):
         return [name for name, parts in self.ratios.items() if metric in parts]
 
     def arm_label(self, arm: int) -> str | None:
-        """How the result tables name a treated arm."""
+        """Name the treated arm at this position as the result tables do: None if it is the only one."""
         return self.arms[arm] if len(self.arms) > 1 else None

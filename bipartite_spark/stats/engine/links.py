@@ -1,4 +1,7 @@
-"""The rows of the weight matrix W that belong to a batch of outcome units."""
+"""The rows of the weight matrix W that belong to a batch of outcome units.
+
+A pass finds them in `Units.links`, and calls `gather` to turn values of outcome units into sums for diversion units.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,14 @@ from bipartite_spark.stats.numerics.arrays import Array, sum_by
 
 @dataclass(frozen=True)
 class Links:
-    """Row i's links are at `starts[i]:starts[i + 1]`. A key is the hash of a diversion unit, or of its cluster."""
+    """The edges of a batch, in compressed sparse rows.
+
+    Attributes:
+        starts: Row i's edges are at `starts[i]:starts[i + 1]` in the other arrays.
+        keys: The hash of each edge's diversion unit, or of its cluster.
+        weights: Each edge's weight.
+        probabilities: The chance that each edge's diversion unit is treated, if it was read.
+    """
 
     starts: Array
     keys: Array
@@ -23,10 +33,12 @@ class Links:
 
     @classmethod
     def none(cls, rows: int = 0) -> Links:
+        """Return this many rows without any edge."""
         return cls(np.zeros(rows + 1, dtype=np.int64), np.empty(0, dtype=np.int64), np.empty(0))
 
     @classmethod
     def join(cls, parts: Sequence[Links]) -> Links:
+        """Stack the rows of several batches."""
         degrees = np.concatenate([part.degrees for part in parts])
         chances = [part.probabilities for part in parts if part.probabilities is not None]
         return cls(
@@ -48,6 +60,7 @@ class Links:
 
     @property
     def degrees(self) -> Array:
+        """The number of edges of each row."""
         return np.diff(self.starts)
 
     @cached_property
@@ -65,7 +78,15 @@ class Links:
         return csr_matrix((self.weights**power, self._numbered[1], self.starts), shape=shape)
 
     def gather(self, values: Array, power: int = 1) -> Array:
-        """For each diversion unit j, Σ_i W_ij^power · values_i."""
+        """Compute Σ_i W_ij^power · values_i for each diversion unit j.
+
+        Args:
+            values: A vector or a matrix, with a row for each row of the batch.
+            power: The power of the weights. 0 counts every edge as 1.
+
+        Returns:
+            A row for each key in `distinct`.
+        """
         return self.matrix(power).T @ values
 
     def own_squares(self, values: Array, unit_of_row: Array | None) -> Array:

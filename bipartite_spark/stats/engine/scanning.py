@@ -1,4 +1,7 @@
-"""The steps of a scan, which are the same in memory and inside a Spark task."""
+"""Carrying out passes: the steps of a scan, and the `Dataset` that runs them in memory.
+
+`spark.passes` runs the same steps inside Spark tasks, which is why both give the same totals.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,13 @@ def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
 
 
 class UnitScan:
-    """The first step of some passes, over batch after batch."""
+    """Runs `on_units` of some passes on batch after batch.
+
+    Attributes:
+        passes: The passes that share the scan.
+        totals: For each pass, its totals so far.
+        sums: For each pass, the rows sent onward so far, added up by diversion unit.
+    """
 
     def __init__(self, passes: Sequence[Pass]) -> None:
         self.passes = passes
@@ -32,10 +41,12 @@ class UnitScan:
         self.forget_sums()
 
     def forget_sums(self) -> None:
+        """Empty `sums`, once the caller has handed them on. The totals stay."""
         indexes = {step.segment: KeyIndex() for step in self.passes}
         self.sums = [KeyedSums(step.sent, indexes[step.segment]) for step in self.passes]
 
     def feed(self, units: Units) -> None:
+        """Add one batch to the totals and sums of every pass."""
         parts: dict[Segment | None, Units] = {}
         for position, step in enumerate(self.passes):
             if step.segment not in parts:
@@ -48,7 +59,16 @@ class UnitScan:
 
 
 def scan_diversion_units(step: Pass, diversion_units: DiversionUnits, sums: KeyedSums) -> tuple[Totals, list[Keyed]]:
-    """The second step of a pass: its totals, and the rows that it sends onward."""
+    """Run the second step of a pass, if it has one.
+
+    Args:
+        step: The pass.
+        diversion_units: All the diversion units, or one task's share.
+        sums: The complete sums that the first step sent to them.
+
+    Returns:
+        The step's totals, and the rows that it sends on to `on_groups`.
+    """
     totals: Totals = {}
     onward: list[Keyed] = []
     if not step.on_diversion_units:
@@ -65,7 +85,7 @@ def scan_diversion_units(step: Pass, diversion_units: DiversionUnits, sums: Keye
 
 @dataclass
 class InMemory:
-    """A `Dataset` that fits in this process."""
+    """A `Dataset` that fits in this process. Data without a graph has no `diversion_units`."""
 
     units: Units
     diversion_units: DiversionUnits | None = None

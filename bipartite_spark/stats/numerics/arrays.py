@@ -1,4 +1,4 @@
-"""Small operations on tall matrices."""
+"""Small operations on tall matrices, which have a row for each unit and few columns. All of `stats` builds on them."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ Array = NDArray[Any]
 
 
 def side_by_side(*columns: Array) -> Array:
-    """Vectors and matrices as one matrix, stored column by column, which is the faster way for a tall one."""
+    """Join vectors and matrices into one matrix, stored column by column, which is faster for a tall one."""
     rows = [np.atleast_2d(part.T) for part in columns]
     return np.concatenate(rows, out=np.empty((sum(map(len, rows)), len(columns[0])))).T
 
 
 def product(tall: Array, small: Array) -> Array:
-    """The matrix product, stored column by column."""
+    """Return `tall @ small`, stored column by column."""
     return (small.T @ tall.T).T if tall.shape[1] != 1 else (small.T * tall.T).T
 
 
@@ -37,7 +37,11 @@ def rounded(values: Array, digits: int = 12) -> Array:
 
 
 def group_rows(rows: Array) -> tuple[Array, Array]:
-    """For equal rows: the first row of each group, in sorted order, and each row's group."""
+    """Group the equal rows of a matrix.
+
+    Returns:
+        The position of each group's first row, with the groups in sorted order; and the number of each row's group.
+    """
     order = np.lexsort(rows.T[::-1])
     ordered = rows[order]
     starts = np.concatenate([[True], (ordered[1:] != ordered[:-1]).any(axis=1)])
@@ -47,6 +51,15 @@ def group_rows(rows: Array) -> tuple[Array, Array]:
 
 
 def sum_by(group: Array, values: Array, groups: int) -> Array:
-    """Add up the rows of a matrix within groups."""
+    """Add up the rows of a vector or matrix within groups.
+
+    Args:
+        group: The number of each row's group, from 0.
+        values: The rows to add.
+        groups: How many groups there are.
+
+    Returns:
+        A row for each group, with zeros for an empty one.
+    """
     rows = len(group)
     return csc_matrix((np.ones(rows), group, np.arange(rows + 1)), shape=(groups, rows)) @ values

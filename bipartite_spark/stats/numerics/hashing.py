@@ -1,4 +1,8 @@
-"""Pseudo-random values that depend on an id alone, never on row order or partitioning."""
+"""Pseudo-random values that depend on an id alone, never on row order or partitioning.
+
+Passes sample, resample and draw with these instead of a generator, so every engine gives the same result. A key is the
+64-bit hash of an id.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ BUCKETS = 4096
 
 
 def scramble(keys: Array, salt: int) -> Array:
-    """SplitMix64's finaliser. Each salt gives an unrelated stream."""
+    """Hash integer keys to uint64 with SplitMix64's finaliser. Each salt gives an unrelated stream."""
     mixed = keys.astype(np.uint64) + np.uint64((salt + 1) * 0x9E3779B97F4A7C15 % 2**64)
     mixed = (mixed ^ (mixed >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -23,11 +27,12 @@ def uniform(keys: Array) -> Array:
 
 
 def bucket(keys: Array, buckets: int = BUCKETS) -> Array:
+    """Put each key in one of `buckets` buckets, numbered from 0."""
     return (scramble(keys, 1) % np.uint64(buckets)).astype(np.int64)
 
 
 def signs(keys: Array, count: int) -> Array:
-    """Up to 64 signs for each key."""
+    """Return a matrix of ±1, with a row for each key and `count` columns, at most 64."""
     octets = scramble(keys, 2).astype("<u8").view(np.uint8).reshape(-1, 8)
     return np.unpackbits(octets, axis=1, count=count) * 2.0 - 1.0
 

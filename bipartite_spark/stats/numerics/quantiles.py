@@ -1,4 +1,8 @@
-"""Exact order statistics in a few scans, and the strata and caps that rest on them."""
+"""Exact order statistics in a few scans, and the strata and caps that rest on them.
+
+The `units` stage needs these for `quantile_strata` and `winsorize`, where an approximate quantile would depend on the
+partitioning. Each scan makes a histogram of the leading bits of the values, in the ranges still in question.
+"""
 
 from __future__ import annotations
 
@@ -51,7 +55,15 @@ def _histograms(ranges: dict[int, Array], bits_left: int, batch: Array) -> Total
 
 
 def order_statistics(scan: ColumnScan, ranks: Sequence[Sequence[int]]) -> list[list[float]]:
-    """For each column, its values at these ranks, counted from 0."""
+    """Find the values at given ranks, in at most four scans.
+
+    Args:
+        scan: Reads the matrix.
+        ranks: For each column, the ranks wanted, counted from 0 in ascending order of value.
+
+    Returns:
+        For each column, its value at each of those ranks.
+    """
     # Each wanted value is known to be in a range, at some rank within it.
     wanted = [[(-np.inf, np.inf, rank) for rank in own] for own in ranks]
     for bits_left in _BITS_LEFT:
@@ -70,10 +82,20 @@ def order_statistics(scan: ColumnScan, ranks: Sequence[Sequence[int]]) -> list[l
 
 
 def stratum_bounds(scan: ColumnScan, columns: int, rows: int, strata: int) -> list[list[float]]:
-    """For each column, the bounds such that a value's stratum is 1 plus the number of them that it exceeds.
+    """Find the bounds that cut each column into strata of equal size.
 
+    A value's stratum is 1 plus the number of bounds that it exceeds.
     That is 1 + floor(strata · share of values strictly below), with values rounded to 12 significant digits: each bound
     is the top of the interval that rounds to its cut, so ties share a stratum whatever order they were added up in.
+
+    Args:
+        scan: Reads the matrix.
+        columns: Its number of columns.
+        rows: Its number of rows.
+        strata: How many strata to make.
+
+    Returns:
+        For each column, `strata − 1` ascending bounds.
     """
     ranks = [-(-step * rows // strata) - 1 for step in range(1, strata)]
     cuts = np.array(order_statistics(scan, [ranks] * columns))
@@ -83,7 +105,16 @@ def stratum_bounds(scan: ColumnScan, columns: int, rows: int, strata: int) -> li
 
 
 def quantiles(scan: ColumnScan, rows: int, levels: Sequence[float]) -> list[float]:
-    """One quantile of each column, between neighbouring values as NumPy's default has it."""
+    """Find one quantile of each column, interpolated as NumPy's default has it.
+
+    Args:
+        scan: Reads the matrix.
+        rows: Its number of rows.
+        levels: For each column, a level from 0 to 1.
+
+    Returns:
+        The quantile of each column.
+    """
     places = [level * (rows - 1) for level in levels]
     values = order_statistics(scan, [[int(np.floor(place)), int(np.ceil(place))] for place in places])
     return [low + (place % 1) * (high - low) for place, (low, high) in zip(places, values, strict=True)]

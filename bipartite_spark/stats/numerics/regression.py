@@ -1,4 +1,8 @@
-"""Least squares from moments."""
+"""Weighted least squares from moments.
+
+One pass adds up the `Moments` of a matrix. Any regression among its columns is then solved on the driver, and the next
+pass may carry the fit to each batch for residuals. Columns are always named by their position in that matrix.
+"""
 
 from __future__ import annotations
 
@@ -20,47 +24,65 @@ def independent(moments: Moments, columns: Sequence[int]) -> list[int]:
     candidates = [column for column in columns if varies[column]]
     scale = np.sqrt(np.diag(moments.scatter)[candidates])
     left = moments.scatter[np.ix_(candidates, candidates)] / scale / scale[:, None]
-    kept = []
+    retained = []
     for position, column in enumerate(candidates):
         if left[position, position] > TOLERANCE:
-            kept.append(column)
+            retained.append(column)
             left = left - np.outer(left[position], left[position] / left[position, position])
-    return kept
+    return retained
 
 
 @dataclass(frozen=True)
 class Regression:
-    """A weighted fit of some columns on others, with an intercept."""
+    """A weighted fit of some columns on others, with an intercept. Make one with `solve`.
+
+    Attributes:
+        moments: The moments of all the columns.
+        inputs: The regressors, without those that were redundant.
+        targets: The columns that are explained.
+        inverse: The inverse of the inputs' centred cross-products plus any penalty.
+        slopes: The coefficients, with a row for each input and a column for each target.
+    """
 
     moments: Moments
     inputs: list[int]
-    """The inputs that were kept."""
     targets: list[int]
     inverse: Array
-    """Of the inputs' centred cross-products, plus any penalty."""
     slopes: Array
 
     @classmethod
     def solve(
         cls, moments: Moments, inputs: Sequence[int], targets: Sequence[int], penalty: Array | None = None
     ) -> Regression:
-        """`penalty` spans all the columns of `moments`. A penalised column is never redundant."""
+        """Fit every target on the inputs.
+
+        Args:
+            moments: The moments of all the columns.
+            inputs: The regressors. One that is constant, or explained by those before it, is left out.
+            targets: The columns to explain.
+            penalty: A quadratic penalty that spans all the columns of `moments`. A penalised column is never redundant.
+
+        Returns:
+            The fit.
+        """
         penalty = np.zeros_like(moments.scatter) if penalty is None else penalty
         penalised = np.diag(penalty) > 0
-        kept = independent(moments, [column for column in inputs if not penalised[column]])
-        kept += [column for column in inputs if penalised[column]]
-        system = (moments.scatter + penalty)[np.ix_(kept, kept)]
+        retained = independent(moments, [column for column in inputs if not penalised[column]])
+        retained += [column for column in inputs if penalised[column]]
+        system = (moments.scatter + penalty)[np.ix_(retained, retained)]
         scale = np.sqrt(np.diag(system))
         scale = np.outer(scale, scale)
         inverse = np.linalg.inv(system / scale) / scale
-        return cls(moments, kept, list(targets), inverse, inverse @ moments.scatter[np.ix_(kept, targets)])
+        return cls(moments, retained, list(targets), inverse, inverse @ moments.scatter[np.ix_(retained, targets)])
 
     def centred_inputs(self, columns: Array) -> Array:
+        """Take the inputs from a batch of all the columns, less their means."""
         centred = columns[:, self.inputs]
         centred -= self.moments.mean[self.inputs]
         return centred
 
     def residuals(self, columns: Array) -> Array:
+        """Return the residual of each target, for a batch of all the columns."""
         centred = columns[:, self.targets] - self.moments.mean[self.targets]
         return centred - product(self.centred_inputs(columns), self.slopes)
 
@@ -74,6 +96,7 @@ class Regression:
 
     @property
     def residual_scatter(self) -> Array:
+        """The weighted cross-products of the residuals, target by target."""
         mapping = self.residual_map
         return mapping.T @ self.moments.scatter @ mapping
 
@@ -85,6 +108,7 @@ class Regression:
 
     @property
     def input_scatter(self) -> Array:
+        """The weighted, centred cross-products of the inputs."""
         return self.moments.scatter[np.ix_(self.inputs, self.inputs)]
 
     @property
@@ -100,6 +124,6 @@ class Regression:
         return np.linalg.inv(root).T / scale[:, None]
 
     def orthonormal(self, columns: Array) -> Array:
-        """The basis, with the intercept first, in a form that is orthonormal under the weights."""
+        """Return the intercept and the inputs of a batch, in a basis that is orthonormal under the weights."""
         intercept = np.full(len(columns), self.moments.weight**-0.5)
         return side_by_side(intercept, product(self.centred_inputs(columns), self.whitening))

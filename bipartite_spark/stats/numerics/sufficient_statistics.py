@@ -1,4 +1,8 @@
-"""Summaries of batches that add up to the summary of the whole."""
+"""Summaries of batches that add up to the summary of the whole.
+
+These are what the functions of a `Pass` return. Each class is made from a batch with `of` and merged with `+`, in any
+order.
+"""
 
 from __future__ import annotations
 
@@ -31,6 +35,7 @@ def add(left: Totals, right: Totals) -> Totals:
 
 
 def add_all(parts: Iterable[Totals]) -> Totals:
+    """Add any number of totals by key."""
     merged: Totals = {}
     for part in parts:
         merged = add(merged, part)
@@ -42,6 +47,11 @@ class Moments:
     """Weighted means and centred cross-products, merged as in Chan, Golub and LeVeque (1979).
 
     Nothing is squared before it is centred, so a column in epoch milliseconds loses no digits.
+
+    Attributes:
+        weight: The sum of the weights.
+        mean: Each column's weighted mean.
+        scatter: Σ w (x − mean)(x − mean)', which is the covariance matrix times `weight`.
     """
 
     weight: float
@@ -50,6 +60,7 @@ class Moments:
 
     @classmethod
     def of(cls, columns: Array, weights: Array) -> Moments:
+        """Summarise a matrix, given a weight of zero or more for each row."""
         total = float(weights.sum())
         if total <= 0:
             return cls(0.0, np.zeros(columns.shape[1]), np.zeros((columns.shape[1],) * 2))
@@ -76,6 +87,7 @@ class Moments:
 
     @property
     def varies(self) -> Array:
+        """For each column, whether its spread is more than rounding error."""
         return self.spread > np.maximum(_ROUNDING * np.abs(self.mean), _UNDERFLOW)
 
     def squares_about(self, origin: Array) -> Array:
@@ -86,11 +98,14 @@ class Moments:
 
 @dataclass(frozen=True)
 class Extremes:
+    """The least and the greatest value. Those of no values are +∞ and −∞."""
+
     low: float
     high: float
 
     @classmethod
     def of(cls, values: Array) -> Extremes:
+        """Summarise a vector."""
         return cls(float(values.min(initial=np.inf)), float(values.max(initial=-np.inf)))
 
     def __add__(self, other: Extremes) -> Extremes:
@@ -106,6 +121,7 @@ class Distinct:
 
     @classmethod
     def of(cls, values: Array, limit: int) -> Distinct:
+        """Summarise a vector."""
         return cls(np.unique(values)[: limit + 1], limit)
 
     def __add__(self, other: Distinct) -> Distinct:

@@ -38,10 +38,10 @@ class Oracle:
     def total_map(self, arm):
         """The matrix that takes an outcome to each diversion unit's A: Σ W c (Y − a fit without its own units)."""
         strength, squares = self.planned.sum(axis=1), (self.planned**2).sum(axis=1)
-        reach, pair = np.zeros(len(strength)), np.zeros(len(strength))
+        scale, pair = np.zeros(len(strength)), np.zeros(len(strength))
         for unit in np.flatnonzero(strength):
             terms = self.planned[unit] * ((self.arm == arm) - self.chance)
-            reach[unit] = strength[unit] / squares[unit]
+            scale[unit] = strength[unit] / squares[unit]
             pair[unit] = (terms.sum() ** 2 - (terms**2).sum()) / strength[unit] ** 2
         others = [self.planned @ (self.arm == other) for other in self.arms if other != arm]
         inputs = np.column_stack(
@@ -49,8 +49,8 @@ class Oracle:
         )
         rows = []
         for weights in self.planned.T:
-            root = np.sqrt(strength * reach * (weights == 0))
-            own = weights * reach
+            root = np.sqrt(strength * scale * (weights == 0))
+            own = weights * scale
             rows.append(own - own @ inputs @ np.linalg.pinv(inputs * root[:, None], 1e-10) * root)
         return np.array(rows)
 
