@@ -15,8 +15,7 @@ from bipartite_spark.simulate.worlds.trial import DAYS, START, Trial
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.engine.scanning import InMemory
-from bipartite_spark.stats.looks import error_share
-from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.options import Options, error_share
 
 _GRAPH = MARKET.expected_orders(DAYS)
 _LOYAL = Marketplace.create(2_000, 600, sellers_per_buyer=4, category_size=10, loyalty=0.8, seasonality=0.2)

@@ -93,7 +93,10 @@ class Estimator:
     # What it needs, and which settings it honours.
     needs_experiment: bool = False
     needs_link_probabilities: bool = False
-    """Whether it reads each edge's chance of treatment, and takes the diversion units' arms to be independent."""
+    """Whether it reads each edge's chance of treatment, and takes the diversion units' arms to be independent.
+
+    That rules out blocks, periods and strata.
+    """
     handles_arms: bool = False
     """Whether it can compare several treated arms."""
     handles_ratios: bool = False

@@ -1,12 +1,17 @@
-"""The settings that say what is estimated, and how."""
+"""The blocks of the settings that say what is estimated and how: `inference`, `decision` and `plan`.
+
+`fields` puts them into the settings, and `stats.options` hands the first two to the mathematics. docs/settings.md
+explains each key.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Annotated, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import AfterValidator, Discriminator, Field, model_validator
 
+from bipartite_spark.estimators import ESTIMATORS
 from bipartite_spark.settings.inputs import Section
 from bipartite_spark.settings.values import (
     BRANCH,
@@ -22,21 +27,20 @@ from bipartite_spark.settings.values import (
     may_be_percentage,
 )
 
-GpsEstimator = Literal["naive", "tsls", "model", "gam", "ipw", "ipw_boost", "dd_tsls", "dd_gam"]
-ExactEstimator = Literal["exact_model", "exact_ipw", "exact_dd"]
-Estimator = Literal[GpsEstimator, "erl", "direct", ExactEstimator]
+if TYPE_CHECKING:
+    EstimatorName = str
+else:
+    EstimatorName = Literal[tuple(ESTIMATORS)]
+
 DesignName = Literal["bernoulli", "block", "cluster"]
-Form = Literal["corrected", "published"]
 Interval = Literal["network", "analytic", "bootstrap", "parametric", "refit"]
 
-THE_EIGHT: tuple[str, ...] = get_args(GpsEstimator)
-EXACT: tuple[str, ...] = get_args(ExactEstimator)
 FROM_REPLICATES = ("bootstrap", "refit", "parametric")
 """The intervals whose ends are quantiles of the replicates."""
 
 
 class Schedule(Section):
-    """Looks with no planned end."""
+    """Looks at the results with no planned end: on the day `first`, and then every `every_days` days."""
 
     first: Day
     every_days: Whole = Field(ge=1)
@@ -50,6 +54,17 @@ Looks = Annotated[
 
 
 class Inference(Section):
+    """The block `inference`: how intervals and p-values are made.
+
+    Attributes:
+        level: The confidence level, over all looks together.
+        interval: The kind of interval, for the estimators that offer a choice.
+        replicates: How many joint replicates of the estimates are drawn.
+        seed: The seed of those draws.
+        correction: How p-values are adjusted for testing many metrics, segments and arms.
+        looks: When the results will be read, if more than once.
+    """
+
     level: Share = 0.95
     interval: Interval = "network"
     replicates: Whole = Field(default=1000, ge=0)
@@ -92,11 +107,25 @@ class Guardrail(Section):
 
 
 class Decision(Section):
+    """The block `decision`: the metric that must rise for a launch, and bounds on the others by their names."""
+
     primary: Text
     guardrails: dict[Text, Guardrail] = Field(default_factory=dict)
 
 
 class PlanSettings(Section):
+    """The block `plan`: what `bipartite plan` compares and `bipartite assign` draws.
+
+    Attributes:
+        lift: The relative effect that the experiment should detect.
+        power: The wanted chance of detecting it.
+        probability: Each diversion unit's chance of treatment.
+        designs: The designs to compare.
+        design: The design to assign by.
+        draws: How many assignments are simulated for each design.
+        max_cluster_share: The largest share of the edges in a cluster of several units.
+    """
+
     lift: Annotated[Fraction, AfterValidator(_above_zero)] | None = None
     power: Share = 0.8
     probability: Share = 0.5

@@ -1,4 +1,8 @@
-"""The settings that say where the data is and what its columns mean."""
+"""The blocks of the settings that say where the data is and what its columns mean.
+
+`fields` puts them into the settings. `sources` opens each `Source`, and the stages select the columns that the blocks
+name. docs/settings.md explains each key.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from bipartite_spark.settings.values import (
     BRANCH,
     Fraction,
     Location,
-    Options,
+    OptionMap,
     Several,
     Share,
     Text,
@@ -63,7 +67,7 @@ class Source(Section):
 
     path: Location | None = None
     format: Literal["csv", "tsv", "json", "parquet", "delta"] | None = None
-    options: Options = Field(default_factory=dict, repr=False)
+    options: OptionMap = Field(default_factory=dict, repr=False)
     table: Text | None = None
     frame: Any = Field(None, repr=False)
 
@@ -101,6 +105,8 @@ class SourceBlock(Section):
 
 
 class Edges(SourceBlock):
+    """The block `edges` or `realized_edges`: rows that each link an outcome unit to a diversion unit."""
+
     outcome_unit: Text
     diversion_unit: Text
     weight: Text | None = None
@@ -121,6 +127,11 @@ def _probability_kind(value: Any) -> str:
 
 
 class Assignment(SourceBlock):
+    """The block `assignment`: each diversion unit's treatment, and how it was drawn.
+
+    `probability` is a number, a map from arm to number, a column's name, or the word `unknown` for observational data.
+    """
+
     diversion_unit: Text
     treatment: Text
     probability: Annotated[
@@ -175,6 +186,11 @@ class Metric(_KindKeys):  # type: ignore[misc]  # Its base is made from the tabl
 
 
 class Outcomes(SourceBlock):
+    """The block `outcomes`: what is measured on the outcome units.
+
+    `metrics` lists ready columns, with one row for each unit, or maps names to aggregates of events.
+    """
+
     outcome_unit: Text
     metrics: Annotated[
         Annotated[Several[Text], branch("columns")] | Annotated[dict[Text, Metric], branch("events")],
@@ -190,12 +206,16 @@ class Outcomes(SourceBlock):
 
 
 class Population(SourceBlock):
+    """The block `population`: the outcome units to analyse, including any without edges or events."""
+
     outcome_unit: Text
     covariates: Several[Text] = ()
     segments: Several[Text] = ()
 
 
 class Amazon(Section):
+    """The block `amazon`: review and product files, which take the place of edges, assignment and outcomes."""
+
     reviews: Source
     metadata: Source
     category: Text

@@ -1,4 +1,8 @@
-"""The sizes past which an analysis is refused."""
+"""The sizes past which an analysis is refused, in one table.
+
+The rules, the readers and the stages each check a size where it first becomes known. A key of `LIMITS` is also the unit
+that the message names.
+"""
 
 from __future__ import annotations
 
@@ -23,13 +27,23 @@ LIMITS = {
 
 
 def excess(limit: str, found: int, where: str, remedy: str) -> list[Fault]:
-    """The fault of a size that is past the named limit, if it is."""
+    """Compare a size with its limit, for a caller that collects faults.
+
+    Args:
+        limit: A key of `LIMITS`.
+        found: The size.
+        where: The setting or file that the fault names.
+        remedy: What the user can do about it.
+
+    Returns:
+        One fault if the size is past the limit, and else none.
+    """
     if found <= LIMITS[limit]:
         return []
     return [Fault(where, f"{found:,} is past the limit of {LIMITS[limit]:,} {limit}", remedy)]
 
 
 def enforce(limit: str, found: int, where: str, remedy: str) -> None:
-    """Refuse a size that is past the named limit."""
+    """Raise an `InputError` if a size is past its limit. The arguments are those of `excess`."""
     if faults := excess(limit, found, where, remedy):
         raise InputError(faults)

@@ -1,4 +1,7 @@
-"""From a file, a dict or an object, and any `--set` overrides, to checked settings."""
+"""From a file, a dict or an object, and any `--set` overrides, to checked settings.
+
+The commands and the public functions all begin here. `yaml_text` reads the text, and `model.Settings` checks it.
+"""
 
 from __future__ import annotations
 
@@ -25,10 +28,19 @@ def load_settings(
     overrides: Sequence[str] = (),
     purpose: Literal["run", "plan"] = "run",
 ) -> Settings:
-    """Checked settings, with local paths made absolute.
+    """Read and check the settings.
 
-    Each override is KEY=VALUE, with a dotted key and a YAML value. Paths in a file are relative to that file, and all
-    others to the working directory.
+    Args:
+        conf: The path of a YAML file, a dict with the same keys, or `Settings`. Paths in a file are relative to that
+            file, and all others to the working directory.
+        overrides: Each is KEY=VALUE, with a dotted key and a YAML value, such as `inference.seed=3`.
+        purpose: `plan` checks them for planning an experiment, which needs no assignment.
+
+    Returns:
+        The settings, with local paths made absolute.
+
+    Raises:
+        InputError: With all the faults together.
     """
     given = _read(conf)
     faults: list[Fault] = []
@@ -64,6 +76,7 @@ def _read(conf: Any) -> Mapping[str, Any]:
 
 
 def _anchored(value: Any, keys: Sequence[str], folder: str) -> Any:
+    """The value with the path under these keys, if there is one, made absolute from the folder."""
     if not keys:
         return absolute(value, folder) if isinstance(value, str) and value.strip() else value
     if isinstance(value, dict) and keys[0] in value:
@@ -85,6 +98,7 @@ def _overridden(given: Mapping[str, Any], override: str) -> Mapping[str, Any]:
 
 
 def _replaced(block: Any, keys: list[str], depth: int, value: Any) -> Any:
+    """A copy of the block with the value put under `keys[depth:]`."""
     if depth == len(keys):
         return value
     if isinstance(block, Section):

@@ -1,4 +1,7 @@
-"""pydantic's errors, as faults that say what to write instead."""
+"""pydantic's errors, as faults that say what to write instead.
+
+`model.Settings` calls `explain`. The suggestions for misspelt names also serve `rules` and the readers of columns.
+"""
 
 from __future__ import annotations
 
@@ -49,7 +52,16 @@ def _misspelt(word: str, known: Iterable[str]) -> str | None:
 
 
 def explain(error: ValidationError, root: type[Section], given: Mapping[str, Any]) -> tuple[list[Fault], set[Any]]:
-    """The faults, and the top-level keys that they leave without a value."""
+    """Turn a failed validation into faults.
+
+    Args:
+        error: What pydantic raised.
+        root: The class that was validated.
+        given: The keys and values that it was given.
+
+    Returns:
+        The faults, and the top-level keys that they leave without a sound value.
+    """
     faults, unsound = [], set()
     for detail in error.errors(include_url=False):
         path = [str(part) for part in detail["loc"] if not str(part).startswith(BRANCH) and part != "[key]"]
@@ -73,7 +85,8 @@ def _fault(detail: Mapping[str, Any], path: list[str], root: type[Section]) -> F
         return Fault(where, "is required", hint if where == "assignment.probability" else "")
     problem = _PROBLEMS.get(kind) or re.sub("^Input should", "must", detail["msg"].removeprefix("Value error, "))
     problem, _, remedy = problem.partition(". ")
-    remedy += "." * bool(remedy)
+    if remedy:
+        remedy += "."
     if kind == "literal_error" and isinstance(value, str):
         remedy = misspelling(value, re.findall("'([^']+)'", problem))
     if isinstance(value, str | int | float) and value != "" and not {"spark", "options"} & set(path):

@@ -1,4 +1,8 @@
-"""Settings as they may be stored and shown: plain values, without secrets."""
+"""Settings as they may be stored and shown: plain values, without secrets.
+
+Storage writes `stored_settings` with each run, and finds a run to continue with `same_analysis`. Error messages pass
+through `redact`. `secrets` says what counts as a secret.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,12 @@ def stored_settings(settings: Settings) -> dict[str, Any]:
 
 
 def same_analysis(stored: str, settings: Settings) -> bool:
-    """Whether stored JSON describes this analysis, however it is run and whichever credentials it uses."""
+    """Whether stored settings describe this analysis, however it is run and whichever credentials it uses.
+
+    Args:
+        stored: The JSON of an earlier run's `stored_settings`.
+        settings: The settings of this run.
+    """
 
     def analysis(text: str) -> tuple[dict[str, Any], list[str]]:
         values = {key: value for key, value in json.loads(text).items() if key not in _NOT_THE_ANALYSIS}

@@ -1,33 +1,43 @@
-"""Which settings go together. A setting that would have no effect is refused."""
+"""Which settings go together. A setting that would have no effect is refused.
+
+`model.Settings` calls `conflicts`. A rule is a function that yields faults, listed in a table at the end of this file.
+What each estimator needs and honours comes from `bipartite_spark.estimators`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 from bipartite_spark.errors import Fault
-from bipartite_spark.estimators import EXACT, THE_EIGHT
+from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, THE_EIGHT, names_where
 from bipartite_spark.metrics import listed_kinds
 from bipartite_spark.settings.analysis import FROM_REPLICATES, Schedule
+from bipartite_spark.settings.fields import SettingsFields
 from bipartite_spark.settings.inputs import SourceBlock
 from bipartite_spark.settings.limits import excess
 from bipartite_spark.settings.messages import nearest
 
-if TYPE_CHECKING:
-    from bipartite_spark.settings.model import Settings
-
 _FEWEST_REPLICATES = 20
 _AGGREGATES = "Write `outcomes.metrics` as a map, such as {gmv: {sum: amount}}."
-_Rule = Callable[["Settings"], Iterator[Fault]]
+_Rule = Callable[[SettingsFields], Iterator[Fault]]
 
 
-def conflicts(settings: Settings, planning: bool, unsound: Collection[str] = ()) -> list[Fault]:
-    """Every broken rule, but for those that read an unsound block."""
+def conflicts(settings: SettingsFields, planning: bool, unsound: Collection[str] = ()) -> list[Fault]:
+    """Check the settings against each other.
+
+    Args:
+        settings: Keys that each have the right type.
+        planning: Whether they are for planning an experiment, and not for analysing one.
+        unsound: Top-level keys that were left out for faults of their own. Rules that read them are skipped.
+
+    Returns:
+        A fault for each broken rule.
+    """
     rules = _ALWAYS | (_TO_PLAN if planning else _TO_RUN)
     return [fault for rule, reads in rules.items() if not set(reads.split()) & set(unsound) for fault in rule(settings)]
 
 
-def _inputs_to_run(settings: Settings) -> Iterator[Fault]:
+def _inputs_to_run(settings: SettingsFields) -> Iterator[Fault]:
     if settings.amazon:
         for key in ("edges", "realized_edges", "assignment", "outcomes", "population"):
             if getattr(settings, key):
@@ -43,7 +53,7 @@ def _inputs_to_run(settings: Settings) -> Iterator[Fault]:
                 yield Fault(key, "is required", remedy)
 
 
-def _inputs_to_plan(settings: Settings) -> Iterator[Fault]:
+def _inputs_to_plan(settings: SettingsFields) -> Iterator[Fault]:
     remedy = "A plan is made from `edges` and earlier `outcomes`."
     if settings.amazon:
         yield Fault("amazon", "cannot be used to plan an experiment", remedy)
@@ -54,19 +64,19 @@ def _inputs_to_plan(settings: Settings) -> Iterator[Fault]:
             yield Fault(key, "is required", remedy)
 
 
-def _storage(settings: Settings) -> Iterator[Fault]:
+def _storage(settings: SettingsFields) -> Iterator[Fault]:
     if settings.keep != "all" and settings.output is None:
         yield Fault("keep", "needs `output`, since nothing is stored without it")
 
 
-def _windows(settings: Settings) -> Iterator[Fault]:
-    for key, rows in settings:
+def _windows(settings: SettingsFields) -> Iterator[Fault]:
+    for key, block in settings:
         for window in ("window", "before"):
-            if isinstance(rows, SourceBlock) and getattr(rows, window, None) and not rows.time:
+            if isinstance(block, SourceBlock) and getattr(block, window, None) and not block.time:
                 yield Fault(f"{key}.{window}", f"needs `{key}.time`", "Name the column that holds each row's time.")
 
 
-def _graphs(settings: Settings) -> Iterator[Fault]:
+def _graphs(settings: SettingsFields) -> Iterator[Fault]:
     for key, edges in (("edges", settings.edges), ("realized_edges", settings.realized_edges)):
         if edges and edges.weight and edges.repeats == "once":
             yield Fault(f"{key}.weight", "is not used with `repeats: once`", "Set it to null, or use `repeats: sum`.")
@@ -74,14 +84,14 @@ def _graphs(settings: Settings) -> Iterator[Fault]:
             yield Fault(f"{key}.diversion_unit", "is the same column as `outcome_unit`", "Name one for each side.")
 
 
-def _realized_weights(settings: Settings) -> Iterator[Fault]:
+def _realized_weights(settings: SettingsFields) -> Iterator[Fault]:
     if (realized := settings.realized_edges) and (realized.normalize or realized.repeats == "once"):
         problem = "is normalised or counts each pair once, which overstates the launch effect"
         remedy = "Set `normalize: false` and `repeats: sum` under realized_edges. `edges` may keep its own."
         yield Fault("realized_edges", problem, remedy)
 
 
-def _outcomes(settings: Settings) -> Iterator[Fault]:
+def _outcomes(settings: SettingsFields) -> Iterator[Fault]:
     outcomes = settings.outcomes
     if outcomes is None:
         return
@@ -106,13 +116,13 @@ def _outcomes(settings: Settings) -> Iterator[Fault]:
                 yield Fault(f"outcomes.metrics.{name}.ratio", problem, nearest(part, parts))
 
 
-def _adjusters(settings: Settings) -> Iterator[Fault]:
+def _adjusters(settings: SettingsFields) -> Iterator[Fault]:
     blocks = [block for block in (settings.outcomes, settings.population) if block]
     count = len(settings.confounders) + sum(len(block.covariates) for block in blocks)
     yield from excess("adjusters", count, "covariates and confounders", "Keep those that predict the metrics best.")
 
 
-def _periods(settings: Settings) -> Iterator[Fault]:
+def _periods(settings: SettingsFields) -> Iterator[Fault]:
     blocks = {key: getattr(settings, key) for key in ("edges", "realized_edges", "outcomes", "assignment")}
     dated = [key for key, block in blocks.items() if block and block.period]
     for key, block in blocks.items():
@@ -120,7 +130,7 @@ def _periods(settings: Settings) -> Iterator[Fault]:
             yield Fault(f"{key}.period", f"is required, since `{dated[0]}.period` is set")
 
 
-def _probabilities(settings: Settings) -> Iterator[Fault]:
+def _probabilities(settings: SettingsFields) -> Iterator[Fault]:
     assignment = settings.assignment
     if assignment and isinstance(assignment.probability, dict):
         where, arms = "assignment.probability", assignment.probability
@@ -131,10 +141,11 @@ def _probabilities(settings: Settings) -> Iterator[Fault]:
         yield from excess("arms", len({*arms, assignment.control} - {None}), where, "Analyse fewer arms at a time.")
 
 
-def _needs_experiment(settings: Settings) -> Iterator[Fault]:
+def _needs_experiment(settings: SettingsFields) -> Iterator[Fault]:
     if settings.is_experiment:
         return
-    used = {f"estimators: {name}": name in _estimators(settings) for name in ("erl", "direct", *EXACT)}
+    chosen = _estimators(settings)
+    used = {f"estimators: {name}": name in chosen for name in names_where(lambda row: row.needs_experiment)}
     used["decision"] = settings.decision is not None
     used["outcomes.diversion_unit"] = bool(settings.outcomes and settings.outcomes.diversion_unit)
     if assignment := settings.assignment:
@@ -145,51 +156,67 @@ def _needs_experiment(settings: Settings) -> Iterator[Fault]:
         yield Fault(where, "needs an experiment", "Give `assignment.probability` if treatment was drawn at random.")
 
 
-def _estimators(settings: Settings) -> tuple[str, ...]:
+def _estimators(settings: SettingsFields) -> tuple[str, ...]:
     """The most that can run: the number of arms, which only the data shows, may take the eight away."""
     return settings.chosen_estimators(treated_arms=1)
 
 
-def _choice_of_estimators(settings: Settings) -> Iterator[Fault]:
-    chosen = _estimators(settings)
+def _listed(names: Sequence[str], conjunction: str = "or") -> str:
+    *others, last = (f"`{name}`" for name in names)
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+def _choice_of_estimators(settings: SettingsFields) -> Iterator[Fault]:
+    chosen, headline = _estimators(settings), settings.headline
     if settings.estimators == ():
         yield Fault("estimators", "must not be empty", "List some, or write `auto`.")
-    if "direct" in chosen and not (settings.outcomes and settings.outcomes.diversion_unit):
-        yield Fault("estimators: direct", "needs `outcomes.diversion_unit`", "Name the events' seller column.")
-    if settings.headline == "direct":
-        yield Fault("headline", "cannot be `direct`, which counts what treated units take from their rivals as gain")
-    elif settings.headline and settings.headline not in chosen:
-        yield Fault("headline", f"`{settings.headline}` is not among the estimators", f"They are {', '.join(chosen)}.")
-    if settings.ratios and "erl" not in chosen:
-        remedy = "Run `erl` on an experiment, or remove the ratio."
-        yield Fault(f"outcomes.metrics.{next(iter(settings.ratios))}", "is a ratio, which only `erl` estimates", remedy)
-    for name in chosen:
-        if settings.realized_edges and name in THE_EIGHT + EXACT:
+    if not settings.has_diversion_totals:
+        for name in names_where(lambda row: row.compares_diversion_units, chosen):
+            yield Fault(f"estimators: {name}", "needs `outcomes.diversion_unit`", "Name the events' seller column.")
+    if headline and ESTIMATORS[headline].compares_diversion_units:
+        problem = f"cannot be `{headline}`, which counts what treated units take from their rivals as gain"
+        yield Fault("headline", problem)
+    elif headline and headline not in chosen:
+        yield Fault("headline", f"`{headline}` is not among the estimators", f"They are {', '.join(chosen)}.")
+    if settings.ratios and not any(ESTIMATORS[name].handles_ratios for name in chosen):
+        able = _listed(names_where(lambda row: row.handles_ratios))
+        where = f"outcomes.metrics.{next(iter(settings.ratios))}"
+        remedy = f"Run {able} on an experiment, or remove the ratio."
+        yield Fault(where, f"is a ratio, which only {able} estimates", remedy)
+    if settings.realized_edges:
+        able = _listed(names_where(lambda row: row.handles_realized_edges, HEADLINE_ORDER))
+        for name in names_where(lambda row: not row.handles_realized_edges, chosen):
             problem = "assumes that treatment leaves the graph alone, so it cannot be used with `realized_edges`"
-            yield Fault(f"estimators: {name}", problem, "Use `erl`.")
+            yield Fault(f"estimators: {name}", problem, f"Use {able}.")
 
 
-def _options_of_estimators(settings: Settings) -> Iterator[Fault]:
-    chosen, interval = set(_estimators(settings)), settings.inference.interval
-    if settings.form == "published" and not chosen & set(THE_EIGHT):
-        yield Fault("form", "applies only to the paper's eight estimators, and none is run", "Remove it.")
-    if interval != "network" and not chosen & set(THE_EIGHT + EXACT):
-        yield Fault("inference.interval", "is not used by `erl` or `direct`, and nothing else is run", "Remove it.")
+def _options_of_estimators(settings: SettingsFields) -> Iterator[Fault]:
+    chosen, interval = [ESTIMATORS[name] for name in sorted(_estimators(settings))], settings.inference.interval
+    if settings.form == "published" and not any(row.has_published_form for row in chosen):
+        others = _listed(names_where(lambda row: row.has_published_form and row.name not in THE_EIGHT), "and")
+        yield Fault("form", f"applies only to the paper's eight estimators, {others}, and none is run", "Remove it.")
+    if interval != "network" and not any(row.intervals for row in chosen):
+        with_their_own = _listed(names_where(lambda row: not row.intervals))
+        yield Fault("inference.interval", f"is not used by {with_their_own}, and nothing else is run", "Remove it.")
     if interval == "parametric" and settings.has_periods:
         problem = "`parametric` draws independent noise for each row, which a unit's periods do not have"
         yield Fault("inference.interval", problem, "Use `network` or `bootstrap`.")
-    obstacles = {
+    against_link_probabilities = {
         "assignment.block": settings.assignment and settings.assignment.block,
         "period": settings.has_periods,
         "quantile_strata": settings.quantile_strata,
-        f"inference.interval: {interval}": interval in ("refit", "parametric"),
     }
-    for name in sorted(chosen & set(EXACT)):
-        for obstacle in filter(obstacles.__getitem__, obstacles):
-            yield Fault(f"estimators: {name}", f"cannot be used with `{obstacle}`", "Remove one of the two.")
+    for row in chosen:
+        obstacles = []
+        if row.needs_link_probabilities:
+            obstacles += [key for key, is_set in against_link_probabilities.items() if is_set]
+        if row.intervals and interval not in row.intervals:
+            obstacles.append(f"inference.interval: {interval}")
+        for obstacle in obstacles:
+            yield Fault(f"estimators: {row.name}", f"cannot be used with `{obstacle}`", "Remove one of the two.")
 
 
-def _replicates(settings: Settings) -> Iterator[Fault]:
+def _replicates(settings: SettingsFields) -> Iterator[Fault]:
     inference = settings.inference
     yield from excess("replicates", inference.replicates, "inference.replicates", "Ask for fewer.")
     if inference.interval in FROM_REPLICATES and inference.replicates < _FEWEST_REPLICATES:
@@ -197,12 +224,14 @@ def _replicates(settings: Settings) -> Iterator[Fault]:
         yield Fault("inference.replicates", problem, "Ask for more, or use `interval: network`.")
 
 
-def _decision(settings: Settings) -> Iterator[Fault]:
+def _decision(settings: SettingsFields) -> Iterator[Fault]:
     decision = settings.decision
     if decision is None:
         return
-    if settings.is_experiment and settings.chosen_headline(_estimators(settings)) != "erl":
-        yield Fault("decision", "needs `erl` as the headline", "Add it to `estimators`, and remove `headline`.")
+    deciding = names_where(lambda row: row.can_decide)
+    if settings.is_experiment and settings.chosen_headline(_estimators(settings)) not in deciding:
+        remedy = "Add it to `estimators`, and remove `headline`."
+        yield Fault("decision", f"needs {_listed(deciding)} as the headline", remedy)
     metrics = (*settings.unit_metrics, *settings.ratios)
     named = {"primary": decision.primary} | {f"guardrails.{name}": name for name in decision.guardrails}
     for key, name in named.items():
@@ -214,7 +243,7 @@ def _decision(settings: Settings) -> Iterator[Fault]:
         yield Fault("decision", "needs `inference.looks` when `as_of` is set", remedy)
 
 
-def _looks(settings: Settings) -> Iterator[Fault]:
+def _looks(settings: SettingsFields) -> Iterator[Fault]:
     looks, as_of = settings.inference.looks, settings.as_of
     if looks is None:
         return

@@ -1,4 +1,7 @@
-"""What counts as a secret, in a map of options and in free text."""
+"""What counts as a secret, in a map of options and in free text.
+
+Any message that quotes a path or URI passes it through `mask`. `redaction` applies the same to whole settings.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Single values, from the ways people write them to the one form that the rest of the package sees."""
+"""Single values, from the ways people write them to the one form that the rest of the package sees.
+
+The annotated types at the end, such as `Share` and `Window`, are what the blocks of settings declare their keys with.
+The readers and storage also use the helpers for paths and times.
+"""
 
 from __future__ import annotations
 
@@ -27,10 +31,12 @@ Item = TypeVar("Item")
 
 
 def branch(name: str) -> Tag:
+    """The tag of one branch of a union, marked so that `messages` leaves it out of a setting's path."""
     return Tag(BRANCH + name)
 
 
 def is_uri(path: str) -> bool:
+    """Whether the path starts with a scheme, such as `s3://` or `dbfs:/`. A drive letter is no scheme."""
     return _URI.match(path) is not None
 
 
@@ -185,6 +191,6 @@ Share = Annotated[Fraction, between(0, 1)]
 Day = Annotated[date, BeforeValidator(_day)]
 Moment = Annotated[datetime, BeforeValidator(parse_moment)]
 Several = Annotated[tuple[Item, ...], BeforeValidator(_listed), AfterValidator(_distinct)]
-Options = Annotated[dict[Text, Annotated[str, BeforeValidator(_text)]], BeforeValidator(_dotted)]
+OptionMap = Annotated[dict[Text, Annotated[str, BeforeValidator(_text)]], BeforeValidator(_dotted)]
 Window = Annotated[tuple[Moment | None, Moment | None], BeforeValidator(_two_ends), AfterValidator(_in_order)]
 """[from, until), in UTC. None is an open end."""

@@ -1,4 +1,4 @@
-"""A settings file, or the value of a `--set`, as maps, lists, text and None.
+"""A settings file, or the value of a `--set`, as maps, lists, text and None, for `loading`.
 
 Scalars stay text, and each setting's type converts its own. So `no`, `007` and `2026-01-01` keep their spelling where
 text is meant, and nothing in a file can build an object.
@@ -20,7 +20,11 @@ _QUOTED_OR_BLANK = re.compile(r"""("[^"\n]*"|'[^'\n]*')|[\t\xa0]""")
 
 
 def read_yaml(path: str) -> Any:
-    """The contents of a settings file."""
+    """The contents of a settings file.
+
+    Raises:
+        InputError: If it cannot be read, is too large or is not one YAML document.
+    """
     from charset_normalizer import from_bytes
 
     try:
@@ -35,7 +39,18 @@ def read_yaml(path: str) -> Any:
 
 
 def parse_yaml(text: str, where: str) -> Any:
-    """The one document in the text. `where` names the text in faults."""
+    """Parse the one YAML document in a text.
+
+    Args:
+        text: The YAML.
+        where: What faults call the text, such as its file's path.
+
+    Returns:
+        Maps, lists and text, or None for an empty document.
+
+    Raises:
+        InputError: With the line of each fault, but never its content, which may hold a secret.
+    """
     text = re.sub("\r\n?", "\n", text).rstrip("\x1a")
     if re.search(r"^ *\t[ \t]*[^\s#]", text, re.MULTILINE) and re.search(r"^ +[^\s#]", text, re.MULTILINE):
         raise InputError(Fault(where, "is indented with both tabs and spaces", "Use one of the two throughout."))

@@ -1,12 +1,16 @@
-"""The `gps` and `estimates` stages, on any `Dataset`."""
+"""The door to the mathematics: the `gps` and `estimates` stages, on any `Dataset`.
+
+`stages/estimation.py` calls it with units on an engine, and simulations and tests with units in memory. It gathers the
+passes of the estimators and checks, runs them in shared scans, and returns the rows of the result tables.
+"""
 
 from __future__ import annotations
 
+from bipartite_spark.estimators import ESTIMATORS
 from bipartite_spark.stats.checks.running import check_passes
 from bipartite_spark.stats.checks.screening import screen
-from bipartite_spark.stats.design.direct import direct_results
-from bipartite_spark.stats.design.erl import erl_results
-from bipartite_spark.stats.engine.passes import Dataset, delayed, execute, sharing_scans
+from bipartite_spark.stats.engine.layout import Layout
+from bipartite_spark.stats.engine.passes import Dataset, MultiPass, delayed, execute, sharing_scans
 from bipartite_spark.stats.gps.exposure_models import fit_gps
 from bipartite_spark.stats.intervals.gps_results import Gps, gps_results, refuse_past_limits
 from bipartite_spark.stats.intervals.replicates import design_replicates
@@ -17,23 +21,39 @@ from bipartite_spark.stats.verdicts import finish_results
 
 
 def fit_exposure_models(data: Dataset, options: Options) -> Gps:
+    """The `gps` stage: fit the models of exposure that the chosen estimators need.
+
+    Returns:
+        The models by segment, with those of all units under None. Empty if no estimator needs any.
+
+    Raises:
+        InputError: If the data is too large for the chosen interval.
+    """
     execute(refuse_past_limits(data.layout, options), data.scan)
     return fit_gps(data, options)
 
 
 def estimate_effects(data: Dataset, options: Options, gps: Gps) -> ResultRows:
-    """Two scans serve every estimator, metric, segment and check. Only the second one crosses the graph."""
+    """The `estimates` stage: every estimate with its interval, the checks and the decision.
+
+    Two scans serve every estimator, metric, segment and check. Only the second one crosses the graph.
+
+    Args:
+        data: The outcome units.
+        options: What to estimate.
+        gps: What `fit_exposure_models` gave for the same data and options.
+
+    Returns:
+        The rows of all result tables.
+    """
     layout = data.layout
     segments = [None, *layout.segments]
-    plans = []
+    multi_passes = []
     if options.checks:
-        plans += check_passes(data, options, gps.get(None))
-    if "erl" in options.estimators:
-        plans += [erl_results(layout, options, segment) for segment in segments]
-    if "direct" in options.estimators:
-        plans.append(delayed(direct_results(layout, options)))
+        multi_passes += check_passes(data, options, gps.get(None))
+    multi_passes += _own_passes(layout, options)
     screening = sharing_scans([screen(layout, segment, options.checks) for segment in segments])
-    everything = sharing_scans([screening, gps_results(layout, options, gps), *plans])
+    everything = sharing_scans([screening, gps_results(layout, options, gps), *multi_passes])
     screens, results, *parts = execute(everything, data.scan)
     rows = ResultRows(checks=[dict(check) for check in layout.checks])
     rows.extend(*parts, *(own.rows for own in screens), results.rows(data, gps, options))
@@ -43,12 +63,35 @@ def estimate_effects(data: Dataset, options: Options, gps: Gps) -> ResultRows:
     return rows
 
 
+def _own_passes(layout: Layout, options: Options) -> list[MultiPass[ResultRows]]:
+    """The computations of the chosen estimators that have an `entry` of their own, in the order of the table."""
+    multi_passes = []
+    for estimator in ESTIMATORS.values():
+        if estimator.entry is None or estimator.name not in options.estimators:
+            continue
+        function = estimator.load()
+        if estimator.by_segment:
+            own = [function(layout, options, segment) for segment in (None, *layout.segments)]
+        else:
+            own = [function(layout, options)]
+        multi_passes += [delayed(each) if estimator.waits_a_scan else each for each in own]
+    return multi_passes
+
+
 def analyse(data: Dataset, options: Options) -> ResultRows:
+    """Run both stages, and return the rows of all result tables.
+
+    Example:
+        ```python
+        data = from_arrays.experiment(graph, treated, 0.5, {"spend": spend})
+        estimates = ResultTables.of(analyse(data, Options(("erl", "tsls")))).estimates
+        ```
+    """
     return estimate_effects(data, options, fit_exposure_models(data, options))
 
 
 def describe(data: Dataset) -> ResultRows:
-    """The graph and the checks that need no outcome model."""
+    """Describe the graph and run the checks that need no outcome model, for `bipartite check`."""
     rows = ResultRows(checks=[dict(check) for check in data.layout.checks])
-    plans = check_passes(data)
-    return rows.extend(*execute(sharing_scans(plans), data.scan))
+    multi_passes = check_passes(data)
+    return rows.extend(*execute(sharing_scans(multi_passes), data.scan))

@@ -1,4 +1,7 @@
-"""Ship, don't ship, or inconclusive."""
+"""The launch decision: ship, don't ship, or inconclusive.
+
+`verdicts` calls it once for each treated arm. It reads the headline's intervals, and adds a row to the checks.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +13,21 @@ _VERDICTS = {1: "Ship", -1: "Don't ship", 0: "Inconclusive"}
 
 
 def decide(rows: ResultRows, decision: Decision, arm: str | None, failed: list[str]) -> None:
-    """Add the row `decision`: its value is 1 to ship, −1 not to, and 0 when inconclusive."""
+    """Add the check `decision`: its value is 1 to ship, −1 not to, and 0 when inconclusive.
+
+    Args:
+        rows: The results, with the headline marked. They are changed in place.
+        decision: The primary metric and the guardrails.
+        arm: The treated arm's label, or None if there is only one.
+        failed: The names of the checks that failed. Any makes the decision inconclusive.
+    """
     headline = {
         (row["metric"], row["effect"]): row
         for row in rows.estimates
         if row["headline"] and row.get("segment") is None and row.get("arm") == arm
     }
-    findings = [_primary(decision.primary, headline[decision.primary, "launch"])]
+    primary = headline[decision.primary, "launch"]
+    findings = [_primary(decision.primary, primary)]
     for name, guardrail in decision.guardrails.items():
         row, is_floor, bound = headline[name, "relative"], guardrail.at_least is not None, guardrail.bound
         findings.append(_guardrail(name, bound, is_floor, row))
@@ -31,7 +42,9 @@ def decide(rows: ResultRows, decision: Decision, arm: str | None, failed: list[s
     if failed:
         value, reasons = 0, [f"a check failed ({', '.join(failed)}), so the estimates are not to be trusted"]
     message = f"{_VERDICTS[value]}: {'; '.join(reasons)}."
-    rows.check("decision", "info", message, value=value, metric=decision.primary, arm=arm, estimator="erl")
+    rows.check(
+        "decision", "info", message, value=value, metric=decision.primary, arm=arm, estimator=primary["estimator"]
+    )
 
 
 def _primary(metric: str, row: Row) -> tuple[int, str]:

@@ -1,4 +1,7 @@
-"""What to estimate, apart from where the data came from."""
+"""What to estimate, apart from where the data came from.
+
+`Options.of` is the one door from the settings into the mathematics. Simulations and tests build `Options` directly.
+"""
 
 from __future__ import annotations
 
@@ -7,14 +10,24 @@ from dataclasses import dataclass, field
 from datetime import date
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.estimators import EXACT, THE_EIGHT, Form
-from bipartite_spark.settings.analysis import FROM_REPLICATES, Decision, Inference
+from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, Form, names_where
+from bipartite_spark.settings.analysis import FROM_REPLICATES, Decision, Inference, Schedule
 from bipartite_spark.settings.model import Settings
-from bipartite_spark.stats.looks import error_share
 
 
 @dataclass(frozen=True)
 class Options:
+    """The choices that the estimators and checks read.
+
+    Attributes:
+        estimators: Names from `bipartite_spark.estimators`, in the order in which results are listed.
+        form: Whether the paper's estimators run as published or corrected.
+        inference: The level and kind of the intervals, and their replicates.
+        headline: The estimator to lead with, if any.
+        as_of: The day of this look at the results.
+        decision: The rule for a launch, if one is to be judged.
+    """
+
     estimators: tuple[str, ...]
     form: Form = "corrected"
     inference: Inference = field(default_factory=lambda: Inference.model_validate({}))
@@ -31,15 +44,26 @@ class Options:
 
     @classmethod
     def of(cls, settings: Settings, treated_arms: int) -> Options:
+        """Take the options from the settings, and check what only the data can settle.
+
+        Args:
+            settings: The analysis.
+            treated_arms: How many arms the data has besides the control.
+
+        Raises:
+            InputError: If the estimators do not suit those arms, the headline or the confounders, or if the replicates
+                are too few for the interval.
+        """
         estimators = settings.chosen_estimators(treated_arms)
-        gps_estimators = [name for name in estimators if name in THE_EIGHT + EXACT]
-        if gps_estimators and treated_arms > 1:
-            problem = f"{', '.join(gps_estimators)} cannot compare {treated_arms} treated arms"
-            raise InputError(Fault("estimators", problem, "Use erl, or leave `estimators` out."))
+        for_one_arm = names_where(lambda row: not row.handles_arms, estimators)
+        if for_one_arm and treated_arms > 1:
+            problem = f"{', '.join(for_one_arm)} cannot compare {treated_arms} treated arms"
+            able = " or ".join(names_where(lambda row: row.handles_arms, HEADLINE_ORDER))
+            raise InputError(Fault("estimators", problem, f"Use {able}, or leave `estimators` out."))
         if settings.headline not in (None, *estimators):
             problem = f"{settings.headline} is not run on this data"
             raise InputError(Fault("headline", problem, f"Choose one of {', '.join(estimators)}."))
-        if settings.confounders and not set(estimators) & set(THE_EIGHT):
+        if settings.confounders and not any(ESTIMATORS[name].uses_confounders for name in estimators):
             remedy = "Leave them out, or use outcomes.covariates."
             raise InputError(Fault("assignment.confounders", "no estimator that is run uses confounders", remedy))
         headline = settings.chosen_headline(estimators)
@@ -63,7 +87,8 @@ class Options:
 
     @property
     def gps_estimators(self) -> tuple[str, ...]:
-        return tuple(name for name in self.estimators if name in THE_EIGHT)
+        """The chosen estimators that rest on an estimated propensity score."""
+        return names_where(lambda row: row.family == "gps", self.estimators)
 
     @property
     def error_share(self) -> float:
@@ -74,3 +99,21 @@ class Options:
     def tail(self) -> float:
         """The probability beyond each end of an interval."""
         return (1 - self.inference.level) * self.error_share / 2
+
+
+def error_share(looks: tuple[date, ...] | Schedule | None, as_of: date | None) -> float:
+    """The share of the error rate that one look may spend. The shares of all looks add up to at most 1.
+
+    Args:
+        looks: The planned days, a schedule with no end, or None for a single look.
+        as_of: The day of this look. Its number comes from its date, never from stored runs.
+    """
+    if looks is None or as_of is None:
+        return 1.0
+    if isinstance(looks, Schedule):
+        look = (as_of - looks.first).days // looks.every_days + 1
+        return 1 / (look * (look + 1))
+    planned = len(set(looks))
+    if planned == 1:
+        return 1.0
+    return 0.5 if as_of == max(looks) else 0.5 / (planned - 1)

@@ -1,9 +1,13 @@
-"""What is settled once all the estimates are in: the headline, adjusted p-values, cannibalisation, the decision."""
+"""What is settled once all the estimates are in: the headline, adjusted p-values, cannibalisation, the decision.
+
+`analysis` calls it after the last scan. It reads no data, only the rows of the results.
+"""
 
 from __future__ import annotations
 
 from collections import defaultdict
 
+from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, names_where
 from bipartite_spark.stats.checks.screening import Screen
 from bipartite_spark.stats.decision import decide
 from bipartite_spark.stats.design.erl_effects import EFFECTS
@@ -15,6 +19,14 @@ _NUMBERS = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
 
 
 def finish_results(rows: ResultRows, screens: list[Screen], layout: Layout, options: Options) -> None:
+    """Complete and sort the results, in place.
+
+    Args:
+        rows: The rows of every estimator and check.
+        screens: For each segment, the metrics on which no effect can be estimated. Their numbers are withdrawn.
+        layout: The order of metrics, segments and arms.
+        options: The headline, the correction of p-values, the looks and the decision.
+    """
     _withdraw(rows, screens)
     failed = list(dict.fromkeys(row["check"] for row in rows.checks if row["verdict"] == "fail"))
     for row in rows.estimates:
@@ -46,7 +58,9 @@ def _withdraw(rows: ResultRows, screens: list[Screen]) -> None:
         (metric, segment_label(screen.segment)): why for screen in screens for metric, why in screen.reasons.items()
     }
     for row in rows.estimates:
-        if row["estimator"] != "direct" and (reason := reasons.get((row["metric"], row.get("segment")))):
+        reason = reasons.get((row["metric"], row.get("segment")))
+        # The screening looks at outcome units, and says nothing of the diversion units' totals.
+        if reason and not ESTIMATORS[row["estimator"]].compares_diversion_units:
             row.update(dict.fromkeys(_NUMBERS), **not_estimable(reason))
     for table in (rows.dose_response, rows.replicates):
         table[:] = [row for row in table if (row["metric"], row["segment"]) not in reasons]
@@ -69,14 +83,16 @@ def _adjust(estimates: list[Row], correction: str) -> None:
 
 
 def _compare_with_direct(rows: ResultRows) -> None:
+    """Add the check `cannibalisation`: the share of the diversion units' own lift that a launch would not bring."""
     launches = {
         (row["estimator"], row["metric"], row.get("arm")): row
         for row in rows.estimates
         if row["effect"] == "launch" and row["status"] == "ok" and row.get("segment") is None
     }
+    trusted = names_where(lambda row: row.can_decide, HEADLINE_ORDER)
     for (estimator, metric, arm), direct in launches.items():
-        overall = launches.get(("erl", metric, arm))
-        if estimator != "direct" or not overall:
+        overall = next((launches[name, metric, arm] for name in trusted if (name, metric, arm) in launches), None)
+        if not ESTIMATORS[estimator].compares_diversion_units or not overall:
             continue
         if direct["ci_low"] > 0:
             share, low, high = (1 - overall[end] / direct["estimate"] for end in ("estimate", "ci_high", "ci_low"))
@@ -88,7 +104,7 @@ def _compare_with_direct(rows: ResultRows) -> None:
                 message = f"A launch would add more than {lift}: treatment helps untreated units too."
             else:
                 message = f"It is not clear that any of {lift} was taken from rivals ({span})."
-            rows.check("cannibalisation", "info", message, value=share, metric=metric, arm=arm, estimator="direct")
+            rows.check("cannibalisation", "info", message, value=share, metric=metric, arm=arm, estimator=estimator)
 
 
 def _sort(estimates: list[Row], layout: Layout, options: Options) -> None:

@@ -83,6 +83,7 @@ def faults(conf, overrides=(), purpose="run"):
         (["estimators=[erl]", "headline=gam"], "headline"),
         ([REALIZED, "estimators=[erl, gam]"], "estimators: gam"),
         ([REALIZED, "form=published"], "form"),
+        (["estimators=[exact_model]", "form=published"], "form"),
         (["estimators=[exact_ipw]", "assignment.block=city"], "estimators: exact_ipw"),
         (["estimators=[exact_dd]", "inference.interval=refit"], "estimators: exact_dd"),
         (["inference.interval=bootstrap", "inference.replicates=19"], "inference.replicates"),
@@ -105,6 +106,8 @@ def test_each_rule_names_its_setting_and_no_other(overrides, where):
     "overrides",
     [
         [*READY, "outcomes.period=week"],
+        ["estimators=[exact_ipw]", "form=published"],
+        ["estimators=[exact_dd]", "form=published"],
         ["edges=", "assignment=", "outcomes=", AMAZON],
         [*PERIODS, "assignment.period=week", REALIZED],
         ["assignment.probability={a: 0.1, b: 0.2, c: 0.7}", "assignment.control=a"],

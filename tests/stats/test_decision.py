@@ -11,8 +11,7 @@ from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
 from bipartite_spark.simulate.worlds.trial import Trial
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.decision import decide
-from bipartite_spark.stats.looks import error_share
-from bipartite_spark.stats.options import Options
+from bipartite_spark.stats.options import Options, error_share
 from bipartite_spark.stats.results import ResultRows, ResultTables
 
 MARKET = Marketplace.create(2000, 400)
@@ -27,7 +26,7 @@ def run(data, **options):
 
 def estimate(metric, effect, ends, **others):
     interval = {"status": "ok", "ci_low": ends[0], "ci_high": ends[1]} if ends else {"status": "unbounded"}
-    return {"metric": metric, "effect": effect, "headline": True} | interval | others
+    return {"metric": metric, "effect": effect, "estimator": "erl", "headline": True} | interval | others
 
 
 @pytest.mark.parametrize(

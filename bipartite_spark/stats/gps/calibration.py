@@ -1,4 +1,8 @@
-"""Scaling weights, and entropy calibration (Hainmueller 2012) of the capped ones."""
+"""Scaling weights, and entropy calibration (Hainmueller 2012) of the capped ones.
+
+`exposure_models` calls `fit_weights` as the last step of fitting a model. `scores.Scores` then gives each unit's weight
+from what is set here.
+"""
 
 from __future__ import annotations
 
@@ -35,6 +39,7 @@ class WeightSums:
 
     @classmethod
     def of(cls, scores: Scores, log_weights: Array) -> WeightSums:
+        """Add up one batch, given the log of each unit's weight."""
         count, largest = scores.units.count, float(log_weights.max())
         weights = np.exp(log_weights - largest)
         terms = side_by_side(np.ones(len(weights)), scores.balance_terms)
@@ -53,13 +58,16 @@ class WeightSums:
 
     @property
     def imbalance(self) -> Array:
+        """The weighted mean of each balance term, which calibration brings to zero."""
         return self.products[0, 1:] / self.products[0, 0]
 
     def newton_step(self) -> Array:
+        """The change of tilt that would remove the imbalance, to first order."""
         covariance = self.products[1:, 1:] / self.products[0, 0] - np.outer(self.imbalance, self.imbalance)
         return -np.linalg.lstsq(covariance, self.imbalance, rcond=1e-12)[0]
 
     def describe(self, weighting: Weighting) -> Weights:
+        """The scale and spread of these weights, as they are stored with the model."""
         total = self.products[0, 0]
         return Weights(
             log_mean=self.log_mean,
@@ -72,7 +80,14 @@ class WeightSums:
 def fit_weights(
     model: ExposureModel, weightings: set[Weighting], sample: Units, segment: Segment | None
 ) -> MultiPass[None]:
-    """Set the model's cap, tilt and scales."""
+    """Set the model's cap, tilt and scales, in place.
+
+    Args:
+        model: A fitted exposure model.
+        weightings: The kinds of weight that the chosen estimators use.
+        sample: The units on which the cap is placed and calibration starts.
+        segment: The segment to scan, or None for all units.
+    """
     scores = Scores(sample, model)
     # A count above 1 stands for that many equal units.
     stabilised = scores.log_weights("stabilised")

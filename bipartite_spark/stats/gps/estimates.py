@@ -1,4 +1,8 @@
-"""The point estimates of the eight GPS estimators in one segment, from one pass."""
+"""The point estimates of the GPS estimators in one segment, from one pass.
+
+Each estimator's `Recipe` in the table of estimators becomes a weighted regression of `outcome_models`.
+`intervals/gps_results.py` calls this, and adds the intervals.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bipartite_spark.estimators import RECIPES
+from bipartite_spark.estimators import ESTIMATORS, RECIPES
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
@@ -25,16 +29,32 @@ _FEWEST_CARRYING, _LEAST_CARRYING_SHARE, _LEAST_VARIATION_KEPT = 100, 0.2, 0.01
 
 @dataclass
 class PointEstimates:
+    """The fits that gave numbers, and the reasons of those that did not."""
+
     fits: list[LinearEstimates] = field(default_factory=list)
     refusals: list[NoAnswer] = field(default_factory=list)
 
 
 def effects(layout: Layout) -> list[str]:
-    """A launch is defined where treatment is on or off and exposure keeps its own scale."""
+    """The names of the effects that the GPS estimators give on this data.
+
+    A launch is defined where treatment is on or off and exposure keeps its own scale.
+    """
     return ["marginal", "launch"] if layout.is_experiment and not layout.strata else ["marginal"]
 
 
 def gps_points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> MultiPass[PointEstimates]:
+    """Fit the outcome model of every chosen GPS estimator, for all metrics.
+
+    Args:
+        layout: What the units hold.
+        options: The estimators and their form, and whether curves are wanted.
+        models: The segment's exposure models.
+        segment: The segment to scan, or None for all units.
+
+    Returns:
+        A `MultiPass` of at most one scan, which ends in the point estimates.
+    """
     metrics, points = list(range(len(layout.metrics))), PointEstimates()
     fitted: list[tuple[OutcomeModel, str | None]] = []
     for name in options.gps_estimators:
@@ -102,7 +122,7 @@ def _obstacle(name: str, options: Options, models: Models) -> tuple[str | None, 
     """Why the estimator has no answer; or else what to bear in mind about it."""
     recipe = RECIPES[name]
     model, weighting = models[recipe.exposure_model], recipe.weighting(options.form)
-    if name == "naive":
+    if ESTIMATORS[name].is_baseline:
         return (CONSTANT if model.no_answer == CONSTANT else None), None
     if model.no_answer or not weighting:
         return model.no_answer, None
@@ -119,7 +139,7 @@ def _outcome_models(name: str, layout: Layout, options: Options, models: Models)
     recipe = RECIPES[name]
     exposure_model = models[recipe.exposure_model]
     basis = outcome_basis(recipe.outcome_model, options.form, exposure_model, layout)
-    adjusts_earlier = layout.has_earlier and name != "naive"
+    adjusts_earlier = layout.has_earlier and not ESTIMATORS[name].is_baseline
     if adjusts_earlier:
         basis = Basis((Term(len(layout.metrics), lambda scores, _: scores.units.earlier), *basis.terms))
     targets = [Target(effect) for effect in effects(layout)]

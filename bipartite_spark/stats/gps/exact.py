@@ -1,7 +1,8 @@
-"""Theorems 1 to 3 of Doudchenko et al. with the exact score.
+"""The estimators `exact_model`, `exact_ipw` and `exact_dd`: Theorems 1 to 3 of Doudchenko et al., with the exact score.
 
-Units collapse into cells of one profile and one level of exposure. μ(e) is a mean over the units that can reach e, so
-the effect compares only the levels that every unit with edges can reach.
+Units collapse into cells of one profile (see `exact_scores`) and one level of exposure. μ(e) is a mean over the units
+that can reach e, so the effect compares only the levels that every unit with edges can reach.
+`intervals/gps_results.py` calls this, and adds the intervals.
 """
 
 from __future__ import annotations
@@ -166,6 +167,16 @@ class ExactFit(LinearEstimates):
 
 
 def exact_points(layout: Layout, options: Options, segment: Segment | None) -> MultiPass[PointEstimates]:
+    """Estimate the effects and the curve by every chosen exact estimator, for all metrics.
+
+    Args:
+        layout: What the units hold.
+        options: The estimators and their form, and whether curves are wanted.
+        segment: The segment to scan, or None for all units.
+
+    Returns:
+        A `MultiPass` of at most one scan, which ends in the point estimates.
+    """
     names, points = [name for name in options.estimators if name in EXACT], PointEstimates()
     if not names:
         return points
@@ -201,7 +212,9 @@ def _fits(
         note = f"The difference between exposures {low:g} and {high:g}, which every unit with edges can reach."
         yield fit(ends, [Target(effect) for effect in scales], np.outer([-1, 1], list(scales.values())), note)
     everyone = np.ones(len(sizes), dtype=bool)
-    curve = [mean for level in range(len(table.levels) * curves) if (mean := _mean(table, level, everyone, method))]
+    if not curves:
+        return
+    curve = [mean for level in range(len(table.levels)) if (mean := _mean(table, level, everyone, method))]
     if curve:
         shares = sizes @ (table.scores > 0) / sizes.sum()
         yield fit(curve, [Target(CURVE, table.levels[m.level], shares[m.level]) for m in curve], np.eye(len(curve)))

@@ -1,4 +1,7 @@
-"""The exact generalized propensity score, r(e, W_i) = Pr(Σ_j W_ij Z_j = e), under independent assignment."""
+"""The exact generalized propensity score, r(e, W_i) = Pr(Σ_j W_ij Z_j = e), under independent assignment.
+
+It depends only on a unit's `Profile`, so `exact` computes it once for each distinct profile.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,7 @@ _DIGITS = 10
 
 
 def level_of(exposure: Array) -> Array:
+    """Exposure rounded, so that sums that differ only by rounding error are one level."""
     return rounded(exposure, _DIGITS)
 
 
@@ -33,6 +37,7 @@ def profile_keys(links: Links) -> Array:
 
 
 def profile_of(links: Links, row: int) -> Profile:
+    """The profile of the unit in this row of the batch."""
     return tuple(sorted(map(tuple, _pairs(links[np.array([row])]).tolist())))
 
 

@@ -1,7 +1,8 @@
 """The `gps` stage: fit the exposure models and their weights, for everyone and for each segment.
 
 The pooled models are a distributed regression, from sums over scans. Each segment's are fitted in a grouped task that
-holds its units, by the same plan. A segment that is too large for one task shares the pooled scans instead.
+holds its units, by the same `MultiPass`. A segment that is too large for one task shares the pooled scans instead.
+`analysis` calls `fit_gps`, and the models are stored in the `gps` table.
 """
 
 from __future__ import annotations
@@ -62,7 +63,11 @@ class _Start:
 
 
 def fit_gps(data: Dataset, options: Options) -> dict[Segment | None, Models]:
-    """The exposure models of everyone, under None, and of each segment. Empty if no estimator needs them."""
+    """Fit the exposure models that the chosen estimators need.
+
+    Returns:
+        The models by segment, with those of all units under None. Empty if no estimator needs any.
+    """
     if not options.gps_estimators and not set(options.estimators) & set(EXACT):
         return {}
     layout = data.layout
@@ -96,7 +101,17 @@ def _fit_segment(options: Options, trees: Trees | None, sample_rows: int, segmen
 
 
 def refit_gps(layout: Layout, options: Options, trees: Trees | None, sampled: float = 1.0) -> MultiPass[Models]:
-    """Fit all but the trees on the units that are scanned. `sampled` is the share of them that makes the sample."""
+    """Fit all but the trees on whichever units are scanned, such as a segment or a bootstrap sample.
+
+    Args:
+        layout: What the units hold.
+        options: The estimators and their form.
+        trees: The trees that were fitted on all units, if any estimator needs them.
+        sampled: The share of the units that makes the sample.
+
+    Returns:
+        A `MultiPass` that ends in the models.
+    """
     start = yield from _start(layout, options, None, sampled)
     return (yield from _finish(start, options, trees))
 

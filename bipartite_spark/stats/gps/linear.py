@@ -1,4 +1,8 @@
-"""Estimates that are linear in the outcome, τ̂ = h'Y. One layer of intervals serves them all."""
+"""Estimates that are linear in the outcome, τ̂ = h'Y. One layer of intervals serves them all.
+
+This is the interface between the two: `outcome_models` and `exact` implement `LinearEstimates`, and `stats.intervals`
+reads nothing else of them.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,13 @@ CURVE = "curve"
 
 @dataclass(frozen=True)
 class Target:
-    """An effect, or one point of the dose-response curve."""
+    """An effect, or one point of the dose-response curve.
+
+    Attributes:
+        effect: `marginal`, `launch` or `CURVE`.
+        exposure: Where on the curve the point is.
+        reachable: The share of the units that can have that exposure, where it is known.
+    """
 
     effect: str
     exposure: float = 0.0
@@ -30,7 +40,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Influence:
-    """What the rows of a batch contribute."""
+    """What the rows of a batch contribute to the influence function of a fit."""
 
     loadings: Array
     """h is `loadings @ directions`. A curve has many points but few directions, and only those cross the network."""
@@ -49,9 +59,11 @@ class Scored:
 
     @cached_property
     def buckets(self) -> Array:
+        """The hash bucket of each unit, for the replicates."""
         return hashing.bucket(self.units.key)
 
     def under(self, model: ExposureModel) -> Scores:
+        """The batch's scores under this model."""
         return self._scores.setdefault(model.kind, Scores(self.units, model))
 
 
@@ -74,7 +86,8 @@ class LinearEstimates(ABC):
     """What `influence` needs of the units, beyond their outcomes."""
 
     @abstractmethod
-    def influence(self, batch: Scored) -> Influence: ...
+    def influence(self, batch: Scored) -> Influence:
+        """The parts of each unit's influence on this fit, from which its variance is summed."""
 
     def classical_variance(self) -> Array | None:
         """The textbook variance of weighted least squares, where there is one."""
@@ -83,6 +96,8 @@ class LinearEstimates(ABC):
 
 @dataclass(frozen=True)
 class NoAnswer:
+    """Why an estimator gives no number for these metrics, which are positions in the layout's."""
+
     estimator: str
     segment: Segment | None
     metrics: list[int]

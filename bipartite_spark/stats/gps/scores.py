@@ -1,4 +1,9 @@
-"""A fitted exposure model, and the scores and weights that it gives each unit (Doudchenko et al., section 4.1)."""
+"""A fitted exposure model, and the scores and weights that it gives each unit (Doudchenko et al., section 4.1).
+
+`exposure_models` fits an `ExposureModel`, which is stored as JSON, so its fields keep their names. The outcome models
+and the checks apply it to each batch through `Scores`. A `dose` is exposure as the models see it: its stratum, if it is
+cut into strata.
+"""
 
 from __future__ import annotations
 
@@ -59,6 +64,7 @@ class ExposureModel(BaseModel):
     weights: dict[str, Weights] = {}
 
     def predict(self, units: Units) -> Array:
+        """Each unit's expected exposure, given its adjusters."""
         if self.trees:
             return self.trees.predict(units)
         return self.dose_mean + (inputs(units, self.by_period)[:, self.columns] - self.centre) @ np.array(self.slopes)
@@ -78,9 +84,11 @@ class Scores:
 
     @cached_property
     def predicted(self) -> Array:
+        """Each unit's expected exposure, m."""
         return self.model.predict(self.units)
 
     def log_density(self, dose: Array) -> Array:
+        """The log of the normal density of this exposure, for each unit."""
         spread = self.model.residual_spread
         return -0.5 * ((dose - self.predicted) / spread) ** 2 - np.log(spread) - _LOG_ROOT_TWO_PI
 
@@ -89,10 +97,12 @@ class Scores:
         return np.exp(self.log_density(dose))
 
     def standard(self, dose: Array) -> Array:
+        """Exposure in standard deviations from its mean."""
         return (dose - self.model.dose_mean) / self.model.dose_spread
 
     @cached_property
     def period_mean(self) -> Array:
+        """The mean exposure in each row's period."""
         means = np.array(self.model.period_means)
         return means[self.units.period] if self.model.by_period else np.full(len(self.units), means[0])
 
@@ -118,6 +128,7 @@ class Scores:
         return capped if weighting == "capped" else capped + self.balance_terms @ np.array(self.model.tilt)
 
     def weights(self, weighting: Weighting | None) -> Array:
+        """Each unit's weight, scaled to mean 1 over the model's units. All ones for None."""
         if weighting is None:
             return np.ones(len(self.units))
         return np.exp(self.log_weights(weighting) - self.model.weights[weighting].log_mean)

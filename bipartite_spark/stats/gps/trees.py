@@ -1,4 +1,7 @@
-"""The boosted exposure model: xgboost's trees, fitted on a sample and stored as xgboost's JSON."""
+"""The boosted exposure model: xgboost's trees, fitted on a sample and stored as xgboost's JSON.
+
+`exposure_models` fits them once, for all segments. xgboost is imported only when trees are fitted or predict.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,11 @@ _PARAMETERS = {"max_depth": 3, "eta": 0.1, "tree_method": "hist", "nthread": 1, 
 
 
 class Trees(BaseModel):
-    """xgboost works in single precision, so its inputs and target are standardised: the last entry is the target's."""
+    """Boosted trees that predict exposure from the adjusters.
+
+    xgboost works in single precision, so its inputs and target are standardised. The last entry of `centre` and of
+    `scale` is the target's.
+    """
 
     columns: list[int]
     by_period: bool
@@ -34,7 +41,14 @@ class Trees(BaseModel):
 
     @classmethod
     def fit(cls, sample: Units, moments: Moments, columns: list[int], by_period: bool) -> Trees:
-        """Fit on the cells of a sample. `moments` has the adjusters first and exposure last."""
+        """Fit the trees on a sample, whose equal rows are first merged.
+
+        Args:
+            sample: The units to learn from.
+            moments: Of all units, with the adjusters first and exposure last.
+            columns: The adjusters to use, by position.
+            by_period: Whether the period is a feature too.
+        """
         import xgboost
 
         used = [*columns, -1]

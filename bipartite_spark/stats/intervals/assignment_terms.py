@@ -4,7 +4,7 @@ In an experiment, take the score Σ_i x_i (E_i − mu_i) r_i, with r the residua
 any GPS estimate it is linear in the outcome, so its error can be written as noise and shocks. Like `erl` it is also a
 sum over diversion units, Σ_j (Z_j − p_j) Σ_i W_ij x_i r_i. With x = c it is nearly `erl`'s error, and with x = 1 nearly
 that of `tsls`. Each GPS estimate's terms are projected on these two scores, and what they explain is then written the
-second way. Its variance stays as it is.
+second way. Its variance stays as it is. `gps_results` does this for the `network` interval.
 """
 
 from __future__ import annotations
@@ -63,13 +63,14 @@ class DesignScores(LinearEstimates):
 
 
 def fit_design_scores(layout: Layout, segment: Segment | None) -> MultiPass[DesignScores]:
+    """Fit, in one scan, the regressions whose residuals make the two scores of a segment (None for all units)."""
     step = Pass(lambda units: {0: Moments.of(_columns(units), units.count)}, segment=segment, reads=READS)
     moments, metrics = (yield from single_pass(step))[0], len(layout.metrics)
     dose, first_score = len(layout.adjusters) + max(len(layout.periods) - 1, 0), len(moments.mean) - _SCORES
-    fits = [
-        Regression.solve(moments, [*range(dose + 1), *[dose + 1 + metric] * layout.has_earlier], [column])
-        for metric, column in enumerate(range(first_score - metrics, first_score))
-    ]
+    fits = []
+    for metric, column in enumerate(range(first_score - metrics, first_score)):
+        earlier = [dose + 1 + metric] if layout.has_earlier else []
+        fits.append(Regression.solve(moments, [*range(dose + 1), *earlier], [column]))
     fits.append(Regression.solve(moments, range(dose), range(first_score, len(moments.mean))))
     return DesignScores(
         estimator="scores",
@@ -87,7 +88,11 @@ def fit_design_scores(layout: Layout, segment: Segment | None) -> MultiPass[Desi
 
 
 def assignment_terms(scores: DesignScores) -> MultiPass[Array]:
-    """The scores as sums over diversion units: by metric, score and bucket."""
+    """Write the scores as sums over diversion units, in one scan that crosses the graph.
+
+    Returns:
+        A `MultiPass` that ends in an array by metric, score and bucket.
+    """
 
     def on_units(units: Units) -> Totals:
         weighted = scores.residuals(units)[0][:, :, None] * _score_weights(units)[:, None, :]

@@ -1,4 +1,8 @@
-"""The GPS estimators, estimated and exact, from fitted exposure models to rows with intervals."""
+"""The GPS estimators, estimated and exact, from fitted exposure models to rows with intervals.
+
+`analysis` runs `gps_results` beside the other estimators. Its first scan gives the point estimates, and its second
+their influence and the variance of the shocks. `GpsResults.rows` then makes the rows.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +29,7 @@ from bipartite_spark.stats.intervals.influence import influence_sums
 from bipartite_spark.stats.intervals.refit import refit_replicates, refuse_too_many_cells
 from bipartite_spark.stats.intervals.replicates import draw_replicates
 from bipartite_spark.stats.intervals.shocks import Noise, ShockModel, estimate_noise, fit_shock_model, published_noise
-from bipartite_spark.stats.intervals.variance import Estimate, bare, finish_terms, with_spread
+from bipartite_spark.stats.intervals.variance import Estimate, finish_terms, with_spread, without_spread
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
@@ -54,6 +58,13 @@ class GpsResults:
     noise: Noise
 
     def rows(self, data: Dataset, gps: Gps, options: Options) -> ResultRows:
+        """Draw the replicates, and make the rows of estimates, curves and replicates.
+
+        Args:
+            data: The units that were scanned. Drawing runs as its tasks.
+            gps: The exposure models, which `refit` starts from.
+            options: Those that `gps_results` was given.
+        """
         layout, rows = data.layout, ResultRows()
         estimates: list[Estimate] = []
         for fitted in self.segments:
@@ -81,7 +92,7 @@ class GpsResults:
         if not fits:
             return
         if options.inference.interval == "refit":
-            estimates = [estimate for fit in fits for _, estimate in bare(fit)]
+            estimates = [estimate for fit in fits for _, estimate in without_spread(fit)]
             refit_replicates(data, estimates, gps[fitted.segment], options)
             yield from estimates
             return
@@ -114,6 +125,7 @@ def _is_algorithm_one(options: Options) -> bool:
 
 
 def refuse_past_limits(layout: Layout, options: Options) -> MultiPass[None]:
+    """Raise an `InputError`, before anything is fitted, if the data is too large for the chosen interval."""
     if options.gps_estimators and _is_algorithm_one(options):
         enforce("edges in one task", layout.links, "inference.interval", "Use network, or the corrected form.")
     if options.gps_estimators and options.inference.interval == "refit":
@@ -121,6 +133,16 @@ def refuse_past_limits(layout: Layout, options: Options) -> MultiPass[None]:
 
 
 def gps_results(layout: Layout, options: Options, gps: Gps) -> MultiPass[GpsResults]:
+    """Estimate by every chosen GPS and exact estimator, in every segment.
+
+    Args:
+        layout: What the units hold.
+        options: The estimators, their form and the kind of interval.
+        gps: The exposure models by segment. If it is empty, nothing is estimated.
+
+    Returns:
+        A `MultiPass` of at most two scans.
+    """
     fitting = [_points(layout, options, models, segment) for segment, models in gps.items()]
     scoring = [_design_scores(layout, options, segment) for segment in gps]
     shocks, points, scores = yield from sharing_scans(
@@ -158,8 +180,8 @@ def _with_sums(
 
 
 def _points(layout: Layout, options: Options, models: Models, segment: Segment | None) -> MultiPass[PointEstimates]:
-    plans = [gps_points(layout, options, models, segment), exact_points(layout, options, segment)]
-    estimated, exact = yield from sharing_scans(plans)
+    multi_passes = [gps_points(layout, options, models, segment), exact_points(layout, options, segment)]
+    estimated, exact = yield from sharing_scans(multi_passes)
     return PointEstimates(estimated.fits + exact.fits, estimated.refusals + exact.refusals)
 
 

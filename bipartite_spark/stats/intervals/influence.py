@@ -1,4 +1,8 @@
-"""Sums of each unit's influence, ψ_i = h_i r_i + (δ_i − τ̂)/N, and of h over the graph."""
+"""Sums of each unit's influence, ψ_i = h_i r_i + (δ_i − τ̂)/N, and of h over the graph.
+
+Here h is the unit's weight in the estimate τ̂, r its residual and δ its own effect. This is the second scan of
+`gps_results`, and `variance` turns the sums into standard errors.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +28,9 @@ _MOST_LEVERAGE = 0.99
 def influence_sums(
     fits: Sequence[LinearEstimates], shocks: ShockModel | None, layout: Layout, options: Options
 ) -> MultiPass[list[Totals]]:
-    """For each fit of one segment, with arrays by target and then by metric:
+    """Sum the influence of the units on several fits of one segment, in one scan.
+
+    It ends in the totals of each fit, with arrays by target and then by metric:
 
     squares, fourths: Σψ² and Σψ⁴      buckets: ψ added up in hash buckets, for the targets that get replicates
     own: Σ((δ − τ̂)/N)²                 h²: Σh²      unseen: the part of Σh² on rows fitted exactly

@@ -1,4 +1,8 @@
-"""The naive bootstrap (Doudchenko et al., section 5): a replicate reweights the units and refits all but the trees."""
+"""The naive bootstrap (Doudchenko et al., section 5): a replicate reweights the units and refits all but the trees.
+
+`gps_results` calls it for `inference.interval: refit`. Equal units are merged into cells, so that each task can hold
+all of them.
+"""
 
 from __future__ import annotations
 
@@ -34,6 +38,7 @@ class Cells:
 
     @classmethod
     def of(cls, units: Units, scatter: Array | None = None) -> Cells:
+        """Merge equal units. If they are cells already, `scatter` is what they hold."""
         first, cell = group_rows(_identity(units))
         count = np.bincount(cell, units.count)
         gaps = units.metrics - units.metrics[first][cell]
@@ -44,6 +49,7 @@ class Cells:
 
     @classmethod
     def join(cls, parts: Sequence[Cells]) -> Cells:
+        """Merge the cells of several batches."""
         return cls.of(Units.join([part.units for part in parts]), np.concatenate([part.scatter for part in parts]))
 
     def resample(self, generator: np.random.Generator) -> Units:
@@ -68,6 +74,7 @@ def _identity(units: Units) -> Array:
 
 
 def refuse_too_many_cells(layout: Layout) -> MultiPass[None]:
+    """Raise an `InputError` if one task could not hold the cells. It scans only if the rows are past the limit."""
     limit = LIMITS["rows for refit"]
     if layout.rows > limit:
         step = Pass(lambda units: {0: Distinct.of(hashing.row_hashes(_identity(units)), limit)}, reads=_READS)
@@ -76,7 +83,14 @@ def refuse_too_many_cells(layout: Layout) -> MultiPass[None]:
 
 
 def refit_replicates(data: Dataset, estimates: Sequence[Estimate], models: Models, options: Options) -> None:
-    """Set the replicates of one segment's estimates. A replicate in which an estimator has no answer is NaN."""
+    """Set the replicates of one segment's estimates, in place. Where an estimator has no answer, a replicate is NaN.
+
+    Args:
+        data: The units, whose tasks do the refitting.
+        estimates: At least one, and all of the same segment.
+        models: That segment's exposure models, whose trees and grid every replicate shares.
+        options: The estimators, the number of replicates and the seed.
+    """
     layout, wanted = data.layout, options.inference.replicates
     keys = [(estimate.estimator, estimate.metric, estimate.target) for estimate in estimates]
     trees = models["boosted"].trees if "boosted" in models else None
@@ -85,7 +99,7 @@ def refit_replicates(data: Dataset, estimates: Sequence[Estimate], models: Model
     # Segments have cells that are alike, and must not give them the same draws.
     stream = [None, *layout.segments].index(estimates[0].segment)
 
-    def plan() -> MultiPass[list[float]]:
+    def refit() -> MultiPass[list[float]]:
         refitted = yield from refit_gps(layout, options, trees)
         for model in refitted.values():
             model.grid = grid
@@ -98,7 +112,7 @@ def refit_replicates(data: Dataset, estimates: Sequence[Estimate], models: Model
             trees.predict(cells.units)
         for replicate in np.array_split(np.arange(wanted), tasks)[task]:
             units = cells.resample(np.random.default_rng([options.inference.seed, replicate, stream]))
-            drawn.append(execute(plan(), InMemory(units).scan) if len(units) else [np.nan] * len(keys))
+            drawn.append(execute(refit(), InMemory(units).scan) if len(units) else [np.nan] * len(keys))
         return np.array(drawn)
 
     gather = Pass(lambda units: {"cells": [Cells.of(units)]}, segment=estimates[0].segment, reads=_READS)

@@ -3,6 +3,7 @@
 An estimate's error is a sum of nearly independent terms, one for each diversion unit or outcome unit. The scans add
 those terms up in hash buckets of the units' ids. A replicate gives each bucket one random multiplier, the same for
 every segment, estimator, arm and metric. So replicates covary as the estimates do, and cost nothing per unit.
+`gps_results` and `analysis` call this after their last scan.
 """
 
 from __future__ import annotations
@@ -32,9 +33,18 @@ def scaled_to(terms: ErrorTerms, variance: float) -> ErrorTerms:
 
 
 def draw_replicates(data: Dataset, values: Sequence[float], terms: Sequence[ErrorTerms], options: Options) -> Array:
-    """For each value, a row of replicates: the value plus its terms, each times its bucket's multiplier.
+    """Draw replicates: each is a value plus its terms, each times its bucket's multiplier.
 
     The multipliers depend on the seed alone, so the replicates of separate calls are joint too.
+
+    Args:
+        data: What runs the draws as tasks. No unit is read.
+        values: The estimates.
+        terms: The error terms of each.
+        options: The number of replicates, the seed and the kind of interval.
+
+    Returns:
+        A row for each value, and a column for each replicate.
     """
     inference = options.inference
     if not values:
@@ -66,7 +76,16 @@ def _multipliers(generator: np.random.Generator, shape: tuple[int, int], source:
 
 
 def design_replicates(data: Dataset, estimates: Sequence[Row], options: Options) -> list[Row]:
-    """The rows of `replicates` for those estimates that hold `TERMS` and have an interval. The entry is taken out."""
+    """Draw the replicates of the design-based estimates.
+
+    Args:
+        data: What runs the draws as tasks.
+        estimates: All rows of `estimates`. The entry `TERMS` is taken out of those that hold it.
+        options: The number of replicates and the seed.
+
+    Returns:
+        A row of `replicates` for each estimate that held terms and has an interval.
+    """
     taken = [(row, row.pop(TERMS)) for row in estimates if TERMS in row]
     answered = [(row, terms) for row, terms in taken if row["status"] == "ok"]
     terms = [scaled_to({ASSIGNMENT: own}, row["std_error"] ** 2) for row, own in answered]

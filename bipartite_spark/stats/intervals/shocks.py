@@ -2,6 +2,8 @@
 
 Outcome units that share a diversion unit have correlated residuals. The same statistic is computed on probes, W times
 random signs, whose shocks have variance 1 by construction; the ratio estimates σ²_γ with nothing solved on W.
+`gps_results` runs `fit_shock_model` in its first scan and `estimate_noise` in its second, and hands the `Noise` to
+`variance`.
 """
 
 from __future__ import annotations
@@ -30,7 +32,7 @@ _FEW_UNITS = 20_000
 
 @dataclass(frozen=True)
 class Noise:
-    """By metric: σ²_γ and σ²_ε."""
+    """By metric, the variance of a diversion unit's `shock`, σ²_γ, and of an outcome unit's `own` noise, σ²_ε."""
 
     shock: Array
     own: Array
@@ -48,6 +50,7 @@ class Noise:
         return cls(shock, own, np.full(len(shock), np.inf), np.eye(len(shock)), np.eye(len(shock)), own > 0)
 
     def of_metrics(self, metrics: list[int]) -> Noise:
+        """The same for the metrics at these positions."""
         return Noise(*(values[metrics] for values in vars(self).values()))
 
 
@@ -78,7 +81,15 @@ class ShockModel:
 
 
 def fit_shock_model(layout: Layout, model: ExposureModel) -> MultiPass[ShockModel]:
-    metrics, probes = len(layout.metrics), (64 if layout.rows <= _FEW_UNITS else 8) * layout.has_graph
+    """Regress the metrics and the probes on exposure and its prediction, in one scan of all units.
+
+    Args:
+        layout: What the units hold.
+        model: The linear exposure model of all units.
+    """
+    metrics, probes = len(layout.metrics), 0
+    if layout.has_graph:
+        probes = 64 if layout.rows <= _FEW_UNITS else 8
     basis = outcome_basis("quadratic", "corrected", model, layout)
 
     def columns(units: Units) -> Array:
@@ -89,17 +100,20 @@ def fit_shock_model(layout: Layout, model: ExposureModel) -> MultiPass[ShockMode
     reads = frozenset({"outcomes", "links"} if probes else {"outcomes"})
     moments = (yield from single_pass(Pass(lambda units: {0: Moments.of(columns(units), units.count)}, reads=reads)))[0]
     first_metric = len(moments.mean) - metrics - probes
-    shared = list(range(first_metric - metrics * layout.has_earlier))
-    of_metrics = [
-        Regression.solve(moments, shared + [len(shared) + metric] * layout.has_earlier, [first_metric + metric])
-        for metric in range(metrics)
-    ]
+    shared = list(range(first_metric - metrics if layout.has_earlier else first_metric))
+    of_metrics = []
+    for metric in range(metrics):
+        earlier = [len(shared) + metric] if layout.has_earlier else []
+        of_metrics.append(Regression.solve(moments, shared + earlier, [first_metric + metric]))
     of_probes = Regression.solve(moments, shared, range(first_metric + metrics, len(moments.mean)))
     return ShockModel(layout, columns, of_metrics, of_probes)
 
 
 def estimate_noise(model: ShockModel) -> MultiPass[Noise]:
-    """Without a graph there are no shocks, and all that is left of the outcome is its own noise."""
+    """Split each metric's residual variance into shocks and own noise, in one scan that crosses the graph.
+
+    Without a graph there are no shocks and no scan: all that is left of the outcome is its own noise.
+    """
     layout, of_probes = model.layout, model.of_probes
     metrics, probes = len(layout.metrics), len(of_probes.targets)
     residual_map = np.hstack([fit.residual_map for fit in (*model.of_metrics, of_probes)])
@@ -160,9 +174,15 @@ def estimate_noise(model: ShockModel) -> MultiPass[Noise]:
 
 
 def published_noise(data: Dataset, fits: Sequence[LinearEstimates], pooled: Noise) -> list[Noise]:
-    """Algorithm 1 as published: each fit's residuals are regressed on W, in one task. The fits share a segment.
+    """The variances of Algorithm 1 as published: each fit's residuals are regressed on W, in one task.
 
-    The algorithm is for one metric. The correlations between metrics are those of `pooled`.
+    Args:
+        data: The units.
+        fits: Fits of one segment.
+        pooled: Gives the correlations between metrics, since the algorithm is for one metric.
+
+    Returns:
+        For each fit, the noise of its own metrics.
     """
 
     def gather(units: Units) -> Totals:

@@ -1,4 +1,8 @@
-"""From sums of influence to the spread of each estimate, and from that or from replicates to its interval."""
+"""From sums of influence to the spread of each estimate, and from that or from replicates to its interval.
+
+`gps_results` calls it with what `influence` and `shocks` have summed. It reads no data. The formula of each kind of
+`inference.interval` is in `with_spread`.
+"""
 
 from __future__ import annotations
 
@@ -62,7 +66,7 @@ class Estimate:
         return error, low, high, min(p_value / options.error_share, 1.0)
 
 
-def bare(fit: LinearEstimates) -> Iterator[tuple[tuple[int, int], Estimate]]:
+def without_spread(fit: LinearEstimates) -> Iterator[tuple[tuple[int, int], Estimate]]:
     """A fit's estimates before their spread is known, each with its place in `fit.values`."""
     for (row, column), value in np.ndenumerate(fit.values):
         metric, target = fit.metrics[column], fit.targets[row]
@@ -72,13 +76,21 @@ def bare(fit: LinearEstimates) -> Iterator[tuple[tuple[int, int], Estimate]]:
 def with_spread(
     fit: LinearEstimates, sums: Totals, noise: Noise, layout: Layout, options: Options
 ) -> Iterator[Estimate]:
-    """`noise` is for the fit's own metrics. The estimates' terms still need `finish_terms`."""
+    """Yield a fit's estimates with their variances and error terms. The terms still need `finish_terms`.
+
+    Args:
+        fit: The point estimates.
+        sums: What `influence_sums` gave for this fit.
+        noise: For the fit's own metrics, in their order.
+        layout: Whether there is a graph, and whether there are periods.
+        options: The kind of interval and the form.
+    """
     interval = options.inference.interval
     spillover = np.zeros(len(fit.targets))
     if "spillover" in sums:
         spillover = (fit.directions * (sums["spillover"] @ fit.directions)).sum(axis=0)
     classical = fit.classical_variance() if options.form == "published" and not layout.periods else None
-    for (row, column), estimate in bare(fit):
+    for (row, column), estimate in without_spread(fit):
         independent = sums["squares"][row, column]
         pools_noise = interval == "parametric" or (interval == "analytic" and classical is not None)
         if not pools_noise and sums["unseen"][row] > _MOST_UNSEEN * sums["h²"][row]:
@@ -119,7 +131,13 @@ def _error_terms(
 
 
 def finish_terms(estimates: Sequence[Estimate], noise: Noise, options: Options) -> None:
-    """Make the terms of one segment's estimates add up to their variances. `noise` is for all the metrics."""
+    """Make the error terms of one segment's estimates add up to their variances, in place.
+
+    Args:
+        estimates: From `with_spread`.
+        noise: For all the metrics.
+        options: The kind of interval.
+    """
     # A bootstrap's standard error is the spread of its replicates, and not the other way round.
     if options.inference.interval == "bootstrap":
         return
