@@ -160,7 +160,7 @@ _KindKeys: Any = create_model(
 )
 
 
-class Metric(_KindKeys):  # type: ignore[misc]  # Its base is made from the table.
+class Metric(_KindKeys):
     """An aggregate of events. It has a key for each of `METRIC_KINDS`, such as `sum`, and exactly one is set."""
 
     where: Text | None = None
