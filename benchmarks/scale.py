@@ -27,9 +27,9 @@ LARGE = Logs(30_000_000, 6_000_000, 300_000)
 
 
 class Bench:
-    def __init__(self, folder: Path, engine: str, baseline: Path | None) -> None:
+    def __init__(self, folder: Path, engine: str) -> None:
         self.engine = engine
-        self.folder, self.baseline, self.output, self.log = folder, baseline, folder / "output", folder / "log.txt"
+        self.folder, self.output, self.log = folder, folder / "output", folder / "log.txt"
 
     def time(self, name: str, command: list[object], exit_code: int = 0) -> Measured:
         shutil.rmtree(self.output, ignore_errors=True)
@@ -78,10 +78,8 @@ class Bench:
         print(f"  erl: {row.estimate:.4f} ± {row.std_error:.4f}, for a truth of {EFFECT}", flush=True)
 
     def paper(self) -> None:
-        ours = self.run(PAPER)
-        if self.baseline:
-            theirs = self.time("baseline", [sys.executable, self.baseline, PAPER.write(self.folder) / "units"])
-            ratio("the paper's size, against the baseline", ours, theirs.seconds)
+        command = [sys.executable, Path(__file__).with_name("single_machine.py"), PAPER.write(self.folder) / "units"]
+        ratio("the paper's size, against the script", self.run(PAPER), self.time("the script", command).seconds)
 
     def large(self) -> None:
         script = Path(__file__).with_name("bare_job.py")
@@ -133,10 +131,9 @@ def main() -> None:
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--engine", choices=["embedded", "spark"], default="embedded")
     parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()) / "bipartite-scale")
-    parser.add_argument("--baseline", type=Path, help="a script that takes Parquet with exposure, strength and outcome")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.folder.resolve(), arguments.engine, arguments.baseline)
+    bench = Bench(arguments.folder.resolve(), arguments.engine)
     for case in arguments.cases:
         getattr(bench, case)()
 

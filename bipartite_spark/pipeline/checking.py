@@ -1,4 +1,4 @@
-"""`bipartite check`, and the count of all faults that follows when a run meets its first bad row. Nothing is written."""
+"""`bipartite check`, and the count of all faults that follows the first bad row of a run. Nothing is written."""
 
 from __future__ import annotations
 

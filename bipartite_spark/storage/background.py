@@ -11,7 +11,7 @@ _AT_ONCE = 3
 
 
 class Writes:
-    """A queue of writes. Those to one table keep their order, and none follows one that failed. Threads may share it."""
+    """A thread-safe queue of writes. Those to one table keep their order, and none follows one that failed."""
 
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(_AT_ONCE, "bipartite-writer")
