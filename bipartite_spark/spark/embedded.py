@@ -20,12 +20,15 @@ from pyspark.sql import SparkSession
 from pyspark.sql.connect.client import DefaultChannelBuilder
 from pyspark.sql.connect.session import SparkSession as ConnectSession
 
+from bipartite_spark.errors import BipartiteError
 from bipartite_spark.spark import machine
+from bipartite_spark.spark.watchdog import interrupting_stalls
 
 _SHARE_OF_MEMORY = 0.5
 """For joins, sorts and aggregates. The rest is for batches in flight and for Python."""
 
 _IDLE_SECONDS = 10 * 365 * 24 * 3600
+_PAST_MEMORY = re.compile(r"Resources exhausted|Not enough memory to continue|disk space during the spilling process")
 _PLAIN_PATH = re.compile(r"[A-Za-z0-9/._-]*")
 
 
@@ -38,12 +41,13 @@ class EmbeddedEngine:
     def __init__(self) -> None:
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
+        (self._scratch / "spill").mkdir()
         defaults = {
             "SAIL_EXECUTION__CHECKPOINT__PATH": (self._scratch / "checkpoints").as_uri(),
             "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(machine.cores()),
             "SAIL_RUNTIME__MEMORY_POOL__TYPE": "fair",
             "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(int(machine.memory() * _SHARE_OF_MEMORY)),
-            "SAIL_RUNTIME__TEMPORARY_FILES__PATHS": json.dumps([str(self._scratch)]),
+            "SAIL_RUNTIME__TEMPORARY_FILES__PATHS": json.dumps([str(self._scratch / "spill")]),
             "SAIL_RUNTIME__TEMPORARY_FILES__MAX_SIZE": str(shutil.disk_usage(self._scratch).total),
             "SAIL_SPARK__SESSION_TIMEOUT_SECS": str(_IDLE_SECONDS),
         }
@@ -73,6 +77,20 @@ class EmbeddedEngine:
         with suppress(FileExistsError):
             link.symlink_to(folder, target_is_directory=True)
         return str(link)
+
+    @contextmanager
+    def within_memory(self) -> Iterator[None]:
+        """Raise a `BipartiteError` with the remedy if the block's queries fail, or stall, for want of memory."""
+        with interrupting_stalls(self._scratch / "spill", self.session.interruptAll) as stalled:
+            try:
+                yield
+            except Exception as error:
+                if not stalled.is_set() and not _PAST_MEMORY.search(str(error)):
+                    raise
+                raise BipartiteError(
+                    "The data does not fit in the memory and temporary disk space that the embedded engine may use. "
+                    "Use a larger machine, a shorter window, or `engine: spark`. Any earlier result is unchanged."
+                ) from error
 
     def stop(self) -> None:
         """Delete the scratch files. The server ends with the process."""

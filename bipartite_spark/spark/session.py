@@ -9,7 +9,7 @@ import logging
 import os
 import re
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
@@ -30,7 +30,6 @@ _NO_DELTA = re.compile(
     r"data source: delta|delta\.DefaultSource|DELTA_CONFIGURE_SPARK_SESSION"
     r"|(Cannot find catalog plugin class|ClassNotFoundException).*DeltaCatalog"
 )
-_PAST_MEMORY = re.compile(r"Resources exhausted|Not enough memory to continue|disk space during the spilling process")
 _ONE_ENGINE = "A process can start only one engine, so start a new one."
 
 _log = logging.getLogger(__name__)
@@ -115,17 +114,14 @@ def is_submitted() -> bool:
 @contextmanager
 def explaining_engine_errors(spark: SparkSession) -> Iterator[None]:
     """Give the remedy when a session turns out to lack Delta, or the embedded engine runs out of memory."""
+    engine = embedded_engine(spark)
     try:
-        yield
+        with engine.within_memory() if engine else nullcontext():
+            yield
     except Exception as error:
         if _NO_DELTA.search(str(error)):
             flags = submit_flags(spark.version)
             raise BipartiteError(f"This Spark session has no Delta Lake. Start it with: {flags}") from error
-        if embedded_engine(spark) and _PAST_MEMORY.search(str(error)):
-            raise BipartiteError(
-                "The data does not fit in the memory and temporary disk space that the embedded engine may use. "
-                "Use a larger machine, a shorter window, or `engine: spark`. Any earlier result is unchanged."
-            ) from error
         raise
 
 

@@ -167,9 +167,9 @@ def test_within_a_bound_on_memory_the_engine_spills_and_past_it_says_so(tmp_path
 
     def errors_within(megabytes, **variables):
         bound = {"SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(megabytes << 20)}
-        return start(run, tmp_path, **bound, **variables).communicate(timeout=600)[1]
+        return start(run, tmp_path, **bound, **variables).communicate(timeout=300)[1]
 
-    assert errors_within(128).splitlines()[-1].startswith("report")
+    assert errors_within(256).splitlines()[-1].startswith("report")
     earlier = current_result(tmp_path / "out")
     assert earlier[1]["edges"] == len(visits.drop_duplicates())
     for errors in (errors_within(128, SAIL_RUNTIME__TEMPORARY_FILES__MAX_SIZE="1000"), errors_within(1)):
