@@ -9,7 +9,8 @@ from matplotlib import rc_context
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.backends.backend_svg import FigureCanvasSVG
+from matplotlib.backend_bases import RendererBase
+from matplotlib.backends.backend_svg import RendererSVG
 from matplotlib.figure import Figure
 
 from bipartite_spark.report.formatting import plain
@@ -23,6 +24,9 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 WIDTH = 4.6
 """In inches. Two such figures stand side by side on a desk, and one can still be read on a phone."""
 FONT_SIZE = 9
+_POINTS_PER_INCH = 72
+_PAD = 3
+"""In points, around a panel, a title and a legend. It is that of constrained layout."""
 
 
 def new_figure(
@@ -89,6 +93,32 @@ def as_svg(figure: Figure) -> str:
     svg = io.StringIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "bipartite"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")
-        # savefig would draw the figure twice, once only for its layout.
-        FigureCanvasSVG(figure).print_svg(svg, metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        # savefig would draw the figure twice, once only for its layout, and measure every text anew.
+        figure.set_dpi(_POINTS_PER_INCH)
+        metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        renderer = RendererSVG(figure.bbox.width, figure.bbox.height, svg, metadata=metadata)
+        if len(figure.axes) == 1 and figure.axes[0].get_aspect() == "auto" and figure.axes[0].name == "rectilinear":
+            _fit_single_panel(figure, renderer)
+        figure.draw(renderer)
+        renderer.finalize()
     return svg.getvalue()
+
+
+def _fit_single_panel(figure: Figure, renderer: RendererBase) -> None:
+    """Give the panel the margins of constrained layout from one measurement.
+
+    Constrained layout measures everything twice, which takes longer than the drawing itself.
+    """
+    (axes,), (width, height) = figure.axes, figure.bbox.size
+    panel, labelled = axes.bbox.frozen(), axes.get_tightbbox(renderer, for_layout_only=True)
+    assert labelled is not None
+    left, right = _PAD + panel.x0 - labelled.x0, _PAD + labelled.x1 - panel.x1
+    bottom, top = _PAD + panel.y0 - labelled.y0, _PAD + labelled.y1 - panel.y1
+    for title in figure.texts:
+        title.set_y(1 - _PAD / height)
+        top += title.get_window_extent(renderer).height + 2 * _PAD
+    for key in figure.legends:
+        bottom += key.get_window_extent(renderer).height + 2 * _PAD
+    if left + right < width and bottom + top < height:
+        figure.set_layout_engine("none")
+        axes.set_position((left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height))
