@@ -1,4 +1,8 @@
-"""Results as text: for the terminal, and for `print(result)`."""
+"""Results as text: for the terminal, and for `print(result)`.
+
+The commands and `Result` pass in the small result tables, and get back views for a rich console. Numbers are written by
+`report.formatting`, as in the report.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,10 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from bipartite_spark.checks import CANNIBALISATION, DECISION
 from bipartite_spark.report import formatting
+from bipartite_spark.report.tables import distinct_estimators
+from bipartite_spark.report.wording import duplicate_notes
 from bipartite_spark.stats.slope_notes import without_slope_notes
 
 Truth = Mapping[tuple[str, str], float]
@@ -24,7 +31,16 @@ _GROUP = ["metric", "segment", "arm"]
 
 
 def result_view(estimates: pd.DataFrame, checks: pd.DataFrame, truth: Truth | None = None) -> RenderableType:
-    """The headline, the other estimators, the decision, and the checks that warn or fail."""
+    """Show the headline, the other estimators, the decision, and the checks that warn or fail.
+
+    Args:
+        estimates: The run's table `estimates`.
+        checks: Its table `checks`.
+        truth: The true effects of a demo, which get a column of their own.
+
+    Returns:
+        A view for `Console.print` or `as_text`.
+    """
     parts: list[RenderableType] = []
     estimates = without_slope_notes(estimates)
     headline = estimates[estimates.headline]
@@ -34,14 +50,16 @@ def result_view(estimates: pd.DataFrame, checks: pd.DataFrame, truth: Truth | No
         segments = headline[headline.segment.notna()].drop_duplicates(_GROUP, keep="last")
         by_segment = pd.concat([headline[headline.segment.isna()], segments])
         parts += _estimates(f"Headline: {first.estimator}", by_segment, truth, "effect")
-    others = estimates[~estimates.headline & estimates.segment.isna()]
+    distinct = estimates.estimator.isin(distinct_estimators(estimates))
+    others = estimates[distinct & ~estimates.headline & estimates.segment.isna()]
     if len(others):
         # One effect for each, so that the column can be read downwards.
         answers = others.groupby("effect").estimate.count()
         effect = max(("relative", "launch", "marginal"), key=lambda kind: answers.get(kind, -1))
         title = f"{'Other estimators' if len(headline) else 'Estimators'}: {effect} effect"
         parts += _estimates(title, others[others.effect == effect], truth, "estimator")
-    parts += [Text(f"{formatting.plain(row)}\n") for row in checks.message[checks.check == "cannibalisation"]]
+    parts += [Text(f"{note}\n", "dim") for note in duplicate_notes(estimates)]
+    parts += [Text(f"{formatting.plain(row)}\n") for row in checks.message[checks.check == CANNIBALISATION]]
     parts += [
         Text.assemble(("Decision: ", "bold"), formatting.plain(row), "\n") for row in checks.message[_decides(checks)]
     ]
@@ -49,7 +67,7 @@ def result_view(estimates: pd.DataFrame, checks: pd.DataFrame, truth: Truth | No
 
 
 def checks_view(checks: pd.DataFrame) -> RenderableType:
-    """How many checks pass, and what the others say."""
+    """Show how many rows of the table `checks` pass, and the messages of those that warn or fail."""
     counts = checks.verdict.value_counts()
     tally = ", ".join(f"{counts.get(verdict, 0)} {verdict}" for verdict in ("pass", "warn", "fail"))
     flagged = checks[checks.verdict.isin(list(_STYLES))].sort_values("verdict", kind="stable")
@@ -62,7 +80,7 @@ def checks_view(checks: pd.DataFrame) -> RenderableType:
 
 
 def graph_view(summaries: pd.DataFrame) -> RenderableType:
-    """The graph's statistics."""
+    """Show the graph's statistics, from the table `summaries`."""
     table = Table(box=None, show_header=False)
     table.add_column()
     table.add_column(justify="right")
@@ -73,6 +91,7 @@ def graph_view(summaries: pd.DataFrame) -> RenderableType:
 
 
 def as_text(view: RenderableType) -> str:
+    """Render a view as plain text, 110 columns wide and without colour."""
     text = io.StringIO()
     Console(file=text, width=110, color_system=None, force_jupyter=False).print(view)
     return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
@@ -121,7 +140,7 @@ def _figures(row: Any, p_value: float) -> list[str]:
 
 
 def _decides(checks: pd.DataFrame) -> pd.Series:
-    return checks.check == "decision"
+    return checks.check == DECISION
 
 
 def _left_out(rows: pd.DataFrame, table: str) -> list[Text]:

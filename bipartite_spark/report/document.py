@@ -1,4 +1,7 @@
-"""The report, and its first screen for a notebook."""
+"""The report's sections in their order, and its first screen alone for a notebook.
+
+`Result` calls both functions. A new section is a function in `sections/` and one line in `write_report`.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,14 @@ from bipartite_spark.report.wording import Words
 
 
 def write_report(tables: Tables) -> str:
-    """The whole report, as HTML that needs no other file."""
+    """Make the whole report of a run.
+
+    Args:
+        tables: The stored rows of the run.
+
+    Returns:
+        HTML that needs no other file. Nothing is written to disk.
+    """
     words, plots = Words(tables), Plots(tables)
     sections = [
         first_screen(tables, words),
@@ -28,6 +38,6 @@ def write_report(tables: Tables) -> str:
 
 
 def notebook_summary(tables: Tables) -> str:
-    """The report's first screen, as HTML for a notebook's cell."""
+    """Make the report's first screen, as HTML for a notebook's cell. It draws no figures."""
     words = Words(tables)
     return render_fragment(tables.settings["name"], [first_screen(tables, words)], subtitle(tables, words))

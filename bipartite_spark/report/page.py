@@ -1,4 +1,8 @@
-"""A page that needs no other file, from sections of text, tables and captioned figures. All text is escaped."""
+"""The blocks that a page is made of, and their rendering as HTML that needs no other file.
+
+The report, the studies and the plan each build a list of `Section`s and pass it to `render_page`. The markup is in
+`templates/`. All text is escaped.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +26,10 @@ Tone = Literal["good", "bad", "warn", "plain"]
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are text already. The first `labels` columns and the last `remarks` are words; the rest are numbers."""
+    """A table whose cells are text already.
+
+    The first `labels` columns and the last `remarks` are words. Those between are numbers, and are set flush right.
+    """
 
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -45,6 +52,8 @@ class Chart:
 
 @dataclass(frozen=True)
 class Callout:
+    """A paragraph that stands out, with a bold `title` and a colour from its `tone`."""
+
     title: str
     text: str = ""
     tone: Tone = "plain"
@@ -58,7 +67,7 @@ class Card:
     figure: str
     beside: str = ""
     text: str = ""
-    facts: Sequence[tuple[str, str, str]] = ()
+    details: Sequence[tuple[str, str, str]] = ()
     """Each a name, a value and a remark."""
 
 
@@ -90,11 +99,21 @@ class Section:
 
 
 def render_page(title: str, sections: Iterable[Section], subtitle: str = "") -> str:
+    """Render a whole HTML page, with its styles and figures inside it.
+
+    Args:
+        title: The page's heading.
+        sections: Its content, in order. Three or more with titles get a table of contents.
+        subtitle: A line under the heading.
+
+    Returns:
+        The page's text.
+    """
     return _render(title, sections, subtitle, whole=True)
 
 
 def render_fragment(title: str, sections: Iterable[Section], subtitle: str = "") -> str:
-    """For a notebook's cell: the styles touch nothing outside it."""
+    """Render like `render_page`, but for a notebook's cell: the styles touch nothing outside it."""
     return _render(title, sections, subtitle, whole=False)
 
 

@@ -1,4 +1,7 @@
-"""The stored rows that a report is drawn from, and the ways it looks things up in them."""
+"""The stored rows that a report is drawn from, and the ways it looks things up in them.
+
+`Result` builds a `Tables`. The sections and `Plots` read nothing else, so a stored run gives the same report again.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from bipartite_spark.checks import OVERLAP
+from bipartite_spark.estimators import HEADLINE_ORDER, names_where, without_duplicates
 from bipartite_spark.stats.slope_notes import without_slope_notes
 
 if TYPE_CHECKING:
@@ -18,12 +23,27 @@ Row = Any
 """A row of a table, as `itertuples` gives it."""
 
 Subject = tuple[str, str | None]
-"""A metric and an arm."""
+"""A metric and an arm. The arm is None if there is only one treated arm."""
+
+AB_TEST = names_where(lambda row: row.compares_diversion_units)[0]
+"""The estimator that stands for the usual A/B test between diversion units."""
+LAUNCH_ESTIMATOR = names_where(lambda row: row.can_decide, HEADLINE_ORDER)[0]
+"""The default headline of an experiment, which the A/B test is compared with."""
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """The rows of one run. `history` has the `estimates` of every date of its name."""
+    """The small result tables of one run, as pandas frames.
+
+    Attributes:
+        estimates: A row for each metric, segment, arm, estimator and effect. The sentences on the kind of slope are
+            taken out of its notes.
+        dose_response: The points of each curve.
+        checks: A row for each check that was made.
+        summaries: Named numbers, such as histograms, under `summary` and `key`.
+        runs: A row for each try of each stage, with its settings.
+        history: The `estimates` of every date that is stored under this name.
+    """
 
     estimates: pd.DataFrame
     dose_response: pd.DataFrame
@@ -42,18 +62,21 @@ class Tables:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
+        """The settings as they were stored: with defaults filled in, and secrets masked."""
         return json.loads(self.stages["edges"].settings)
 
     @cached_property
     def layout(self) -> Layout:
+        """What the `units` stage recorded of its table: metrics, arms, segments, periods and sizes."""
         from bipartite_spark.stats.engine.layout import Layout
 
         return Layout.model_validate(json.loads(self.stages["units"].details)["layout"])
 
     @cached_property
     def overall(self) -> pd.DataFrame:
-        """The estimates for everyone, as against a segment."""
-        return self.estimates[self.estimates.segment.isna()]
+        """The estimates for everyone, as against a segment, without estimators that repeat another's numbers."""
+        rows = self.estimates[self.estimates.segment.isna()]
+        return rows[rows.estimator.isin(distinct_estimators(self.estimates))]
 
     @cached_property
     def headline(self) -> str | None:
@@ -62,22 +85,24 @@ class Tables:
 
     @cached_property
     def metrics(self) -> list[str]:
-        """Those that the decision rests on come first."""
+        """The metrics' names. Those that the decision rests on come first."""
         decision = self.settings["decision"]
         deciding = [decision["primary"], *decision["guardrails"]] if decision else []
         return list(dict.fromkeys([*deciding, *self.layout.metrics, *self.layout.ratios]))
 
     @cached_property
     def arms(self) -> list[str | None]:
+        """The treated arms as `estimates` names them: a single one is None."""
         return list(self.layout.arms) if len(self.layout.arms) > 1 else [None]
 
     @cached_property
     def subjects(self) -> list[Subject]:
+        """Every pair of a metric and an arm."""
         return [(metric, arm) for metric in self.metrics for arm in self.arms]
 
     @cached_property
     def headline_subjects(self) -> list[Subject]:
-        """Only `erl` has rows for ratios."""
+        """The subjects that the headline has rows for. Not every estimator has them for ratios."""
         return [subject for subject in self.subjects if self.effects(subject, self.headline)]
 
     def effects(self, subject: Subject, estimator: str | None) -> dict[str, Row]:
@@ -85,33 +110,45 @@ class Tables:
         return self._effects.get((*subject, estimator), {})
 
     def leading(self, subject: Subject) -> Row:
-        """The headline's most telling effect that has an interval, else that has a value."""
+        """The headline's row to lead with: relative before launch before marginal, and one with an interval first."""
         effects = self.effects(subject, self.headline)
         rows = [effects[effect] for effect in ("relative", "launch", "marginal") if effect in effects]
         return min(rows, key=lambda row: ("ok", "unbounded", "not_estimable").index(row.status), default=None)
 
     def by_date(self, subject: Subject, like: Row) -> pd.DataFrame:
-        """The same estimator's estimates of the same effect, on every date."""
+        """The rows of `history` with the same estimator, effect and form as the row `like`, in order of date."""
         rows = rows_about(self._dated, subject)
         same = (rows.estimator == like.estimator) & (rows.effect == like.effect)
         return rows[same & (rows.form.fillna("") == (text_or_none(like.form) or ""))].sort_values("as_of")
 
     def largest_segments(self, most: int) -> list[str]:
-        """In the order of the settings. Size decides, since choosing by effect would show the flukes."""
+        """The labels of the `most` largest segments, in the order of the settings.
+
+        Size decides, since choosing by effect would show the flukes.
+        """
         largest = sorted(self.layout.segments, key=lambda segment: -segment.rows)[:most]
         return [segment.label for segment in self.layout.segments if segment in largest]
 
     @cached_property
     def weighted(self) -> list[str]:
         """The estimators that have weights."""
-        return [row.estimator for row in self.checks_named("overlap")]
+        return [row.estimator for row in self.checks_named(OVERLAP)]
 
     def summary(self, summary: str) -> dict[str, float]:
+        """One summary's values by key. Empty if the run did not store it."""
         return self._summaries.get(summary, {})
 
     def keyed_summary(self, summary: str, *leading: str) -> dict[tuple[Any, ...], float]:
-        """A summary whose keys are JSON arrays: the entries that start with `leading`, by the rest of their key."""
-        start = json.dumps(leading)[:-1] + ", " * bool(leading)
+        """Look up a summary whose keys are JSON arrays.
+
+        Args:
+            summary: Its name.
+            *leading: The first parts of the keys that are wanted, such as a metric.
+
+        Returns:
+            The values of those keys, by the rest of each key.
+        """
+        start = json.dumps(leading)[:-1] + (", " if leading else "")
         return {
             tuple(json.loads(key)[len(leading) :]): value
             for key, value in self.summary(summary).items()
@@ -119,6 +156,7 @@ class Tables:
         }
 
     def checks_named(self, *checks: str) -> list[Row]:
+        """The rows of these checks, in their stored order."""
         return list(self.checks[self.checks.check.isin(checks)].itertuples())
 
     @cached_property
@@ -141,15 +179,23 @@ class Tables:
         return summaries
 
 
+def distinct_estimators(estimates: pd.DataFrame) -> list[str]:
+    """The estimators to show, in their stored order: of those that give the same numbers, only one."""
+    headline = next(iter(estimates.estimator[estimates.headline]), None)
+    return without_duplicates(dict.fromkeys(estimates.estimator), headline)
+
+
 def text_or_none(cell: object) -> str | None:
-    """pandas holds a null text as None or as NaN."""
+    """A cell's text, or None. pandas holds a null text as None or as NaN."""
     return cell if isinstance(cell, str) else None
 
 
 def rows_about(rows: pd.DataFrame, subject: Subject) -> pd.DataFrame:
+    """The rows of one metric and arm."""
     metric, arm = subject
     return rows[(rows.metric == metric) & (rows.arm.isna() if arm is None else rows.arm == arm)]
 
 
 def has_answer(row: Row | None) -> bool:
+    """Whether a row of `estimates` is there and has an estimate. Its interval may still be unbounded."""
     return row is not None and row.status != "not_estimable"

@@ -1,86 +1,87 @@
-"""What the report calls things: the units of both sides, effects, estimators and checks."""
+"""What the report calls things: the units of both sides, the scales of effects, and estimates as text.
+
+The sections, the figures and the terminal take their terms from here, so that they agree. The descriptions of
+estimators and the titles of checks are in their own tables.
+"""
 
 from __future__ import annotations
 
 import re
 from functools import cached_property
 
+import pandas as pd
+
+from bipartite_spark.estimators import ESTIMATORS
+from bipartite_spark.metrics import kind_of
 from bipartite_spark.report import formatting
 from bipartite_spark.report.formatting import MISSING, plain
-from bipartite_spark.report.tables import Row, Subject, Tables
-
-ESTIMATORS = {
-    "erl": "reweights by the known chances of treatment, and needs no model of exposure",
-    "naive": "the slope on exposure with nothing held fixed: the biased baseline",
-    "tsls": "a straight line, with predicted exposure held fixed",
-    "model": "a quadratic outcome model",
-    "gam": "a spline outcome model",
-    "ipw": "weights from a linear model of exposure",
-    "ipw_boost": "weights from a boosted model of exposure",
-    "dd_tsls": "weights and a straight-line outcome model",
-    "dd_gam": "weights and a spline outcome model",
-    "exact_model": "an outcome model on the exact chance of each exposure",
-    "exact_ipw": "weights from the exact chance of each exposure",
-    "exact_dd": "exact weights and an outcome model",
-    "direct": "the usual A/B test between diversion units, which counts what they take from each other as gain",
-}
-
-CHECKS = {
-    "sample_ratio": "The arms are not the size they should be",
-    "placebo": "An effect shows before the test began",
-    "outcome_is_graph": "The graph fixes the metric",
-    "graph_changed": "Treatment changed the graph",
-    "effective_units": "Few units carry the estimate",
-    "dominant_unit": "One unit dominates",
-    "outsized_unit": "An id holds too much of a metric",
-    "unmatched": "Many ids are in one input and not in another",
-    "id_spelling": "Ids are written differently in two inputs",
-    "empty_window": "Part of a window has no rows",
-    "late_entry": "Units entered the test while it was being measured",
-    "dropped_units": "Units without a value were dropped",
-    "guardrail_scale": "A guardrail may lack its percent sign",
-    "undeclared_clusters": "Units seem to have been treated in groups",
-    "curvature": "The response bends",
-    "overlap": "The weights rest on few units",
-    "balance": "The weights leave an imbalance",
-    "binary_metric": "A yes-or-no metric is understated",
-    "segments_from_events": "The segments may be biased",
-    "edges_without_rank": "Most reviews are of unranked products",
-    "edges_without_price": "Most reviews are of products without a price",
-    "edges_without_metadata": "Most reviews are of products without metadata",
-    "no_also_viewed": "The confounder is missing",
-}
-"""What it means when a check fires."""
+from bipartite_spark.report.tables import Row, Subject, Tables, distinct_estimators
 
 _SELF_EVIDENT = ("buyer", "seller", "user", "customer", "product", "item", "store", "shop", "listing", "host", "guest")
-_RAW_EXPOSURE = ("erl", "exact_model", "exact_ipw", "exact_dd")
 
 
 def noun(column: str | None, otherwise: str) -> str:
-    """`buyer_id` holds buyers. A column whose name says nothing so plainly gets the general term."""
+    """Name a unit after its id column: `buyer_id` gives "buyer". A column that is less plain gives `otherwise`."""
     named = re.fullmatch(r"([A-Za-z][a-z]{2,19})(?:_id|_ID|Id|ID)", column or "")
     word = named[1].lower() if named else column if column in _SELF_EVIDENT else None
     return word if word and not word.endswith("s") else otherwise
 
 
 def plural(word: str) -> str:
+    """The regular English plural of a noun."""
     if re.search("[^aeiou]y$", word):
         return word[:-1] + "ies"
     return word + ("es" if word.endswith(("x", "ch", "sh")) else "s")
 
 
 def name_of(subject: Subject) -> str:
+    """A metric's name, followed by its arm if there are several."""
     metric, arm = subject
     return plain(metric, 120) + ("" if arm is None else f", arm {plain(arm, 60)}")
 
 
 def left_out(shown: int, total: int, what: str, where: str) -> str:
-    """A sentence to add to a caption, if anything is left out."""
+    """Say how much a caption's table or figure leaves out.
+
+    Args:
+        shown: How many things it shows.
+        total: How many there are.
+        what: The things, in the plural.
+        where: Where a reader finds the rest.
+
+    Returns:
+        A sentence with a space before it, or "" if all are shown.
+    """
     return f" Shown: {shown:,} of {total:,} {what}. The rest are in {where}." if total > shown else ""
 
 
+def estimator_label(name: str) -> str:
+    """An estimator's name for a legend or a table, with a warning if it is the biased baseline."""
+    return f"{name} (biased)" if ESTIMATORS[name].is_baseline else name
+
+
+def duplicate_notes(estimates: pd.DataFrame) -> list[str]:
+    """A sentence for each estimator that was run but is not shown, since another gives the same numbers."""
+    distinct = distinct_estimators(estimates)
+    stands_for = {ESTIMATORS[name].same_as or name: name for name in distinct}
+    return [
+        f"`{name}` is not shown: it gives the same numbers as `{stands_for[ESTIMATORS[name].same_as or name]}`."
+        for name in dict.fromkeys(estimates.estimator)
+        if name not in distinct
+    ]
+
+
 class Words:
-    """The terms of one analysis."""
+    """The terms of one analysis, such as "buyer" and "seller" where its id columns say so.
+
+    Attributes:
+        outcome_unit: What is measured.
+        diversion_unit: What is treated. `diversion_units` is its plural.
+        randomised_unit: What was assigned to an arm: the diversion unit, or "cluster". `randomised_units` is its
+            plural.
+        rows: The plural of `row`.
+        interval: Such as "95% interval".
+    """
 
     def __init__(self, tables: Tables) -> None:
         self._tables, settings = tables, tables.settings
@@ -91,7 +92,7 @@ class Words:
             self.outcome_unit = noun(settings["outcomes"]["outcome_unit"], "outcome unit")
             self.diversion_unit = noun(assignment.get("diversion_unit"), "diversion unit")
         self.diversion_units = plural(self.diversion_unit)
-        self.row = self.outcome_unit + "-period" * bool(tables.layout.periods)
+        self.row = f"{self.outcome_unit}-period" if tables.layout.periods else self.outcome_unit
         """What one row of the `units` table is."""
         self.rows = plural(self.row)
         self.randomised_unit = "cluster" if (settings["assignment"] or {}).get("cluster") else self.diversion_unit
@@ -99,10 +100,11 @@ class Words:
         self.interval = f"{formatting.level(settings['inference']['level'])} interval"
 
     def is_per_stratum(self, estimator: str | None) -> bool:
-        return bool(self._tables.layout.strata) and estimator not in _RAW_EXPOSURE
+        """Whether an estimator works on strata of exposure. None stands for any that follows the settings."""
+        return bool(self._tables.layout.strata) and not (estimator and ESTIMATORS[estimator].raw_exposure)
 
-    def step(self, estimator: str | None) -> str:
-        """What a marginal effect is the effect of."""
+    def step(self, estimator: str | None = None) -> str:
+        """What an estimator's marginal effect is the effect of. None stands for any that follows the settings."""
         return "stratum of exposure" if self.is_per_stratum(estimator) else "unit of exposure"
 
     def scale(self, row: Row) -> str:
@@ -131,6 +133,7 @@ class Words:
         return text
 
     def adjuster(self, name: str) -> str:
+        """An adjuster's name for a sentence, explained if it is one that the package made."""
         if not self._tables.settings["amazon"]:
             return "strength (the total weight of a unit's edges)" if name == "strength" else name
         return {"strength": "the number of reviews", "also_viewed": "the number of also-viewed items"}.get(name, name)
@@ -140,9 +143,14 @@ class Words:
         metrics = (self._tables.settings["outcomes"] or {}).get("metrics")
         return metrics[metric] if isinstance(metrics, dict) else {}
 
+    def is_share(self, metric: str) -> bool:
+        """Whether a metric is 0 or 1 for each unit, so that its effects read as percentage points."""
+        kind = kind_of(self.definition(metric))
+        return kind is not None and kind.is_share
+
 
 def shown(row: Row, times: float = 1.0) -> tuple[str, str]:
-    """An estimate and its interval."""
+    """Write a row of `estimates` as two texts: its estimate and its interval, both multiplied by `times`."""
     if row.status == "not_estimable":
         return MISSING, MISSING
     estimate, low, high = formatting.estimate_and_ends(
@@ -152,5 +160,5 @@ def shown(row: Row, times: float = 1.0) -> tuple[str, str]:
 
 
 def in_one(row: Row | None, times: float = 1.0) -> str:
-    """An estimate with its interval in brackets."""
+    """Write a row of `estimates` as one text, with its interval in brackets, both multiplied by `times`."""
     return MISSING if row is None or row.status == "not_estimable" else "{} ({})".format(*shown(row, times))

@@ -8,10 +8,12 @@ import numpy as np
 import pytest
 import report_support as support
 from matplotlib import pyplot
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from scipy.sparse import csr_matrix
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.report import Plots, write_report
+from bipartite_spark.report.figures.style import as_svg
 from bipartite_spark.stats.engine.from_arrays import experiment
 
 
@@ -102,3 +104,11 @@ def test_drawing_leaves_matplotlib_as_it_was(plain):
 def test_a_figure_that_does_not_exist_is_refused_with_the_reason(plain, draw, message):
     with pytest.raises(BipartiteError, match=message):
         draw(Plots(plain))
+
+
+@pytest.mark.parametrize("name", ["estimators", "dose_response", "balance", "concentration"])
+def test_the_reports_quick_layout_is_within_two_points_of_constrained_layout(plain, name):
+    quick, constrained = (getattr(Plots(plain), name)() for _ in range(2))
+    as_svg(quick)
+    FigureCanvasSVG(constrained).print_svg(io.StringIO())
+    np.testing.assert_allclose(quick.axes[0].bbox.extents, constrained.axes[0].bbox.extents, atol=2)

@@ -1,1 +1,4 @@
-"""The report's figures, drawn with matplotlib."""
+"""The report's figures, drawn with matplotlib.
+
+`plots.py` picks the rows; `intervals.py`, `curves.py` and `diagnostics.py` draw them; `style.py` holds the look.
+"""

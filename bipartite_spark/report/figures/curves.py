@@ -1,16 +1,22 @@
-"""Figures of an estimate along exposure or time."""
+"""Figures of an estimate along exposure or time.
+
+`Plots` picks the values and labels, and these functions draw them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from datetime import date
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bipartite_spark.estimators import ESTIMATORS
 from bipartite_spark.report.figures import style
+from bipartite_spark.report.wording import estimator_label
 
 Histogram = Mapping[tuple[float, ...], float]
 """The count between each pair of edges."""
@@ -20,18 +26,28 @@ _MOST_MARKERS = 40
 
 
 def edges_and_counts(histogram: Histogram) -> tuple[list[float], np.ndarray]:
+    """Turn a histogram into its sorted edges and the counts between them, as `Axes.stairs` takes them."""
     bins = sorted(histogram)
     return [low for low, _ in bins] + [bins[-1][1]], np.array([histogram[bin_] for bin_ in bins])
 
 
 def dose_response_plot(title: str, x: str, y: str, curves: Mapping[str, pd.DataFrame], histogram: Histogram) -> Figure:
+    """Draw dose-response curves with their bands.
+
+    Args:
+        title: The figure's title.
+        x: The label of the axis of exposure.
+        y: The label of the metric's axis.
+        curves: Each estimator's rows of `dose_response`.
+        histogram: That of exposure, drawn along the bottom. It may be empty.
+    """
     figure, axes = style.new_figure(title, x, y, height=3.3)
-    colours = iter([colour for colour in style.PALETTE if colour != style.VERMILION] * 2)
+    colours = cycle(colour for colour in style.PALETTE if colour != style.VERMILION)
     for estimator, points in curves.items():
-        is_naive, curve = estimator == "naive", points.sort_values("exposure")
-        colour, name = (style.VERMILION, "naive (biased)") if is_naive else (next(colours), estimator)
+        is_baseline, curve = ESTIMATORS[estimator].is_baseline, points.sort_values("exposure")
+        colour, name = style.VERMILION if is_baseline else next(colours), estimator_label(estimator)
         axes.fill_between(curve.exposure, curve.ci_low, curve.ci_high, color=colour, alpha=0.18, linewidth=0)
-        axes.plot(curve.exposure, curve.estimate, "--" if is_naive else "-", color=colour, label=name)
+        axes.plot(curve.exposure, curve.estimate, "--" if is_baseline else "-", color=colour, label=name)
         for face, chosen in ((colour, curve[curve.reachable >= 1]), ("white", curve[curve.reachable < 1])):
             if len(chosen):
                 axes.plot(chosen.exposure, chosen.estimate, "o", color=colour, markerfacecolor=face, markersize=4.5)
@@ -49,6 +65,7 @@ def dose_response_plot(title: str, x: str, y: str, curves: Mapping[str, pd.DataF
 
 
 def exposure_plot(x: str, y: str, histogram: Histogram) -> Figure:
+    """Draw the histogram of exposure. `x` and `y` label the axes."""
     figure, axes = style.new_figure("Exposure", x, y, height=2.5)
     edges, counts = edges_and_counts(histogram)
     axes.stairs(counts, edges, fill=True, color=style.SKY)
@@ -58,6 +75,14 @@ def exposure_plot(x: str, y: str, histogram: Histogram) -> Figure:
 
 
 def history_plot(title: str, y: str, rows: pd.DataFrame, current: date | None) -> Figure:
+    """Draw one effect and its interval by date.
+
+    Args:
+        title: The figure's title.
+        y: The label of the effect's axis.
+        rows: Rows of `estimates`, one for each `as_of`, in order.
+        current: The date to mark with a ring.
+    """
     figure, axes = style.new_figure(title, "as of", y, height=2.7)
     days = np.array([day.toordinal() for day in rows.as_of])
     few = len(rows) <= _MOST_MARKERS
@@ -79,6 +104,15 @@ def period_plot(
     courses: Mapping[str, Sequence[float]],
     fits: Mapping[str, Mapping[str, float]],
 ) -> Figure:
+    """Draw values by period, with logistic curves through them.
+
+    Args:
+        title: The figure's title.
+        y: The label of the values' axis.
+        times: Each period's place on the axis of time, by its name.
+        courses: For each series, such as "mean", its value in each period.
+        fits: For each series, its curve's `capacity`, `rate` and `midpoint`. Empty where none fits.
+    """
     figure, axes = style.new_figure(title, "period", y)
     at = np.array(list(times.values()))
     for (kind, values), colour, marker in zip(courses.items(), style.PALETTE, style.MARKERS, strict=False):

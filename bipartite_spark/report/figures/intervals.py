@@ -1,9 +1,13 @@
-"""Figures that stack estimates with their intervals, one on each line."""
+"""Forest plots: estimates with their intervals, one on each line.
+
+`Plots` uses them to compare metrics, estimators and segments.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,20 +17,30 @@ from bipartite_spark.report.tables import Row, has_answer
 from bipartite_spark.report.wording import shown
 
 _LOOKS = {"leading": (style.BLUE, "D"), "biased": (style.VERMILION, "X"), "other": (style.GREY, "o")}
-_MOST_REACH = 12
-"""An interval that reaches this many times further from zero than the median one is cut off at the axis' end."""
+_MOST_EXTENT = 12
+"""An interval that extends this many times further from zero than the median one is cut off at the axis' end."""
 
 
 @dataclass(frozen=True)
 class Line:
+    """One line of a forest plot: its label, its row of `estimates`, and the `kind` that sets its colour."""
+
     name: str
     row: Row
-    kind: str = "other"
+    kind: Literal["leading", "biased", "other"] = "other"
     bound: float | None = None
     """A guardrail."""
 
 
 def interval_plot(title: str, scale: str, lines: Sequence[Line], reference: float | None = None) -> Figure:
+    """Draw a forest plot, with each estimate's value at the right.
+
+    Args:
+        title: The figure's title.
+        scale: The label of the axis.
+        lines: From the top. All are of the same effect, and at least one has an answer.
+        reference: Where to draw a dashed line, such as at the headline.
+    """
     figure, axes = style.new_figure(title, scale, height=1.0 + 0.25 * len(lines))
     left, right = _limits(lines)
     for place, line in enumerate(lines):
@@ -71,13 +85,13 @@ def _limits(lines: Sequence[Line]) -> tuple[float, float]:
     """Zero is always in view. One wild estimate does not squash the others."""
     answered = [line for line in lines if has_answer(line.row)]
     ends = [np.array([line.row.estimate, line.row.ci_low, line.row.ci_high]) for line in answered]
-    reaches = [np.nanmax(np.abs(own)) for own in ends]
-    kept = [
+    extents = [np.nanmax(np.abs(own)) for own in ends]
+    in_view = [
         own
-        for line, own, reach in zip(answered, ends, reaches, strict=True)
-        if line.kind != "other" or reach <= _MOST_REACH * np.median(reaches)
+        for line, own, extent in zip(answered, ends, extents, strict=True)
+        if line.kind != "other" or extent <= _MOST_EXTENT * np.median(extents)
     ]
-    values = np.concatenate([[0.0], [line.bound for line in lines if line.bound is not None], *kept])
+    values = np.concatenate([[0.0], [line.bound for line in lines if line.bound is not None], *in_view])
     low, high = np.nanmin(values), np.nanmax(values)
     margin = 0.06 * (high - low) or 1.0
     return low - margin, high + margin

@@ -1,14 +1,20 @@
-"""Which stored rows go into each figure. matplotlib is imported when the first one is drawn."""
+"""`Plots`: which stored rows go into each figure.
+
+The report's sections and `Result.plot` call it. It hands plain values to the drawing functions beside it, and imports
+matplotlib only when the first figure is drawn.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from bipartite_spark.checks import BALANCE
 from bipartite_spark.errors import BipartiteError
+from bipartite_spark.estimators import CURVE_ORDER, ESTIMATORS, EXACT, names_where, without_duplicates
 from bipartite_spark.report.formatting import listing
-from bipartite_spark.report.tables import Row, Subject, Tables, has_answer, rows_about
-from bipartite_spark.report.wording import Words, name_of
+from bipartite_spark.report.tables import AB_TEST, LAUNCH_ESTIMATOR, Row, Subject, Tables, has_answer, rows_about
+from bipartite_spark.report.wording import Words, estimator_label, name_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,16 +22,25 @@ if TYPE_CHECKING:
 MOST_LINES = 20
 MOST_ADJUSTERS = 10
 
-_CURVES = ("gam", "dd_gam", "model", "tsls", "dd_tsls", "ipw_boost", "ipw")
-"""Which curve to draw when the headline has none: the freer to bend, the better."""
-
 
 class NothingToPlot(BipartiteError):
     """This result holds nothing for the figure."""
 
 
 class Plots:
-    """The report's figures. Without `metric` or `arm`, a method draws the first one."""
+    """The report's figures, one method for each. Get it as `result.plot`.
+
+    Each call draws a new `matplotlib.figure.Figure`, which a notebook shows and `savefig` writes. Nothing touches
+    pyplot or matplotlib's settings. A figure that the result cannot give raises an error that says why.
+
+    Args:
+        tables: The stored rows of one run.
+
+    Example:
+        >>> import bipartite_spark as bp
+        >>> result = bp.run("config.yaml")
+        >>> result.plot.estimators("spend").savefig("spend.png", dpi=200)
+    """
 
     def __init__(self, tables: Tables) -> None:
         self._tables, self._words = tables, Words(tables)
@@ -34,7 +49,19 @@ class Plots:
         return f"<figures: {', '.join(name for name in vars(Plots) if not name.startswith('_'))}>"
 
     def lifts(self) -> Figure:
-        """The headline's relative effect on each metric, with the guardrails."""
+        """Draw the headline's relative effect on each metric, with its interval and any guardrail.
+
+        The first 20 pairs of metric and arm are drawn.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the headline has no relative effect.
+
+        Example:
+            >>> result.plot.lifts().savefig("lifts.png")
+        """
         from bipartite_spark.report.figures.intervals import Line, interval_plot
 
         tables, lines = self._tables, []
@@ -47,18 +74,37 @@ class Plots:
         return interval_plot("Lift at launch", "against nothing treated", lines)
 
     def estimators(self, metric: str | None = None, arm: str | None = None) -> Figure:
-        """The estimators that share a scale with the headline, and the naive baseline."""
+        """Draw each estimator's answer and interval for one metric, with the biased baseline last.
+
+        It shows the launch effect if all of them have one, and otherwise the marginal effect. With strata of exposure,
+        the estimators that stay on raw exposure are left out. Estimators that give the same numbers share one line.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+            arm: The treated arm, if there are several. By default the first.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric or arm is unknown, or no estimator has an answer.
+
+        Example:
+            >>> result.plot.estimators("spend")
+        """
         from bipartite_spark.report.figures.intervals import Line, interval_plot
 
         tables, words, subject = self._tables, self._words, self._subject(metric, arm)
-        names = [name for name in dict.fromkeys(rows_about(tables.overall, subject).estimator) if name != "direct"]
+        ran = dict.fromkeys(rows_about(tables.overall, subject).estimator)
+        names = [name for name in ran if not ESTIMATORS[name].compares_diversion_units]
         if any(map(words.is_per_stratum, names)):
             names = list(filter(words.is_per_stratum, names))
-        effects = {name: tables.effects(subject, name) for name in sorted(names, key=lambda name: name == "naive")}
+        names.sort(key=lambda name: ESTIMATORS[name].is_baseline)
+        effects = {name: tables.effects(subject, name) for name in names}
         effect = "launch" if all("launch" in own for own in effects.values()) else "marginal"
         lines = [
-            Line("naive (biased)", own[effect], "biased")
-            if name == "naive"
+            Line(estimator_label(name), own[effect], "biased")
+            if ESTIMATORS[name].is_baseline
             else Line(f"{name} (headline)", own[effect], "leading")
             if name == tables.headline
             else Line(name, own[effect])
@@ -69,19 +115,53 @@ class Plots:
         return interval_plot(name_of(subject), words.scale(lines[0].row), lines, reference)
 
     def direct(self, metric: str | None = None, arm: str | None = None) -> Figure:
-        """The A/B test between diversion units, beside the launch effect."""
+        """Draw the usual A/B test between diversion units beside the launch effect.
+
+        The gap between them is what treated units took from their rivals.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+            arm: The treated arm, if there are several. By default the first.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric or arm is unknown, or the A/B test has no answer. It needs
+                `outcomes.diversion_unit`.
+
+        Example:
+            >>> result.plot.direct("gmv")
+        """
         from bipartite_spark.report.figures.intervals import Line, interval_plot
 
         subject = self._subject(metric, arm)
-        direct, launch = (self._tables.effects(subject, estimator) for estimator in ("direct", "erl"))
-        _need(has_answer(direct.get("launch")), f"no `direct` estimate of {subject[0]}")
+        direct, launch = (self._tables.effects(subject, estimator) for estimator in (AB_TEST, LAUNCH_ESTIMATOR))
+        _need(has_answer(direct.get("launch")), f"no `{AB_TEST}` estimate of {subject[0]}")
         effect = "relative" if all(has_answer(own["relative"]) for own in (direct, launch) if own) else "launch"
         lines = [Line(f"{self._words.diversion_unit} A/B test", direct[effect], "biased")]
-        lines += [Line("launch", launch[effect], "leading")] if launch else []
+        if launch:
+            lines.append(Line("launch", launch[effect], "leading"))
         return interval_plot(name_of(subject), self._words.scale(direct[effect]), lines)
 
     def dose_response(self, metric: str | None = None, estimators: Sequence[str] | None = None) -> Figure:
-        """Curves with their bands, over the histogram of exposure. By default one adjusted curve, and the naive one."""
+        """Draw the mean of a metric against exposure, with its band, over the histogram of exposure.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+            estimators: Whose curves to draw. By default the headline's or the most flexible model's, one from exact
+                scores if there is any, and the biased baseline's.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric is unknown, an estimator has no curve, or the curves are on different scales
+                of exposure.
+
+        Example:
+            >>> result.plot.dose_response("spend", estimators=["gam", "naive"])
+        """
         from bipartite_spark.report.figures.curves import dose_response_plot
 
         tables, (metric, _) = self._tables, self._subject(metric, None)
@@ -89,9 +169,10 @@ class Plots:
         curves = dict(iter(points.groupby("estimator", sort=False)))
         _need(curves, f"no dose-response curve of {metric}")
         if estimators is None:
-            adjusted = [name for name in (tables.headline or "", *_CURVES, *curves) if name in curves][:1]
-            exact = [name for name in curves if name.startswith("exact")][:1]
-            estimators = [name for name in (*adjusted, *exact, "naive") if name in curves]
+            distinct = without_duplicates(curves, tables.headline)
+            adjusted = [name for name in (tables.headline or "", *CURVE_ORDER, *distinct) if name in distinct][:1]
+            exact = [name for name in distinct if name in EXACT][:1]
+            estimators = [*adjusted, *exact, *names_where(lambda row: row.is_baseline, distinct)]
             estimators = [name for name in estimators if self._same_scale(name, estimators[0])]
         names = [estimators] if isinstance(estimators, str) else list(estimators)
         _need(names and set(names) <= set(curves), f"curves of {metric} by {listing(curves, 12)} only")
@@ -106,7 +187,17 @@ class Plots:
         )
 
     def exposure(self) -> Figure:
-        """The histogram of exposure."""
+        """Draw the histogram of exposure over the outcome units.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the run stored no histogram.
+
+        Example:
+            >>> result.plot.exposure()
+        """
         from bipartite_spark.report.figures.curves import exposure_plot
 
         histogram = self._tables.keyed_summary("exposure_histogram")
@@ -115,7 +206,21 @@ class Plots:
         return exposure_plot(x, self._words.rows, histogram)
 
     def segments(self, metric: str | None = None, arm: str | None = None) -> Figure:
-        """The headline effect in the largest segments, and for everyone."""
+        """Draw the headline effect for everyone and in each of the 20 largest segments.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+            arm: The treated arm, if there are several. By default the first.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric or arm is unknown, or the run has no segments or no headline estimate.
+
+        Example:
+            >>> result.plot.segments("gmv")
+        """
         from bipartite_spark.report.figures.intervals import Line, interval_plot
 
         tables, subject = self._tables, self._subject(metric, arm)
@@ -127,7 +232,21 @@ class Plots:
         return interval_plot(name_of(subject), self._words.scale(everyone), lines, everyone.estimate)
 
     def history(self, metric: str | None = None, arm: str | None = None) -> Figure:
-        """The headline effect on each date that is stored under this name."""
+        """Draw the headline effect on each `as_of` date that is stored under this analysis' name.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+            arm: The treated arm, if there are several. By default the first.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric or arm is unknown, or fewer than two dates have an estimate.
+
+        Example:
+            >>> result.plot.history("gmv")
+        """
         from bipartite_spark.report.figures.curves import history_plot
 
         subject = self._subject(metric, arm)
@@ -138,7 +257,20 @@ class Plots:
         return history_plot(name_of(subject), self._words.scale(now), rows, now.as_of)
 
     def periods(self, metric: str | None = None) -> Figure:
-        """Each period's mean and intercept, with their logistic curves."""
+        """Draw a metric's mean and intercept in each period, with logistic curves where they fit.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric is unknown, or the data have no periods.
+
+        Example:
+            >>> result.plot.periods("spend")
+        """
         from bipartite_spark.report.figures.curves import period_plot
 
         tables, (metric, _) = self._tables, self._subject(metric, None)
@@ -151,7 +283,19 @@ class Plots:
         return period_plot(metric, f"per {self._words.outcome_unit}", times, courses, fits)
 
     def weights(self) -> Figure:
-        """The histogram of each weighted estimator's weights."""
+        """Draw the histogram of each weighted estimator's weights, on a log scale.
+
+        A long right tail means that a few units carry the estimate.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If no weighted estimator was run.
+
+        Example:
+            >>> result.plot.weights()
+        """
         from bipartite_spark.report.figures.diagnostics import weights_plot
 
         histograms = {name: self._tables.keyed_summary("weight_histogram", name) for name in self._tables.weighted}
@@ -159,10 +303,22 @@ class Plots:
         return weights_plot(self._words.rows, histograms)
 
     def balance(self) -> Figure:
-        """The correlation of exposure with the least balanced adjusters, before and after weighting."""
+        """Draw the correlation of exposure with each adjuster, before and after weighting.
+
+        The 10 least balanced adjusters are drawn. The grey band is what the check `balance` accepts.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If no weighted estimator was run, or there is nothing to adjust for.
+
+        Example:
+            >>> result.plot.balance()
+        """
         from bipartite_spark.report.figures.diagnostics import balance_plot
 
-        tables, checks = self._tables, self._tables.checks_named("balance")
+        tables, checks = self._tables, self._tables.checks_named(BALANCE)
         _need(checks, "no weights to balance adjusters with")
         correlations = {
             estimator: {name: value for (name,), value in tables.keyed_summary("balance", estimator).items()}
@@ -173,7 +329,20 @@ class Plots:
         return balance_plot(correlations, adjusters, checks[0].threshold)
 
     def degrees(self, side: str = "outcome") -> Figure:
-        """How many edges the units of one side have: "outcome" or "diversion"."""
+        """Draw how many edges the units of one side have, in bins that double in width.
+
+        Args:
+            side: "outcome" or "diversion".
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the side is neither, or the run has no graph.
+
+        Example:
+            >>> result.plot.degrees("diversion")
+        """
         from bipartite_spark.report.figures.diagnostics import degree_plot
 
         if side not in ("outcome", "diversion"):
@@ -184,7 +353,19 @@ class Plots:
         return degree_plot(f"Edges per {one}", "edges", many, degrees)
 
     def concentration(self) -> Figure:
-        """How much of the graph's weight the largest diversion units hold."""
+        """Draw how much of the graph's weight the largest diversion units hold.
+
+        The further the curve is above the diagonal, the more the result depends on a few of them.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the run has no graph.
+
+        Example:
+            >>> result.plot.concentration()
+        """
         from bipartite_spark.report.figures.diagnostics import concentration_plot
 
         shares = self._tables.summary("concentration")

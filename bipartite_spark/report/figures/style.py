@@ -1,4 +1,7 @@
-"""The look of every figure. Nothing here touches pyplot."""
+"""The look of every figure, and its rendering as SVG.
+
+The report, the studies and the plan start each figure here, and `page.py` calls `as_svg`. Nothing touches pyplot.
+"""
 
 from __future__ import annotations
 
@@ -32,7 +35,18 @@ _PAD = 3
 def new_figure(
     title: str = "", x: str = "", y: str = "", *, height: float = 3.0, width: float = WIDTH
 ) -> tuple[Figure, Axes]:
-    """One panel, with its title and the labels of its axes."""
+    """Start a figure of one panel.
+
+    Args:
+        title: Its title. Like the labels, it may be users' text.
+        x: The label of the horizontal axis.
+        y: The label of the vertical axis.
+        height: In inches.
+        width: In inches.
+
+    Returns:
+        The figure and its panel.
+    """
     figure = Figure(figsize=(width, height), layout="constrained", facecolor="white")
     axes = figure.add_subplot()
     dress(axes, x, y)
@@ -42,7 +56,7 @@ def new_figure(
 
 
 def new_grid(rows: int, columns: int, *, height: float = 3.0, width: float = 2 * WIDTH) -> tuple[Figure, list[Axes]]:
-    """Several panels, row by row. On a page, give such a figure `wide=True`."""
+    """Start a figure of several panels, and return it with them, row by row. On a page, give it `wide=True`."""
     figure = Figure(figsize=(width, height), layout="constrained", facecolor="white")
     panels = list(figure.subplots(rows, columns, squeeze=False).flat)
     for axes in panels:
@@ -51,6 +65,7 @@ def new_grid(rows: int, columns: int, *, height: float = 3.0, width: float = 2 *
 
 
 def dress(axes: Axes, x: str = "", y: str = "") -> None:
+    """Give a panel the common look, and label its axes with `x` and `y`."""
     axes.set_facecolor("white")
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(GREY)
@@ -61,7 +76,7 @@ def dress(axes: Axes, x: str = "", y: str = "") -> None:
 
 
 def legend(figure: Figure, columns: int = 3) -> None:
-    """Below the panels, where it hides nothing."""
+    """Add one legend for all panels, below them, where it hides nothing."""
     entries: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, names = axes.get_legend_handles_labels()
@@ -80,16 +95,20 @@ def legend(figure: Figure, columns: int = 3) -> None:
 
 
 def in_percent(axis: Axis) -> None:
+    """Label the ticks of an axis of shares as percentages."""
     axis.set_major_formatter(lambda share, _: f"{round(100 * share, 10) + 0:,.6g}%".replace("-", "−"))
 
 
 def label(text: object, longest: int = 28) -> str:
-    """Users' text for a figure: matplotlib would read what stands between dollar signs as a formula."""
+    """Shorten and escape users' text for a figure, where what stands between dollar signs would be a formula."""
     return plain(text, longest).replace("$", r"\$")
 
 
 def as_svg(figure: Figure) -> str:
-    """Text stays text, so the browser draws it, also in scripts that matplotlib's own font lacks."""
+    """Render a finished figure as SVG. This fixes its layout and resolution, so draw it anew for any other use.
+
+    Text stays text, so the browser draws it, also in scripts that matplotlib's own font lacks.
+    """
     svg = io.StringIO()
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "bipartite"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph .* missing|Matplotlib currently does not support")

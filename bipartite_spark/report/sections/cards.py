@@ -1,4 +1,7 @@
-"""The headline effect on one metric, in a number and a plain sentence."""
+"""The headline effect on one metric, in a number and a plain sentence.
+
+The first screen shows one such card for each of the first few metrics and arms.
+"""
 
 from __future__ import annotations
 
@@ -7,10 +10,18 @@ from bipartite_spark.report.page import Card
 from bipartite_spark.report.tables import Row, Subject, Tables, has_answer, text_or_none
 from bipartite_spark.report.wording import Words, name_of, shown
 
-Fact = tuple[str, str, str]
+Detail = tuple[str, str, str]
+"""A line under the large number: a name, a value and a remark."""
 
 
 def card(tables: Tables, words: Words, subject: Subject) -> Card:
+    """Make the card of one metric and arm. If any check failed, it gives the numbers but claims no effect in words.
+
+    Args:
+        tables: The stored rows of the run.
+        words: The run's terms for its units and scales.
+        subject: One of `tables.headline_subjects`.
+    """
     effects = tables.effects(subject, tables.headline)
     row, title = tables.leading(subject), name_of(subject) + _role(tables, subject[0])
     notes = " ".join(dict.fromkeys(filter(None, (text_or_none(own.note) for own in effects.values()))))
@@ -23,18 +34,18 @@ def card(tables: Tables, words: Words, subject: Subject) -> Card:
     text = f"{_sentence(tables, words, subject, row)} {notes}" if is_trusted else notes
     if share := words.definition(row.metric).get("winsorize"):
         text += f" Values are capped at their {share} quantile, and so are the totals."
-    facts = _facts(tables, words, effects, row)
+    details = _details(tables, words, effects, row)
     if tables.settings["inference"]["correction"] != "none":
-        facts.append(("p, adjusted for many tests", formatting.p_value(row.p_adjusted), ""))
-    unit = f"per {words.step(row.estimator)} · " * (row.effect == "marginal")
-    return Card(title, estimate, f"{unit}{words.interval}: {interval}", text, facts)
+        details.append(("p, adjusted for many tests", formatting.p_value(row.p_adjusted), ""))
+    unit = f"per {words.step(row.estimator)} · " if row.effect == "marginal" else ""
+    return Card(title, estimate, f"{unit}{words.interval}: {interval}", text, details)
 
 
 def _role(tables: Tables, metric: str) -> str:
     decision = tables.settings["decision"]
     if not decision:
         return ""
-    roles = ["primary"] * (metric == decision["primary"])
+    roles = ["primary"] if metric == decision["primary"] else []
     for side, bound in decision["guardrails"].get(metric, {}).items():
         if bound is not None:
             roles.append(f"guardrail: {side.replace('_', ' ')} {formatting.percent(bound, signed=True)}")
@@ -58,25 +69,25 @@ def _sentence(tables: Tables, words: Words, subject: Subject, row: Row) -> str:
     return f"{cause} would {'raise' if row.estimate > 0 else 'lower'} {metric} by {size}{per}."
 
 
-def _facts(tables: Tables, words: Words, effects: dict[str, Row], leading: Row) -> list[Fact]:
-    def fact(name: str, row: Row, times: float = 1.0) -> Fact:
+def _details(tables: Tables, words: Words, effects: dict[str, Row], leading: Row) -> list[Detail]:
+    def detail(name: str, row: Row, times: float = 1.0) -> Detail:
         estimate, interval = shown(row, times)
         return name, estimate, f"({interval})"
 
     row = effects["launch"] if leading.effect == "relative" else leading
-    is_ratio, facts = row.metric in tables.layout.ratios, []
-    is_share = bool(words.definition(row.metric).get("any"))
+    is_ratio, details = row.metric in tables.layout.ratios, []
+    is_share = words.is_share(row.metric)
     if leading.effect == "relative":
         name = "Change in the ratio" if is_ratio else "In percentage points" if is_share else f"Per {words.row}"
-        facts.append(fact(name, row, 100 if is_share else 1))
+        details.append(detail(name, row, 100 if is_share else 1))
     if not is_ratio:
-        facts.append(fact(f"All {row.units:,} {words.rows}", row, row.units))
+        details.append(detail(f"All {row.units:,} {words.rows}", row, row.units))
     mean = tables.summary("metric_mean").get(row.metric, 0)
     if leading.effect == "relative" and leading.estimate:
         baseline = row.estimate / leading.estimate
         value = formatting.percent(baseline) if is_share else formatting.number(baseline)
-        facts.append(("With nothing treated" if is_ratio or is_share else "Mean with nothing treated", value, ""))
+        details.append(("With nothing treated" if is_ratio or is_share else "Mean with nothing treated", value, ""))
     elif mean > 0:
         lift = formatting.percent(row.estimate / mean, signed=True)
-        facts.append((f"Against the observed mean of {formatting.number(mean)}", lift, ""))
-    return facts
+        details.append((f"Against the observed mean of {formatting.number(mean)}", lift, ""))
+    return details

@@ -1,18 +1,22 @@
-"""The sections on what the effects rest on: confounding, weights, the graph, and Amazon's files."""
+"""The sections on what the effects rest on: confounding, weights, the graph, and Amazon's files.
+
+They read mostly the table `summaries`. `write_report` calls each, and drops those that come back empty.
+"""
 
 from __future__ import annotations
 
+from bipartite_spark.checks import BALANCE, GRAPH_COVERAGE, OVERLAP, SENSITIVITY, WEIGHT_CHECKS
 from bipartite_spark.report.figures.plots import MOST_ADJUSTERS, MOST_LINES, Plots
 from bipartite_spark.report.formatting import MISSING, count, listing, number, percent
 from bipartite_spark.report.page import Block, Chart, Folded, Note, Section, Table
-from bipartite_spark.report.sections.first_screen import WEIGHT_CHECKS
 from bipartite_spark.report.tables import Tables, has_answer
-from bipartite_spark.report.wording import Words, left_out
+from bipartite_spark.report.wording import Words, estimator_label, left_out
 
 _STATISTICS = {"mean": "Mean", "sd": "Standard deviation", "min": "Least", "median": "Median", "max": "Most"}
 
 
 def confounding(tables: Tables, words: Words) -> Section:
+    """Tabulate how each metric's straight-line slope moves as more is held fixed. For observational data."""
     others = [name for name in tables.layout.adjusters if name != "strength"]
     steps = {"nothing": "Nothing fixed"}
     if tables.settings["amazon"]:
@@ -21,7 +25,7 @@ def confounding(tables: Tables, words: Words) -> Section:
         steps |= {"others": "All adjusters but strength", "strength": "Strength too"}
     else:
         steps["strength"] = "Strength fixed"
-    needed = {row.metric: row.value for row in tables.checks_named("sensitivity")}
+    needed = {row.metric: row.value for row in tables.checks_named(SENSITIVITY)}
     metrics, rows = [metric for metric in tables.metrics if metric in needed], []
     for metric in metrics[:MOST_LINES]:
         if slopes := tables.keyed_summary("linear_slope", metric):
@@ -31,7 +35,7 @@ def confounding(tables: Tables, words: Words) -> Section:
     edges = "reviews" if tables.settings["amazon"] else "edges"
     text = (
         f"{words.rows.capitalize()} with more {edges} have more exposure, and often larger metrics for that reason "
-        f"alone. This is the straight-line slope of each metric per {words.step('tsls')}, by what is held fixed."
+        f"alone. This is the straight-line slope of each metric per {words.step()}, by what is held fixed."
     )
     caption = (
         f"The change into the last column is owed to {words.adjuster('strength')}. The more a slope moves as "
@@ -42,7 +46,7 @@ def confounding(tables: Tables, words: Words) -> Section:
 
 
 def amazon(tables: Tables, words: Words) -> Section:
-    """The tables of Doudchenko et al., section 7."""
+    """Make the tables of Doudchenko et al., section 7. Only for the Amazon recipe."""
     statistics, degrees = tables.summary("amazon_statistics"), tables.summary("reviews_per_reviewer")
     if not statistics:
         return Section("", [])
@@ -61,14 +65,14 @@ def amazon(tables: Tables, words: Words) -> Section:
     ]
     estimators, estimates = list(dict.fromkeys(tables.overall.estimator)), []
     for estimator in estimators:
-        cells = [estimator + " (biased)" * (estimator == "naive")]
+        cells = [estimator_label(estimator)]
         for metric in tables.metrics:
             row = tables.effects((metric, None), estimator)["marginal"]
             cells.append(f"{number(row.estimate, 4)} ({number(row.std_error)})" if has_answer(row) else MISSING)
         estimates.append(cells)
     inference = tables.settings["inference"]["interval"]
     caption = (
-        f"Marginal effect per {words.step('tsls')} in the {tables.settings['form']} form, with the `{inference}` "
+        f"Marginal effect per {words.step()} in the {tables.settings['form']} form, with the `{inference}` "
         "standard error in brackets. The paper's own tables are `form: published` with `inference.interval: analytic`."
     )
     marked = [place for place, estimator in enumerate(estimators) if estimator == tables.headline]
@@ -82,6 +86,7 @@ def amazon(tables: Tables, words: Words) -> Section:
 
 
 def weights(tables: Tables, words: Words, plots: Plots) -> Section:
+    """Show the spread of the weights and the balance that they achieve, if a weighted estimator was run."""
     if not tables.weighted:
         return Section("", [])
     text = f"{listing(f'`{name}`' for name in tables.weighted)} reweight the {words.rows} so that exposure no longer "
@@ -99,7 +104,7 @@ def weights(tables: Tables, words: Words, plots: Plots) -> Section:
         blocks.append(Chart(plots.balance(), caption))
     rows = []
     for name in tables.weighted:
-        own, balance = tables.keyed_summary("weights", name), checks.get(("balance", name))
+        own, balance = tables.keyed_summary("weights", name), checks.get((BALANCE, name))
         warnings = [
             check for check in WEIGHT_CHECKS if (check, name) in checks and checks[check, name].verdict != "pass"
         ]
@@ -107,7 +112,7 @@ def weights(tables: Tables, words: Words, plots: Plots) -> Section:
             (
                 name,
                 f"poor {listing(warnings)}" if warnings else "sound",
-                f"{count(own.get(('effective_units',)))} ({percent(checks['overlap', name].value)})",
+                f"{count(own.get(('effective_units',)))} ({percent(checks[OVERLAP, name].value)})",
                 number(own.get(("largest",))),
                 percent(own.get(("share_capped",))),
                 f"{balance.value:.2f}" if balance else MISSING,
@@ -123,17 +128,18 @@ def weights(tables: Tables, words: Words, plots: Plots) -> Section:
 
 
 def graph(tables: Tables, words: Words, plots: Plots) -> Section:
-    facts, blocks = tables.summary("graph"), list[Block]()
-    if "edges" in facts:
-        outcome = _part(facts["linked_units"], facts["outcome_units"], words.rows)
-        diversion = _part(facts["linked_diversion_units"], facts["diversion_units"], words.randomised_units)
+    """Describe the graph's size, degrees and concentration, and the histogram of exposure."""
+    sizes, blocks = tables.summary("graph"), list[Block]()
+    if "edges" in sizes:
+        outcome = _part(sizes["linked_units"], sizes["outcome_units"], words.rows)
+        diversion = _part(sizes["linked_diversion_units"], sizes["diversion_units"], words.randomised_units)
         blocks.append(
-            f"{count(facts['edges'])} edges join {outcome} to {diversion}. The mean strength, which is the total "
-            f"weight of a unit's edges, is {number(facts['mean_strength'])}. The largest {words.row} has "
-            f"{percent(facts['largest_outcome_share'])} of all weight, and the largest {words.randomised_unit} "
-            f"{percent(facts['largest_diversion_share'])}."
+            f"{count(sizes['edges'])} edges join {outcome} to {diversion}. The mean strength, which is the total "
+            f"weight of a unit's edges, is {number(sizes['mean_strength'])}. The largest {words.row} has "
+            f"{percent(sizes['largest_outcome_share'])} of all weight, and the largest {words.randomised_unit} "
+            f"{percent(sizes['largest_diversion_share'])}."
         )
-        blocks += [row.message for row in tables.checks_named("graph_coverage") if "coverage" in facts]
+        blocks += [row.message for row in tables.checks_named(GRAPH_COVERAGE) if "coverage" in sizes]
         caption = "Units of each side by their number of edges, in bins of 0, 1, 2 to 3, 4 to 7 and so on. "
         caption += f"{words.rows.capitalize()} without edges count in every mean, with no exposure."
         blocks.append(Chart([plots.degrees(side) for side in ("outcome", "diversion")], caption))

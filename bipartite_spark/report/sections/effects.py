@@ -1,4 +1,7 @@
-"""The sections on the effects: by estimator, against the A/B test, along exposure, by segment and over time."""
+"""The sections on the effects: by estimator, against the A/B test, along exposure, by segment and over time.
+
+`write_report` calls `effect_sections`. Figures and tables stop at fixed sizes, and their captions say what is left out.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +9,23 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from bipartite_spark.checks import CANNIBALISATION
+from bipartite_spark.estimators import ESTIMATORS, names_where
 from bipartite_spark.report import formatting
 from bipartite_spark.report.figures.plots import MOST_LINES, NothingToPlot, Plots
 from bipartite_spark.report.formatting import MISSING, listing
 from bipartite_spark.report.page import Block, Chart, Folded, Note, Section, Table
-from bipartite_spark.report.tables import Row, Subject, Tables, has_answer, rows_about, text_or_none
-from bipartite_spark.report.wording import ESTIMATORS, Words, in_one, left_out, name_of, shown
+from bipartite_spark.report.tables import (
+    AB_TEST,
+    LAUNCH_ESTIMATOR,
+    Row,
+    Subject,
+    Tables,
+    has_answer,
+    rows_about,
+    text_or_none,
+)
+from bipartite_spark.report.wording import Words, duplicate_notes, in_one, left_out, name_of, shown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -31,6 +45,16 @@ _INDEPENDENT = "`{}` intervals take outcome units as independent, so they are to
 
 
 def effect_sections(tables: Tables, words: Words, plots: Plots) -> list[Section]:
+    """Make the sections on the effects.
+
+    Args:
+        tables: The stored rows of the run.
+        words: The run's terms for its units and scales.
+        plots: Draws the run's figures.
+
+    Returns:
+        The sections in the report's order. Those that the run has nothing for are empty.
+    """
     builders = (_estimates, _direct, _dose_response, _segments, _history, _periods)
     return [build(tables, words, plots) for build in builders]
 
@@ -62,12 +86,13 @@ def _estimates(tables: Tables, words: Words, plots: Plots) -> Section:
             blocks.append(
                 Chart(plots.lifts(), caption + left_out(MOST_LINES, len(tables.subjects), "lifts", "`estimates`"))
             )
-    if set(estimators) - {"erl", "direct"}:
+    compared = names_where(lambda row: not row.compares_diversion_units, estimators)
+    if set(compared) - {LAUNCH_ESTIMATOR}:
         caption = f"Each line is one estimator's answer, with its {words.interval}. The adjusted ones should agree "
         caption += "with the headline (dashed line); where they do not, the answer depends on the model."
-        if "naive" in estimators:
-            caption += " `naive` holds nothing fixed: its distance from the rest is the bias that they remove."
-        if len({words.is_per_stratum(name) for name in estimators if name != "direct"}) > 1:
+        for baseline in names_where(lambda row: row.is_baseline, estimators):
+            caption += f" `{baseline}` holds nothing fixed: its distance from the rest is the bias that they remove."
+        if len({words.is_per_stratum(name) for name in compared}) > 1:
             caption += " Estimators that work on raw exposure have another scale, and are in the table only."
         caption += " An arrow marks an interval that runs off the scale."
         blocks += _panels(plots.estimators, [(metric, None) for (metric,) in _per_unit(tables)], caption)
@@ -76,8 +101,10 @@ def _estimates(tables: Tables, words: Words, plots: Plots) -> Section:
     ordered = rows.sort_values("metric", key=lambda metrics: metrics.map(place), kind="stable")
     table = _table(tables, words, list(ordered.head(_MOST_ROWS).itertuples()), len(rows), "estimator")
     intervals = [_INTERVALS.get(name, _INDEPENDENT.format(name)) for name in dict.fromkeys(rows.interval.dropna())]
-    glossary = Table(("Estimator", "How it works"), [(name, ESTIMATORS[name]) for name in estimators], remarks=1)
+    descriptions = [(name, ESTIMATORS[name].description) for name in estimators]
+    glossary = Table(("Estimator", "How it works"), descriptions, remarks=1)
     blocks += [Folded("Estimates, standard errors and p-values", [table])] if blocks else [table]
+    blocks += [Note(text) for text in duplicate_notes(tables.estimates)]
     return Section("Estimates", [*blocks, Folded("What the estimators are", [glossary, Note(" ".join(intervals))])])
 
 
@@ -90,7 +117,7 @@ def _notes(tables: Tables, rows: Iterable[Row], name: Callable[[Row], str]) -> l
     for (note, subject), names in about.items():
         subjects.setdefault((note, listing(names, 12)), []).append(name_of(subject))
     return [
-        Note(f"{names}{f' ({listing(own)})' * (len(own) < len(tables.subjects))}: {note}")
+        Note(f"{names} ({listing(own)}): {note}" if len(own) < len(tables.subjects) else f"{names}: {note}")
         for (note, names), own in list(subjects.items())[:_MOST_NOTES]
     ]
 
@@ -105,16 +132,16 @@ def _table(tables: Tables, words: Words, rows: list[Row], total: int, varying: s
             *shown(row),
             (formatting.percent(row.std_error, 2) if row.effect == "relative" else formatting.number(row.std_error)),
             formatting.p_value(row.p_value),
-            *[formatting.p_value(row.p_adjusted)] * adjusted,
+            *([formatting.p_value(row.p_adjusted)] if adjusted else []),
             formatting.count(row.units),
             formatting.plain(text_or_none(row.note) or "", 300),
         )
         for row in rows
     ]
-    numbers = ("Estimate", words.interval, "Standard error", "p", *["Adjusted p"] * adjusted, "Units")
+    numbers = ("Estimate", words.interval, "Standard error", "p", *(["Adjusted p"] if adjusted else []), "Units")
     columns, has_notes = ("Metric", varying.capitalize(), "Effect", *numbers, "Note"), any(row[-1] for row in cells)
     meanings = {
-        "marginal": f"the change per {words.step('tsls')}" + " (per unit, for `erl`)" * _has_two_scales(tables),
+        "marginal": f"the change per {words.step()}{_raw_scale_remark(tables)}",
         "launch": f"everything treated against nothing treated, per {words.row}",
         "relative": "that change over the mean with nothing treated",
     }
@@ -130,22 +157,24 @@ def _table(tables: Tables, words: Words, rows: list[Row], total: int, varying: s
     )
 
 
-def _has_two_scales(tables: Tables) -> bool:
-    return bool(tables.layout.strata) and "erl" in set(tables.overall.estimator)
+def _raw_scale_remark(tables: Tables) -> str:
+    """Name the estimators that stay on raw exposure while the others work on its strata."""
+    raw = names_where(lambda row: row.raw_exposure, dict.fromkeys(tables.overall.estimator))
+    return f" (per unit, for {listing(f'`{name}`' for name in raw)})" if tables.layout.strata and raw else ""
 
 
 def _direct(tables: Tables, words: Words, plots: Plots) -> Section:
-    subjects = [subject for subject in tables.subjects if has_answer(tables.effects(subject, "direct").get("launch"))]
+    subjects = [subject for subject in tables.subjects if has_answer(tables.effects(subject, AB_TEST).get("launch"))]
     units = words.diversion_units
     caption = (
         f"The usual A/B test compares treated {units} with the others, so it counts what they took from each other as "
         f"a gain. The launch effect is measured on the {words.rows}, and does not. Lines are {words.interval}s."
     )
     blocks = _panels(plots.direct, subjects, caption)
-    shares = {(row.metric, text_or_none(row.arm)): row.value for row in tables.checks_named("cannibalisation")}
+    shares = {(row.metric, text_or_none(row.arm)): row.value for row in tables.checks_named(CANNIBALISATION)}
     rows = []
     for subject in subjects[:MOST_LINES]:
-        direct, launch = (tables.effects(subject, estimator) for estimator in ("direct", "erl"))
+        direct, launch = (tables.effects(subject, estimator) for estimator in (AB_TEST, LAUNCH_ESTIMATOR))
         taken = MISSING
         if subject in shares:
             ends = (1 - end / direct["launch"].estimate for end in (launch["launch"].ci_high, launch["launch"].ci_low))
@@ -169,8 +198,8 @@ def _dose_response(tables: Tables, words: Words, plots: Plots) -> Section:
         f"The mean of the metric if every {words.row} had this exposure; the band is its {words.interval} at each "
         f"point. The grey bars show where the {words.rows} are. Where they are few, the curve is the model's guess."
     )
-    if (tables.dose_response.estimator == "naive").any():
-        caption += f" The naive line compares {words.rows} that differ in more than exposure."
+    for baseline in names_where(lambda row: row.is_baseline, tables.dose_response.estimator.unique()):
+        caption += f" The {baseline} line compares {words.rows} that differ in more than exposure."
     if tables.dose_response.reachable.notna().any():
         caption += " A hollow point is an exposure that some units can never reach: it speaks for the others only."
     blocks = _panels(plots.dose_response, _per_unit(tables), caption)

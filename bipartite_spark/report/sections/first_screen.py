@@ -1,17 +1,28 @@
-"""The first screen: the decision, the headline effects, and whatever speaks against trusting them."""
+"""The first screen: the decision, the headline effects, and whatever speaks against trusting them.
+
+It opens the report, and is all that a notebook shows of a `Result`. It has no figures.
+"""
 
 from __future__ import annotations
 
 import pandas as pd
 
+from bipartite_spark.checks import (
+    CANNIBALISATION,
+    DECISION,
+    GRAPH_COVERAGE,
+    LOOKS,
+    SENSITIVITY,
+    WEIGHT_CHECKS,
+    check_title,
+)
+from bipartite_spark.estimators import ESTIMATORS
 from bipartite_spark.report import formatting
 from bipartite_spark.report.formatting import MISSING, listing
 from bipartite_spark.report.page import Block, Callout, Folded, Note, Section, Table, Tone
 from bipartite_spark.report.sections.cards import card
-from bipartite_spark.report.tables import Row, Subject, Tables, text_or_none
-from bipartite_spark.report.wording import CHECKS, Words, in_one, left_out, name_of, plural, shown
-
-WEIGHT_CHECKS = ("overlap", "balance")
+from bipartite_spark.report.tables import AB_TEST, LAUNCH_ESTIMATOR, Row, Subject, Tables, text_or_none
+from bipartite_spark.report.wording import Words, in_one, left_out, name_of, plural, shown
 
 _MOST_CARDS = 6
 _MOST_ROWS = 400
@@ -20,14 +31,25 @@ _TONES: dict[int, Tone] = {1: "good", 0: "plain", -1: "bad"}
 
 
 def subtitle(tables: Tables, words: Words) -> str:
+    """Write the line under the report's title: the kind of data, their date and their size."""
     layout, as_of = tables.layout, tables.settings["as_of"]
     parts = ["Randomised experiment" if layout.is_experiment else "Observational data"]
-    parts += [f"as of {as_of}"] * bool(as_of) + [f"{layout.rows:,} {words.rows}"]
-    parts += [f"{layout.diversion_units:,} {words.randomised_units}"] * layout.has_graph
-    return " · ".join(parts + [f"{len(layout.periods):,} periods"] * bool(layout.periods))
+    if as_of:
+        parts.append(f"as of {as_of}")
+    parts.append(f"{layout.rows:,} {words.rows}")
+    if layout.has_graph:
+        parts.append(f"{layout.diversion_units:,} {words.randomised_units}")
+    if layout.periods:
+        parts.append(f"{len(layout.periods):,} periods")
+    return " · ".join(parts)
 
 
 def first_screen(tables: Tables, words: Words) -> Section:
+    """Make the first screen.
+
+    Failed checks stand above the effects, and warnings below. A warning on the weights of an estimator that is not the
+    headline goes into the small print.
+    """
     checks = tables.checks
     aside = checks.check.isin(WEIGHT_CHECKS) & (checks.estimator != tables.headline)
     warned = checks.verdict == "warn"
@@ -44,14 +66,16 @@ def first_screen(tables: Tables, words: Words) -> Section:
 
 
 def about(check: Row) -> str:
-    """The metric, segment, arm and estimator that a check concerns."""
+    """Name the metric, segment, arm and estimator that a row of `checks` concerns. It may concern none."""
     arm = text_or_none(check.arm)
-    parts = (check.metric, check.segment, arm and f"arm {arm}", check.estimator != "erl" and check.estimator)
+    # The checks that share the launch estimator's sums are about the experiment, not about that estimator.
+    estimator = None if check.estimator == LAUNCH_ESTIMATOR else check.estimator
+    parts = (check.metric, check.segment, f"arm {arm}" if arm else None, estimator)
     return ", ".join(formatting.plain(part, 60) for part in parts if isinstance(part, str))
 
 
 def _decisions(tables: Tables) -> list[Block]:
-    rows = [(row, *row.message.split(": ", 1)) for row in tables.checks_named("decision")]
+    rows = [(row, *row.message.split(": ", 1)) for row in tables.checks_named(DECISION)]
     if len(rows) > _MOST_DECISIONS:
         cells = [(row.arm, verdict, reason) for row, verdict, reason in rows]
         marked = [place for place, (row, _, _) in enumerate(rows) if row.value == 1]
@@ -73,7 +97,7 @@ def _alarms(checks: pd.DataFrame, kind: str, tone: Tone) -> list[Block]:
     for check, group in checks.groupby("check", sort=False):
         rows = list(group.sort_values("segment", key=pd.notna, kind="stable").itertuples())
         first, scope = rows[0], about(rows[0])
-        title = CHECKS.get(check, check.replace("_", " ").capitalize())
+        title = check_title(check)
         text = " ".join(dict.fromkeys(row.message for row in rows if about(row) == scope))
         if others := list(dict.fromkeys(about(row) for row in rows if about(row) != scope)):
             text += f" Also for {listing([f'({other})' if ',' in other else other for other in others])}."
@@ -104,19 +128,20 @@ def _headline_table(tables: Tables, words: Words, subjects: list[Subject]) -> Ta
         rows.append(
             (name_of(subject), *lift, in_one(row), total, formatting.p_value(tables.leading(subject).p_adjusted))
         )
-    scale = f"Per {words.row}" + f" and {words.step(row.estimator)}" * (row.effect == "marginal")
+    scale = f"Per {words.row} and {words.step(row.estimator)}" if row.effect == "marginal" else f"Per {words.row}"
     adjusted = tables.settings["inference"]["correction"] != "none"
-    columns = ("Metric", *["Lift"] * len(lift), scale, f"All {words.rows}", "Adjusted p" if adjusted else "p")
+    columns = ("Metric", *(["Lift"] if lift else []), scale, f"All {words.rows}", "Adjusted p" if adjusted else "p")
     caption = f"In brackets, the {words.interval}. A dash means no estimate; a ratio has no total."
     return Table(columns, rows, caption + left_out(len(rows), len(subjects), "effects", "`estimates`"))
 
 
 def _caveats(tables: Tables, words: Words) -> list[Block]:
     caveats: list[Block] = []
-    if tables.headline == "naive":
-        text = "`naive` holds nothing fixed, so it is not an effect of treatment. Leave `headline` out."
+    headline = ESTIMATORS[tables.headline] if tables.headline else None
+    if headline and headline.is_baseline:
+        text = f"`{headline.name}` holds nothing fixed, so it is not an effect of treatment. Leave `headline` out."
         caveats.append(Callout("The headline is the biased baseline.", text, "bad"))
-    elif tables.settings["form"] == "published" and tables.headline not in (None, "erl"):
+    elif tables.settings["form"] == "published" and headline and headline.family != "design":
         text = "It follows the paper, and several of its estimators are biased."
         if not tables.layout.strength_is_adjusted:
             text += " It does not hold the number of reviews fixed." + _without_review_counts(tables)
@@ -140,10 +165,14 @@ def _without_review_counts(tables: Tables) -> str:
 def _assumption(tables: Tables, words: Words) -> str:
     layout = tables.layout
     names = [name for name in layout.adjusters if name.partition("=")[0] not in layout.categories]
-    names += [*layout.categories, *["earlier values"] * layout.has_earlier, *["the period"] * bool(layout.periods)]
+    names += layout.categories
+    if layout.has_earlier:
+        names.append("earlier values")
+    if layout.periods:
+        names.append("the period")
     besides = f" besides {listing(map(words.adjuster, names), 8)}" if names else ""
     text = f"These are effects only if nothing{besides} drives both exposure and the metric."
-    needed = {row.metric: row.value for row in tables.checks_named("sensitivity")}
+    needed = {row.metric: row.value for row in tables.checks_named(SENSITIVITY)}
     if shares := [f"{formatting.percent(needed[name])} for {name}" for name in tables.metrics if name in needed]:
         text += (
             " A hidden confounder would erase the straight-line effect if it explained this share of the remaining "
@@ -156,11 +185,11 @@ def _assumption(tables: Tables, words: Words) -> str:
 
 
 def _rivals(tables: Tables, words: Words) -> list[Block]:
-    shares = {(row.metric, text_or_none(row.arm)): row.value for row in tables.checks_named("cannibalisation")}
+    shares = {(row.metric, text_or_none(row.arm)): row.value for row in tables.checks_named(CANNIBALISATION)}
     for subject in tables.subjects:
         if subject not in shares:
             continue
-        direct, launch = (tables.effects(subject, estimator) for estimator in ("direct", "erl"))
+        direct, launch = (tables.effects(subject, estimator) for estimator in (AB_TEST, LAUNCH_ESTIMATOR))
         if launch["launch"].ci_high < direct["launch"].estimate:
             lift = f"{shown(direct['relative'])[0]}, or " if direct["relative"].status == "ok" else ""
             part = "all" if shares[subject] >= 1 else f"about {formatting.percent(shares[subject], 0)}"
@@ -176,17 +205,19 @@ def _rivals(tables: Tables, words: Words) -> list[Block]:
 def _small_print(tables: Tables, words: Words, with_poor_weights: list[str]) -> str:
     counts = tables.checks.verdict.value_counts()
     passed, judged = counts.get("pass", 0), sum(counts.get(verdict, 0) for verdict in ("pass", "warn", "fail"))
-    parts = [f"{passed:,} of {judged:,} checks pass."] * bool(judged)
+    parts = [f"{passed:,} of {judged:,} checks pass."] if judged else []
     if with_poor_weights:
         names = listing(f"`{name}`" for name in with_poor_weights)
         parts.append(f"Warnings on the weights of {names} do not touch the headline.")
-    parts += [row.message for row in tables.checks_named("looks")]
-    parts += [row.message for row in tables.checks_named("graph_coverage") if pd.isna(row.value)]
+    parts += [row.message for row in tables.checks_named(LOOKS)]
+    parts += [row.message for row in tables.checks_named(GRAPH_COVERAGE) if pd.isna(row.value)]
     if tables.headline and tables.leading(tables.headline_subjects[0]).effect == "marginal":
         parts.append(words.exposure)
-    parts += [f"The headline estimator is `{tables.headline}`."] * bool(tables.headline)
+    if tables.headline:
+        parts.append(f"The headline estimator is `{tables.headline}`.")
     if tables.layout.has_graph and (words.outcome_unit, words.randomised_unit) != ("outcome unit", "diversion unit"):
         sides = (plural(words.outcome_unit), "outcome"), (words.randomised_units, "diversion")
         named = [f"the {side} units are {name}" for name, side in sides if not name.startswith(f"{side} unit")]
-        parts += [f"Here {listing(named)}."] * bool(named)
+        if named:
+            parts.append(f"Here {listing(named)}.")
     return " ".join(parts)

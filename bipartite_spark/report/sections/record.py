@@ -1,10 +1,15 @@
-"""The sections for an audit: every check, and the settings and inputs that made the result."""
+"""The sections for an audit: every check, and the settings and inputs that made the result.
+
+They close the report, and read the tables `checks` and `runs`.
+"""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping
 
+from bipartite_spark.checks import DECISION
+from bipartite_spark.metrics import METRIC_KINDS
 from bipartite_spark.report.formatting import count, is_number, number, plain
 from bipartite_spark.report.page import Block, Folded, Section, Table
 from bipartite_spark.report.sections.first_screen import about
@@ -17,7 +22,8 @@ _VERDICTS = {"fail": "Failed", "warn": "Warned", "pass": "Passed", "info": "For 
 
 
 def checks(tables: Tables) -> Section:
-    rows = tables.checks[tables.checks.check != "decision"]
+    """List the checks with their values and thresholds, the gravest first. The decision is on the first screen."""
+    rows = tables.checks[tables.checks.check != DECISION]
     if rows.empty:
         return Section("", [])
     rank = {verdict: place for place, verdict in enumerate(_VERDICTS)}
@@ -40,6 +46,7 @@ def checks(tables: Tables) -> Section:
 
 
 def provenance(tables: Tables) -> Section:
+    """List the run's id and version, the versions of its inputs, its settings, and what each stage took and wrote."""
     last = list(tables.stages.values())[-1]
     blocks: list[Block] = [
         f"Run `{last.run_id}`, finished {last.finished:%Y-%m-%d %H:%M} UTC with bipartite-spark {last.package_version}."
@@ -76,7 +83,7 @@ def _flattened(settings: Mapping[str, object], prefix: str = "") -> Iterator[tup
                     metrics.append(entry)
                 else:
                     yield entry
-        elif value is not None and value != [] and (key, value) != ("count", False):
+        elif value is not None and value != [] and not (key in METRIC_KINDS and value is False):
             text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
             yield prefix + key, plain(text, _LONGEST_CELL)
     yield from metrics

@@ -1,4 +1,7 @@
-"""The figures of Doudchenko et al., sections 6.1 and 6.2, for one simulated experiment."""
+"""The figures of Doudchenko et al., sections 6.1 and 6.2, for one simulated experiment.
+
+The page of a grid study calls each function with the `Example` that `simulate/studies/pages.py` made.
+"""
 
 from __future__ import annotations
 
@@ -31,12 +34,23 @@ from bipartite_spark.stats.results import ResultTables
 
 FORM_STYLES = {"corrected": (BLUE, "o"), "published": (ORANGE, "s")}
 SHOWN_BUYERS = 50
-_SNAPSHOTS, _MOST_POINTS = 5, 1500
+_SNAPSHOTS, _MOST_POINTS, _CURVES_IN_A_ROW = 5, 1500, 4
 
 
 @dataclass(frozen=True)
 class Example:
-    """One draw, and what each form of the estimators found in it."""
+    """One simulated experiment, and what the estimators found in it.
+
+    Attributes:
+        graph: A row for each buyer (and period), and a column for each seller.
+        treated: Whether each seller is treated.
+        exposure: That of each row of the graph.
+        outcome: That of each row of the graph.
+        period: That of each row, or None for a static network.
+        effect: The true marginal effect.
+        level: The confidence level of the intervals.
+        results: The result tables, by form.
+    """
 
     graph: csr_matrix
     treated: Array
@@ -47,20 +61,23 @@ class Example:
     baseline: float
     """The true curve is baseline + effect × exposure."""
     level: float
-    findings: Mapping[str, ResultTables]
+    results: Mapping[str, ResultTables]
 
     def by_period(self, summary: str) -> Array:
-        summaries = self.findings["corrected"].summaries
+        """Each period's "mean" or "intercept"."""
+        summaries = self.results["corrected"].summaries
         return summaries.value[summaries.summary == f"period_{summary}"].to_numpy()
 
     def logistic_fit(self, summary: str) -> dict[str, float]:
-        summaries = self.findings["corrected"].summaries
+        """The parameters of the logistic curve through the "mean" or "intercept". Empty if none fits."""
+        summaries = self.results["corrected"].summaries
         fits = summaries[summaries.summary == "logistic_fit"]
         keys = map(json.loads, fits.key)
         return {name: value for (_, kind, name), value in zip(keys, fits.value, strict=True) if kind == summary}
 
 
 def network(example: Example) -> Figure:
+    """Draw the sellers inside a ring of the first buyers: once, or in five of the periods."""
     if example.period is None:
         figure, axes = new_figure("The network", height=3.6)
         _draw_network(axes, example.graph, example.treated, size=24)
@@ -91,6 +108,7 @@ def _draw_network(axes: Axes, graph: csr_matrix, treated: Array, size: float) ->
 
 
 def scatter(example: Example) -> Figure:
+    """Draw outcome against exposure: with the true line, or with time as a third axis."""
     if example.period is not None:
         return _scatter_over_time(example, example.period)
     figure, axes = new_figure("Outcome against exposure", "exposure", "outcome", height=3.6)
@@ -117,6 +135,7 @@ def _scatter_over_time(example: Example, period: Array) -> Figure:
 
 
 def growth(example: Example) -> Figure:
+    """Draw each period's mean and intercept with their logistic curves. The example must have periods."""
     assert example.period is not None
     figure, axes = new_figure("Logistic growth", "period", "outcome", height=3.6)
     periods = np.unique(example.period)
@@ -130,10 +149,11 @@ def growth(example: Example) -> Figure:
 
 
 def interval_plot(example: Example) -> Figure:
+    """Draw the marginal effect and interval of each of the paper's estimators, in both forms."""
     figure, (axes,) = new_grid(1, 1, height=3.4)
     dress(axes, "marginal effect")
     for offset, (form, (colour, marker)) in zip((-0.16, 0.16), FORM_STYLES.items(), strict=True):
-        estimates = example.findings[form].estimates
+        estimates = example.results[form].estimates
         own = estimates[estimates.effect == "marginal"].set_index("estimator").reindex(THE_EIGHT)
         places = np.arange(len(own)) + offset
         axes.hlines(places, own.ci_low, own.ci_high, color=colour)
@@ -146,13 +166,17 @@ def interval_plot(example: Example) -> Figure:
 
 
 def curves(example: Example) -> Figure:
-    figure, panels = new_grid(2, 4, height=4.8)
-    shown = example.findings["corrected"].dose_response.exposure
+    """Draw a panel for each of the paper's estimators, with its curve in both forms and the true one."""
+    rows = -(-len(THE_EIGHT) // _CURVES_IN_A_ROW)
+    figure, panels = new_grid(rows, _CURVES_IN_A_ROW, height=2.4 * rows)
+    while len(panels) > len(THE_EIGHT):
+        panels.pop().remove()
+    shown = example.results["corrected"].dose_response.exposure
     ends = np.array([shown.min(), shown.max()])
     low, high = example.baseline + example.effect * ends
     for axes, estimator in zip(panels, THE_EIGHT, strict=True):
         for form, (colour, _) in FORM_STYLES.items():
-            points = example.findings[form].dose_response
+            points = example.results[form].dose_response
             own = points[points.estimator == estimator].sort_values("exposure")
             axes.fill_between(own.exposure, own.ci_low, own.ci_high, color=colour, alpha=0.2, linewidth=0)
             axes.plot(own.exposure, own.estimate, color=colour, linewidth=1.4, label=form)

@@ -1,4 +1,7 @@
-"""The page of a simulation study."""
+"""The text and order of a study's page: one kind for the grids, and one for coverage.
+
+`simulate/studies/pages.py` passes in the scores, and writes nothing itself: `run_study` stores the HTML.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import pandas as pd
 
 from bipartite_spark.report.formatting import count, level, number
 from bipartite_spark.report.page import Block, Chart, Folded, Section, Table, render_page
-from bipartite_spark.report.studies import figures as figures
+from bipartite_spark.report.studies import figures
 from bipartite_spark.report.studies import scores as tables
 from bipartite_spark.report.studies.figures import FORM_STYLES, SHOWN_BUYERS, Example
 
@@ -28,7 +31,17 @@ _PAPERS_FIT = ["the paper's fit to the means", "150.7", "0.925", "4.98"]
 
 
 def grid_page(example: Example, settings: pd.DataFrame, scores: pd.DataFrame, p_values: tables.PValues) -> str:
-    """`settings` has a row for each case, and a column for each factor of the grid."""
+    """Make the page of the static or the dynamic study.
+
+    Args:
+        example: One draw, shown in full.
+        settings: A row for each case, and a column for each factor of the grid.
+        scores: From `simulate.studies.scoring.scores`.
+        p_values: Of the tests that each factor matters.
+
+    Returns:
+        The page's HTML.
+    """
     is_static = example.period is None
     story = (
         f"{_STATIC if is_static else _DYNAMIC} The true effect of a unit of exposure is {example.effect:g}. {_FORMS}"
@@ -61,14 +74,24 @@ def grid_page(example: Example, settings: pd.DataFrame, scores: pd.DataFrame, p_
 
 
 def coverage_page(descriptions: Mapping[str, str], scores: pd.DataFrame, effect: float) -> str:
-    """`descriptions` has the cases in order. The first is the one on which every interval was computed."""
+    """Make the page of the coverage study.
+
+    Args:
+        descriptions: Each case's description, in order. The first case is the one on which every interval was computed.
+        scores: From `simulate.studies.scoring.scores`.
+        effect: The true marginal effect.
+
+    Returns:
+        The page's HTML.
+    """
     cases = list(descriptions)
     usual = scores.draws.median()
     story = (
         f"A 95% interval should hold the true effect, here {effect:g}, in 95 of 100 experiments. Over {count(usual)} "
         f"draws, chance alone moves a measured coverage by up to {196 * (0.95 * 0.05 / usual) ** 0.5:.1f} points."
     )
-    first = scores[(scores.case == cases[0]) & (scores.estimator == "tsls")]
+    first = scores[scores.case == cases[0]]
+    first = first[first.groupby("estimator").interval.transform("nunique") > 1]
     every_interval: list[Block] = [
         f"{descriptions[cases[0]]} The paper reports 75% for its naive bootstrap, which is `refit`, and 97% for its "
         "Algorithm 1, which is the published `parametric`. Intervals from replicates use 200 of them.",

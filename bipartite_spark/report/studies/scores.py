@@ -1,4 +1,7 @@
-"""A study's scores as tables and figures. `scores` has a row for each case, form, estimator and interval."""
+"""A study's scores as tables and figures, for `page.py`.
+
+`scores` is always the frame from `simulate.studies.scoring.scores`: a row for each case, form, estimator and interval.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from bipartite_spark.estimators import THE_EIGHT
+from bipartite_spark.estimators import ESTIMATORS, THE_EIGHT
 from bipartite_spark.report.figures.style import dress, legend, new_grid
 from bipartite_spark.report.formatting import MISSING, count, number, p_value, percent
 from bipartite_spark.report.page import Table
@@ -17,10 +20,10 @@ from bipartite_spark.report.studies.figures import FORM_STYLES
 PValues = Mapping[tuple[str, str], Mapping[str, float]]
 """By form and estimator, then by factor."""
 
-ESTIMATORS = (*THE_EIGHT, "erl")
-
 
 def overall_table(scores: pd.DataFrame) -> Table:
+    """Tabulate each estimator's mean and mean squared error over a whole grid, in both forms."""
+
     def cells(own: pd.DataFrame) -> list[str]:
         answered = own.answered.sum()
         mean, mse = ((own[name] * own.answered).sum() / answered if answered else np.nan for name in ("mean", "mse"))
@@ -36,6 +39,7 @@ def overall_table(scores: pd.DataFrame) -> Table:
 
 
 def error_plot(scores: pd.DataFrame) -> Figure:
+    """Draw each estimator's mean squared error in every case of a grid, on a log scale."""
     figure, (axes,) = new_grid(1, 1, height=3.4)
     dress(axes, "mean squared error")
     for offset, (form, (colour, marker)) in zip((-0.18, 0.18), FORM_STYLES.items(), strict=True):
@@ -51,6 +55,7 @@ def error_plot(scores: pd.DataFrame) -> Figure:
 
 
 def setting_table(settings: pd.DataFrame, scores: pd.DataFrame, form: str) -> Table:
+    """Tabulate one form's mean squared errors by case. `settings` has each case's factors, indexed by its name."""
     own = scores[scores.form == form].set_index(["case", "estimator"])
 
     def cell(case: str, estimator: str) -> str:
@@ -70,6 +75,7 @@ def setting_table(settings: pd.DataFrame, scores: pd.DataFrame, form: str) -> Ta
 
 
 def ancova_table(factors: Sequence[str], p_values: PValues) -> Table:
+    """Tabulate the p-value of each factor of a grid, by estimator and form."""
     return Table(
         ["estimator", "form", *factors],
         [
@@ -84,11 +90,14 @@ def ancova_table(factors: Sequence[str], p_values: PValues) -> Table:
 
 
 def coverage_table(cases: Sequence[str], scores: pd.DataFrame) -> Table:
-    """The default interval of each adjusted estimator, beside one that ignores the graph."""
+    """Tabulate the coverage of each adjusted estimator's default interval, beside one that ignores the graph."""
     corrected = scores[scores.form == "corrected"]
-    default = corrected[corrected.interval.isin(["network", "design"])].set_index(["case", "estimator"])
+    has_own = corrected.estimator.map(lambda name: not ESTIMATORS[name].intervals) & (corrected.interval != "")
+    default = corrected[has_own | (corrected.interval == "network")].set_index(["case", "estimator"])
     analytic = corrected[corrected.interval == "analytic"].set_index("case")
-    adjusted = [name for name in ESTIMATORS if name != "naive"]
+    adjusted = [name for name, row in ESTIMATORS.items() if name in set(scores.estimator) and not row.is_baseline]
+    own_intervals = corrected[has_own].drop_duplicates("estimator").itertuples()
+    others = "".join(f", and `{row.interval}` for `{row.estimator}`" for row in own_intervals)
 
     def cell(score: pd.Series) -> str:
         return percent(score.coverage) + ("*" if 0 < score.bounded < score.draws else "")
@@ -103,15 +112,17 @@ def coverage_table(cases: Sequence[str], scores: pd.DataFrame) -> Table:
         for case in cases
     ]
     caption = (
-        "The share of 95% intervals that hold the truth: `network` for the corrected estimators, and `design` for "
-        "`erl`. The last column takes the outcome units as independent. *Some draws gave no bounded interval, and are "
+        f"The share of 95% intervals that hold the truth: `network` for the corrected estimators{others}. "
+        "The last column takes the outcome units as independent. *Some draws gave no bounded interval, and are "
         f"not counted. {MISSING} None gave one."
     )
-    return Table(["case", "draws", *adjusted, "tsls, analytic"], rows, caption)
+    return Table(["case", "draws", *adjusted, f"{analytic.estimator.iloc[0]}, analytic"], rows, caption)
 
 
 def detail_table(scores: pd.DataFrame) -> Table:
-    ordered = scores.assign(place=scores.estimator.map(ESTIMATORS.index)).sort_values(["place", "interval", "form"])
+    """Tabulate the error, coverage and width of every estimator and interval in one case's scores."""
+    places = scores.estimator.map(list(ESTIMATORS).index)
+    ordered = scores.assign(place=places).sort_values(["place", "interval", "form"])
     rows = [
         [
             *(row.estimator, row.form, row.interval),

@@ -1,4 +1,7 @@
-"""What each study simulates, and what it measures there."""
+"""What each study simulates, and what it measures there.
+
+`run_study` looks a study up in `STUDIES`, and Spark tasks call `Case.rows`. The estimators come from their table.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +14,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bipartite_spark.estimators import THE_EIGHT
+from bipartite_spark.estimators import THE_EIGHT, names_where
 from bipartite_spark.simulate.studies.measuring import IntervalRequest, intervals, point_estimates
 from bipartite_spark.simulate.worlds import dependent, paper
 from bipartite_spark.simulate.worlds.paper import World
@@ -32,7 +35,15 @@ DRAW_COLUMNS = {
 
 @dataclass(frozen=True)
 class Case:
-    """One way to simulate an experiment."""
+    """One way to simulate an experiment, and what to measure on it.
+
+    Attributes:
+        name: Unique in its study. It seeds the draws.
+        simulate: Draws one experiment from a random generator.
+        measure: Gives the estimators' rows for an experiment and a seed.
+        settings: In a grid, the level of each factor.
+        description: In the coverage study, a sentence for the page.
+    """
 
     name: str
     simulate: Callable[[np.random.Generator], World]
@@ -43,7 +54,16 @@ class Case:
     description: str = ""
 
     def rows(self, draws: Iterable[int]) -> pd.DataFrame:
-        """A draw depends on the case's name and its own number alone, so any task can compute any draw."""
+        """Simulate and measure some draws.
+
+        A draw depends on the case's name and its own number alone, so any task can compute any draw.
+
+        Args:
+            draws: Their numbers.
+
+        Returns:
+            A row for each draw, form, estimator and interval, with the columns `DRAW_COLUMNS`.
+        """
         rows = []
         for draw in draws:
             world = self.simulate(np.random.default_rng([zlib.crc32(self.name.encode()), draw]))
@@ -71,14 +91,18 @@ def _grid(simulate: Callable[..., World], draws: int, **levels: Sequence[float])
 
 _GRID_TIMES = range(5, 100, 10)
 _REPLICATES = 200
-DEFAULT_INTERVALS = (IntervalRequest((*THE_EIGHT, "erl")), IntervalRequest(("tsls",), interval="analytic"))
+_CONTRASTED = ("tsls",)
+"""The estimator on which the kinds of interval are compared. It is linear, as in the paper's section 6.3."""
+_STUDIED = names_where(lambda row: row.in_auto and row.slope)
+"""The coverage study scores every estimator that runs by default and has a marginal effect."""
+DEFAULT_INTERVALS = (IntervalRequest(_STUDIED), IntervalRequest(_CONTRASTED, interval="analytic"))
 """The default of each estimator, and for contrast an interval that takes the outcome units as independent."""
 _OTHER_INTERVALS = (
-    IntervalRequest(("tsls",), "published", "analytic"),
-    IntervalRequest(("tsls",), "corrected", "bootstrap", _REPLICATES),
-    IntervalRequest(("tsls",), "published", "refit", _REPLICATES),
-    IntervalRequest(("tsls",), "published", "parametric", _REPLICATES),
-    IntervalRequest(("tsls",), "corrected", "parametric", _REPLICATES),
+    IntervalRequest(_CONTRASTED, "published", "analytic"),
+    IntervalRequest(_CONTRASTED, "corrected", "bootstrap", _REPLICATES),
+    IntervalRequest(_CONTRASTED, "published", "refit", _REPLICATES),
+    IntervalRequest(_CONTRASTED, "published", "parametric", _REPLICATES),
+    IntervalRequest(_CONTRASTED, "corrected", "parametric", _REPLICATES),
 )
 
 

@@ -1,4 +1,7 @@
-"""A study's draws: computed by Spark tasks, and kept in a Delta table so that a stopped study can go on."""
+"""A study's draws: computed by Spark tasks, and stored in a Delta table so that a stopped study can go on.
+
+`run_study` calls `complete`, and passes the rows on to be scored.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +23,18 @@ _FEWEST_IN_A_COMMIT, _MOST_COMMITS = 250, 8
 def complete(
     table: OutputTable, study: str, cases: Sequence[Case], wanted: Mapping[str, int], progress: Callable[[str], None]
 ) -> pd.DataFrame:
-    """Compute the draws that the table lacks. Returns the first `wanted[name]` draws of each case."""
+    """Compute and store the draws that the table lacks.
+
+    Args:
+        table: The table of draws, which may not exist yet.
+        study: The study's name.
+        cases: Its cases.
+        wanted: How many draws each case should have, by its name.
+        progress: Gets a line of text at the start and after each commit.
+
+    Returns:
+        The rows of the first `wanted[name]` draws of each case, sorted.
+    """
     stored = _read(table, study)
     present = set(zip(stored.case, stored.draw, strict=True))
     # In order of their numbers, so that all cases advance together.

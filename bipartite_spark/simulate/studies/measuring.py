@@ -1,4 +1,7 @@
-"""The product's estimators on one simulated experiment. Each function gives rows for the marginal effect."""
+"""The product's estimators on one simulated experiment, in memory.
+
+Each function is the `measure` of some `Case`, and gives rows for the marginal effect.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ FORMS: tuple[Form, ...] = get_args(Form)
 
 @dataclass(frozen=True)
 class IntervalRequest:
-    """Which 95% intervals to compute."""
+    """Which 95% intervals to compute: for which estimators, in which form, and by which method."""
 
     estimators: tuple[str, ...]
     form: Form = "corrected"
@@ -31,7 +34,15 @@ class IntervalRequest:
 
 
 def point_estimates(world: World, seed: int = 0) -> Iterator[Row]:
-    """The eight in both forms, without the cost of intervals."""
+    """Run the paper's estimators in both forms, without the cost of intervals.
+
+    Args:
+        world: The experiment.
+        seed: Not needed here. Every `Case.measure` is given one.
+
+    Returns:
+        Rows with `form`, `estimator` and `estimate`, which is None where there is no answer.
+    """
     data, trees = world.dataset(), None
     for form in FORMS:
         options = Options(THE_EIGHT, form, curves=False, checks=False)
@@ -46,11 +57,21 @@ def point_estimates(world: World, seed: int = 0) -> Iterator[Row]:
             yield {"form": form, "estimator": name, "estimate": values.get((name, 0, Target("marginal")))}
 
 
-def intervals(analyses: Sequence[IntervalRequest], world: World, seed: int = 0) -> Iterator[Row]:
+def intervals(requests: Sequence[IntervalRequest], world: World, seed: int = 0) -> Iterator[Row]:
+    """Run a whole analysis for each request.
+
+    Args:
+        requests: The estimators and intervals that are wanted.
+        world: The experiment.
+        seed: For the intervals that come from replicates.
+
+    Returns:
+        The rows of `estimates` for the marginal effect, each with its `form`.
+    """
     data = world.dataset()
-    for analysis in analyses:
-        inference = Inference(interval=analysis.interval, replicates=analysis.replicates, seed=seed)
-        options = Options(analysis.estimators, analysis.form, inference, curves=False, checks=False)
+    for request in requests:
+        inference = Inference(interval=request.interval, replicates=request.replicates, seed=seed)
+        options = Options(request.estimators, request.form, inference, curves=False, checks=False)
         for row in analyse(data, options).estimates:
             if row["effect"] == "marginal":
-                yield row | {"form": analysis.form}
+                yield row | {"form": request.form}

@@ -1,4 +1,7 @@
-"""What a study's page shows: its scores and, for a grid, one draw in full."""
+"""What a study's page shows: its scores and, for a grid, one draw in full.
+
+`run_study` calls it with the stored draws. It does the computing, and `report/studies/` the drawing.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +27,16 @@ _LEVEL = 0.9
 
 
 def study_page(kind: str, cases: Sequence[Case], draws: pd.DataFrame) -> str:
+    """Score a study's draws, and make its page.
+
+    Args:
+        kind: The study's name in `STUDIES`.
+        cases: Its cases.
+        draws: Their rows, as `Case.rows` gives them.
+
+    Returns:
+        The page's HTML.
+    """
     scored = scores(draws)
     if kind == "coverage":
         return coverage_page({case.name: case.description for case in cases}, scored, paper.EFFECT)
@@ -37,11 +50,11 @@ def study_page(kind: str, cases: Sequence[Case], draws: pd.DataFrame) -> str:
 
 def _example(world: paper.World) -> Example:
     data = world.dataset()
-    findings: dict[str, ResultTables] = {}
+    results: dict[str, ResultTables] = {}
     for form in FORMS:
         interval: Interval = "network" if form == "corrected" else "analytic"
         inference = Inference(level=_LEVEL, interval=interval, replicates=0)
-        findings[form] = ResultTables.of(analyse(data, Options(THE_EIGHT, form, inference)))
+        results[form] = ResultTables.of(analyse(data, Options(THE_EIGHT, form, inference)))
     return Example(
         graph=world.graph,
         treated=world.treated,
@@ -51,5 +64,5 @@ def _example(world: paper.World) -> Example:
         effect=paper.EFFECT,
         baseline=float(world.baseline.mean()),
         level=_LEVEL,
-        findings=findings,
+        results=results,
     )

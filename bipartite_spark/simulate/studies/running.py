@@ -1,20 +1,18 @@
-"""`bipartite study`: simulate many experiments with a known truth, and score the estimators on them."""
+"""Runs a study from end to end: checks the arguments, completes the draws, and writes the page.
+
+`bipartite study` and the notebook of the paper's simulations call it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-
-from pyspark.sql import SparkSession
+from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.settings.values import is_uri
-from bipartite_spark.simulate.studies.cases import DRAW_COLUMNS, STUDIES
-from bipartite_spark.simulate.studies.draws import complete
-from bipartite_spark.spark.session import explaining_engine_errors, session_for_output
-from bipartite_spark.storage.delta import table_at
-from bipartite_spark.storage.ownership import foreign_contents
-from bipartite_spark.storage.reports import report_path, write_text
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 
 def run_study(
@@ -24,10 +22,37 @@ def run_study(
     draws: int | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> Path | str:
-    """Fill the Delta table OUT/draws, and write OUT/reports/KIND.html. Returns that page's path, or its URI.
+    """Simulate many experiments with a known truth, and write a page on how the estimators score.
 
-    `draws` is the number for each setting of the study. Draws that the table has already are not computed again.
+    The draws go into the Delta table OUT/draws, and the page to OUT/reports/KIND.html. Draws that this version of the
+    package has stored there already are not computed again, so a stopped study goes on.
+
+    Args:
+        kind: "static" or "dynamic" for errors over the paper's grids, or "coverage" for the coverage of intervals.
+        spark: The session whose tasks compute the draws.
+        out: The folder or URI for the table and the page.
+        draws: How many for each of the study's cases, at least 2. By default each case's own number, from 30 to 1,000.
+        progress: Gets a line of text whenever more draws are stored.
+
+    Returns:
+        The page's path, or its URI if `out` is one.
+
+    Raises:
+        InputError: If `kind` or `draws` is not valid, `out` is a file, or OUT/draws holds something else.
+
+    Example:
+        >>> from bipartite_spark.simulate.studies import run_study
+        >>> page = run_study("static", spark, "studies", draws=2, progress=print)
     """
+    # Here, so that importing this package loads neither Spark nor the estimators.
+    from bipartite_spark.settings.values import is_uri
+    from bipartite_spark.simulate.studies.cases import DRAW_COLUMNS, STUDIES
+    from bipartite_spark.simulate.studies.draws import complete
+    from bipartite_spark.spark.session import explaining_engine_errors, session_for_output
+    from bipartite_spark.storage.delta import table_at
+    from bipartite_spark.storage.ownership import foreign_contents
+    from bipartite_spark.storage.reports import report_path, write_text
+
     faults = []
     if kind not in STUDIES:
         faults.append(Fault("study", f"there is none called {kind!r}", f"Choose one of {', '.join(STUDIES)}."))

@@ -1,4 +1,7 @@
-"""From a study's draws to its scores."""
+"""From a study's draws to its scores: error, coverage and width, and which factors of a grid matter.
+
+`pages.py` and the benchmarks call it. The truth is always `worlds.paper.EFFECT`.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +12,14 @@ from bipartite_spark.simulate.worlds.paper import EFFECT
 
 
 def scores(draws: pd.DataFrame) -> pd.DataFrame:
-    """One row for each case, form, estimator and interval.
+    """Score the draws against the true effect.
 
-    `mean` and `mse` are over the `answered` draws; `coverage` and the median `width`, over the `bounded` ones.
+    Args:
+        draws: Rows as `Case.rows` gives them.
+
+    Returns:
+        A row for each case, form, estimator and interval. `mean` and `mse` are over the `answered` draws; `coverage`
+        and the median `width`, over the `bounded` ones.
     """
     width = (draws.ci_high - draws.ci_low).replace(np.inf, np.nan)
     covers = (draws.ci_low <= EFFECT) & (draws.ci_high >= EFFECT)
@@ -34,9 +42,16 @@ def scores(draws: pd.DataFrame) -> pd.DataFrame:
 
 
 def ancova(by_setting: pd.DataFrame, factors: list[str]) -> dict[str, float]:
-    """The p-value of the F test that `mse` does not depend on a factor, with the other factors held fixed.
+    """Test whether the mean squared error depends on each factor, with the other factors held fixed.
 
     Factors are categories: as a straight line, a chance of treatment of 0.3, 0.5 or 0.7 would seem not to matter.
+
+    Args:
+        by_setting: A row for each case, with `mse` and a column for each factor.
+        factors: The names of those columns.
+
+    Returns:
+        The p-value of the F test of each factor that varies. Empty if there are too few cases.
     """
     from statsmodels.formula.api import ols
     from statsmodels.stats.anova import anova_lm
