@@ -1,4 +1,8 @@
-"""Synthetic reviews and product metadata, in the format of Amazon's 2014 files."""
+"""Synthetic reviews and product metadata, in the format of Amazon's 2014 files.
+
+The `reviews` demo and the Amazon notebook use them in place of the real files. They have the real files' quirks, such
+as repeated reviews and missing prices.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,23 @@ _FIRST_DAY, _DAY = 1_262_304_000, 86_400
 
 
 def write_reviews(folder: Path, seed: int = 0) -> dict[str, Any]:
-    """Write the two files, and return the `amazon` settings, with paths relative to the folder.
+    """Write a file of reviews by 4,000 reviewers, and one of metadata on 600 products.
 
     Reviewers of many products have more exposure, more also-viewed items and larger sums, so the naive estimate is
     mostly confounding. A better rank itself raises a product's ratings and price a little.
+
+    Args:
+        folder: Where to write them. It is made if need be, and files of the same names are replaced.
+        seed: The same seed gives the same files.
+
+    Returns:
+        The settings' block `amazon`: `category`, and the paths `reviews` and `metadata` relative to the folder.
+
+    Example:
+        >>> from pathlib import Path
+        >>> from bipartite_spark.simulate.reviews import write_reviews
+        >>> write_reviews(Path("reviews"))["category"]
+        'Garden & Pets'
     """
     random = np.random.default_rng(seed)
     ranks = random.permutation(_PRODUCTS) + 20

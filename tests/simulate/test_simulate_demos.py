@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -90,3 +92,15 @@ def test_an_unknown_demo_is_refused_and_writes_nothing(tmp_path):
     with pytest.raises(InputError, match="experiment, events, reviews, dynamic"):
         write_demo("experimant", tmp_path / "demo")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_demo_imports_neither_spark_nor_what_only_other_demos_need(tmp_path):
+    code = """
+import pathlib, sys
+from bipartite_spark.simulate import demos, studies
+print({"pyspark", "numpy", "pandas"} & set(sys.modules))
+demos.write_demo("experiment", pathlib.Path(sys.argv[1]))
+print({"pyspark", "yaml", "bipartite_spark.simulate.worlds.paper"} & set(sys.modules))
+"""
+    printed = subprocess.run([sys.executable, "-c", code, tmp_path], capture_output=True, text=True, check=True)
+    assert printed.stdout.split() == ["set()", "set()"]

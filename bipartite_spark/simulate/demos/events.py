@@ -1,4 +1,4 @@
-"""The `events` demo: from an orders table to a decision."""
+"""The `events` demo: from an orders table to a decision. `write_demo` calls it."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from bipartite_spark.simulate.demos.demo import Demo
+from bipartite_spark.simulate.demos.files import write_config
 from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
 from bipartite_spark.simulate.worlds.trial import DAYS, Trial
 
@@ -66,11 +67,10 @@ decision:
 
 
 def write_events_demo(folder: Path) -> Demo:
+    """Write orders, the assignment, buyers and settings into a folder."""
     market = Marketplace.create(12_000, 1_500, sellers_per_buyer=3, outside=0.05)
     trial = Trial.draw(market, [_BADGE], np.random.default_rng(0))
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in trial.logs().items():
         table.to_csv(folder / f"{name}.csv", index=False)
-    config = folder / "config.yaml"
-    config.write_text(CONFIG, encoding="utf-8")
-    return Demo(config, market.truth(_BADGE, DAYS), _STORY)
+    return Demo(write_config(folder, CONFIG), market.truth(_BADGE, DAYS), _STORY)

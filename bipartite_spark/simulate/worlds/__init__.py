@@ -1,1 +1,4 @@
-"""Simulated marketplaces and graphs with a known truth."""
+"""Simulated marketplaces and graphs with a known truth, as arrays.
+
+Demos, studies, tests and benchmarks draw on them.
+"""

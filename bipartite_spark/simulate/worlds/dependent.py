@@ -1,4 +1,7 @@
-"""The dependent designs in the appendix of Doudchenko et al. The paper gives their shape; the sizes are ours."""
+"""The dependent designs in the appendix of Doudchenko et al. The paper gives their shape; the sizes are ours.
+
+Each function draws a `World` of 1,000 outcome units, for a case of the coverage study.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A marketplace whose launch effect is known in closed form.
+"""A marketplace whose launch effect is known in closed form. `trial.py` runs experiments on it.
 
 Each buyer spreads a fixed budget of attention over a hidden set of sellers. Orders are Poisson and amounts lognormal.
 Treatment moves attention between sellers, so it changes the graph, and a test between sellers overstates it.
@@ -33,7 +33,7 @@ class Treatment:
 
 @dataclass(frozen=True)
 class Orders:
-    """One entry for each order."""
+    """The orders of one window, as arrays with an entry for each. `shape` counts all buyers and sellers."""
 
     buyer: Array
     seller: Array
@@ -47,14 +47,17 @@ class Orders:
         return csr_matrix((np.ones(len(self.buyer)), (self.buyer, self.seller)), shape=self.shape)
 
     def by_buyer(self) -> dict[str, Array]:
+        """The metrics `gmv` and `orders` of every buyer."""
         return self._metrics(self.buyer, self.shape[0])
 
     def by_seller(self) -> dict[str, Array]:
+        """The metrics `gmv` and `orders` of every seller."""
         return self._metrics(self.seller, self.shape[1])
 
     def until(self, day: float) -> Orders:
-        kept = self.day < day
-        return Orders(self.buyer[kept], self.seller[kept], self.day[kept], self.amount[kept], self.shape)
+        """The orders before a day, counted from the window's start."""
+        early = self.day < day
+        return Orders(self.buyer[early], self.seller[early], self.day[early], self.amount[early], self.shape)
 
     def _metrics(self, unit: Array, units: int) -> dict[str, Array]:
         return {"gmv": np.bincount(unit, self.amount, units), "orders": np.bincount(unit, minlength=units) * 1.0}
@@ -62,6 +65,12 @@ class Orders:
 
 @dataclass(frozen=True)
 class Marketplace:
+    """The hidden state of a marketplace, from which orders are drawn. Make one with `create`.
+
+    `daily_orders`, `season`, `is_new` and `country` have an entry for each buyer; `price`, `category` and `in_test`,
+    for each seller.
+    """
+
     buyer: Array
     seller: Array
     attention: Array
@@ -91,7 +100,20 @@ class Marketplace:
         outside: float = 0.0,
         seasonality: float = 0.1,
     ) -> Marketplace:
-        """Popularity falls as rank ** -skew. `loyalty` is the share of a buyer's sellers that are in one category."""
+        """Draw a marketplace.
+
+        Args:
+            buyers: How many buyers it has.
+            sellers: How many sellers it has.
+            seed: The same seed gives the same marketplace.
+            sellers_per_buyer: The mean size of a buyer's hidden set of sellers.
+            weekly_orders: An active buyer's mean number of orders in a week.
+            skew: A seller's popularity falls as rank ** -skew.
+            category_size: How many sellers each category has.
+            loyalty: The share of a buyer's sellers that are in one category.
+            outside: The share of sellers that are not in the test.
+            seasonality: The standard deviation of the log of a category's change in demand during the test.
+        """
         random = np.random.default_rng([seed, 0])
         popularity = random.permutation(np.arange(1, sellers + 1) ** -float(skew))
         cumulative = np.append(0.0, np.cumsum(popularity))
@@ -121,16 +143,18 @@ class Marketplace:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of buyers and of sellers."""
         return len(self.daily_orders), len(self.price)
 
     def orders_before(self, days: int, random: np.random.Generator) -> Orders:
+        """Draw the orders of the days before the test, with nothing treated and no new buyers."""
         rate, amount = self._expected(np.zeros(self.shape[1], dtype=int), ())
         return self._draw(rate * (~self.is_new / self.season)[self.buyer], amount, days, random)
 
     def orders_during(
         self, days: int, arm: Array, treatments: Sequence[Treatment], random: np.random.Generator
     ) -> Orders:
-        """`arm` is 0 for an untreated seller, and k for the k-th of `treatments`."""
+        """Draw the orders of the test. `arm` is 0 for an untreated seller, and k for the k-th of `treatments`."""
         return self._draw(*self._expected(arm, treatments), days, random)
 
     def expected_orders(self, days: int, treatment: Treatment | None = None) -> csr_matrix:
@@ -139,7 +163,16 @@ class Marketplace:
         return csr_matrix((days * rate, (self.buyer, self.seller)), shape=self.shape)
 
     def truth(self, treatment: Treatment, days: int, country: str | None = None) -> dict[tuple[str, str], float]:
-        """By (metric, effect): every seller in the test treated, against none."""
+        """Work out the true effects of treating every seller in the test, against none.
+
+        Args:
+            treatment: What is launched.
+            days: The length of the window.
+            country: Counts only the buyers of this one of `COUNTRIES`.
+
+        Returns:
+            By (metric, effect), the `launch` and `relative` effects on `gmv`, `orders` and `aov`.
+        """
         counted = np.full(self.shape[0], True) if country is None else self.country == COUNTRIES.index(country)
 
         def means(arm: Array) -> dict[str, float]:

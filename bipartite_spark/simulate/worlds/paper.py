@@ -1,4 +1,8 @@
-"""The simulated experiments of Doudchenko et al., section 6."""
+"""The simulated experiments of Doudchenko et al., section 6.
+
+Each function draws a `World`, whose outcome rises by `EFFECT` with each unit of exposure. The studies, the `dynamic`
+demo and the estimators' tests run on them.
+"""
 
 from __future__ import annotations
 
@@ -33,10 +37,12 @@ class World:
 
     @property
     def exposure(self) -> Array:
+        """Each row's total weight of edges to treated diversion units."""
         return self.graph @ self.treated.astype(float)
 
     @property
     def outcome(self) -> Array:
+        """Each row's observed outcome."""
         return self.baseline + EFFECT * self.exposure
 
     @property
@@ -45,12 +51,13 @@ class World:
         return float(np.mean(np.diff(self.graph.indptr) == self.graph.shape[1]))
 
     def dataset(self) -> InMemory:
+        """The experiment as `stats.analysis.analyse` takes it, with one metric called "outcome"."""
         metrics = {"outcome": self.outcome}
         return experiment(self.graph, self.treated, self.probability, metrics, unit=self.unit, period=self.period)
 
 
 def randomised(random: np.random.Generator, graph: csr_matrix, baseline: Array, probability: float = 0.5) -> World:
-    """Treat each diversion unit by its own coin."""
+    """Make a `World` of a graph and each row's untreated outcome, by treating each diversion unit by its own coin."""
     return World(graph, random.random(graph.shape[1]) < probability, probability, baseline)
 
 
@@ -62,7 +69,16 @@ def static(
     probability: float = 0.5,
     shock_variance: float = 0,
 ) -> World:
-    """Section 6.1: a buyer's hidden demand raises both the number of their sellers and their outcome."""
+    """Draw section 6.1: a buyer's hidden demand raises both the number of their sellers and their outcome.
+
+    Args:
+        random: The source of randomness.
+        sellers: How many diversion units there are.
+        buyers: How many outcome units there are.
+        demand: The mean of hidden demand, and so of a buyer's number of sellers.
+        probability: Each seller's chance of treatment.
+        shock_variance: That of a shock which each seller passes to all its buyers.
+    """
     graph, baseline = _shop(random, np.full(buyers, demand), sellers)
     noise = random.normal(size=buyers) + graph @ random.normal(0, np.sqrt(shock_variance), sellers)
     return randomised(random, graph, baseline + noise, probability)
@@ -78,10 +94,20 @@ def dynamic(
     buyers: int = 1000,
     sellers: int = 50,
 ) -> World:
-    """Section 6.2: mean demand follows a logistic curve, and the graph is drawn anew in each period.
+    """Draw section 6.2: mean demand follows a logistic curve, and the graph is drawn anew in each period.
 
     The defaults give the fitted curve that the paper reports. Its stated ones (200, 0.1, 5) link nearly every buyer to
     every seller, which leaves nothing to compare.
+
+    Args:
+        random: The source of randomness.
+        probability: Each seller's chance of treatment, which lasts for all periods.
+        capacity: The level that mean demand grows towards.
+        rate: How steeply it grows.
+        midpoint: The time at which it is half of `capacity`.
+        times: The periods.
+        buyers: How many outcome units each period has.
+        sellers: How many diversion units there are.
     """
     unit, period = np.tile(np.arange(buyers), len(times)), np.repeat(times, buyers)
     graph, baseline = _shop(random, capacity * expit(rate * (period - midpoint)), sellers)

@@ -1,4 +1,7 @@
-"""One experiment on a simulated marketplace: as arrays for the estimators, or as the logs that a user would have."""
+"""One experiment on a simulated marketplace: as arrays for the estimators, or as the logs that a user would have.
+
+The `events` demo writes the logs. Tests and benchmarks compare results from either with `Marketplace.truth`.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +26,11 @@ DAYS = 28
 
 @dataclass(frozen=True)
 class Trial:
+    """An assignment of a marketplace's sellers, with the orders before and during the test. Make one with `draw`.
+
+    `arms` names the treated arms. `arm` is 0 for an untreated seller, and k for one in the k-th of them.
+    """
+
     market: Marketplace
     arms: tuple[str, ...]
     arm: Array
@@ -44,7 +52,17 @@ class Trial:
         clustered: bool = False,
         block_size: int | None = None,
     ) -> Trial:
-        """Arms are equally likely by default. Clusters are the categories; blocks hold units of like earlier sales."""
+        """Assign the sellers, and draw the orders.
+
+        Args:
+            market: The marketplace.
+            treatments: One for each treated arm.
+            random: The source of randomness.
+            probability: The chance of each treated arm, for all sellers or for each. By default arms are equally
+                likely.
+            clustered: Whether whole categories are assigned together.
+            block_size: If given, arms are balanced within blocks of this many units of like earlier sales.
+        """
         before, count = market.orders_before(DAYS, random), len(treatments)
         chance = market.in_test * (1 / (count + 1) if probability is None else probability)
         unit = market.category if clustered else np.arange(market.shape[1])
