@@ -159,7 +159,7 @@ def load(
         The current result under that name and date.
 
     Raises:
-        BipartiteError: If there is no such result.
+        InputError: If there is no such result.
 
     Example:
         ```python

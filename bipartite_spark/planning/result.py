@@ -69,7 +69,16 @@ class PlanResult:
         return next(iter(self.plans.design[self.plans.recommended]), None)
 
     def to_html(self) -> str:
-        """Return the plan as one self-contained HTML page."""
+        """Draw the plan.
+
+        Returns:
+            One HTML page that needs no other file.
+
+        Example:
+            ```python
+            Path("plan.html").write_text(result.to_html(), encoding="utf-8")
+            ```
+        """
         return render_page(f"Plan: {self.name}", self._sections())
 
     def _repr_html_(self) -> str:

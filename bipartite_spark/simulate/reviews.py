@@ -31,10 +31,10 @@ def write_reviews(folder: Path, seed: int = 0) -> dict[str, Any]:
         The settings' block `amazon`: `category`, and the paths `reviews` and `metadata` relative to the folder.
 
     Example:
-        >>> from pathlib import Path
-        >>> from bipartite_spark.simulate.reviews import write_reviews
-        >>> write_reviews(Path("reviews"))["category"]
-        'Garden & Pets'
+        ```python
+        from pathlib import Path
+        bp.write_reviews(Path("reviews"))["category"]  # 'Garden & Pets'
+        ```
     """
     random = np.random.default_rng(seed)
     ranks = random.permutation(_PRODUCTS) + 20

@@ -24,7 +24,16 @@ MOST_ADJUSTERS = 10
 
 
 class NothingToPlot(BipartiteError):
-    """This result holds nothing for the figure."""
+    """This result holds nothing for the figure that was asked for. The message says what is missing.
+
+    Example:
+        ```python
+        try:
+            result.plot.segments()
+        except bp.NothingToPlot as reason:
+            print(reason)
+        ```
+    """
 
 
 class Plots:
@@ -37,9 +46,10 @@ class Plots:
         tables: The stored rows of one run.
 
     Example:
-        >>> import bipartite_spark as bp
-        >>> result = bp.run("config.yaml")
-        >>> result.plot.estimators("spend").savefig("spend.png", dpi=200)
+        ```python
+        result = bp.run("config.yaml")
+        result.plot.estimators("spend").savefig("spend.png", dpi=200)
+        ```
     """
 
     def __init__(self, tables: Tables) -> None:
@@ -60,7 +70,9 @@ class Plots:
             BipartiteError: If the headline has no relative effect.
 
         Example:
-            >>> result.plot.lifts().savefig("lifts.png")
+            ```python
+            result.plot.lifts().savefig("lifts.png")
+            ```
         """
         from bipartite_spark.report.figures.intervals import Line, interval_plot
 
@@ -90,7 +102,9 @@ class Plots:
             BipartiteError: If the metric or arm is unknown, or no estimator has an answer.
 
         Example:
-            >>> result.plot.estimators("spend")
+            ```python
+            result.plot.estimators("spend")
+            ```
         """
         from bipartite_spark.report.figures.intervals import Line, interval_plot
 
@@ -131,7 +145,9 @@ class Plots:
                 `outcomes.diversion_unit`.
 
         Example:
-            >>> result.plot.direct("gmv")
+            ```python
+            result.plot.direct("gmv")
+            ```
         """
         from bipartite_spark.report.figures.intervals import Line, interval_plot
 
@@ -160,7 +176,9 @@ class Plots:
                 of exposure.
 
         Example:
-            >>> result.plot.dose_response("spend", estimators=["gam", "naive"])
+            ```python
+            result.plot.dose_response("spend", estimators=["gam", "naive"])
+            ```
         """
         from bipartite_spark.report.figures.curves import dose_response_plot
 
@@ -196,7 +214,9 @@ class Plots:
             BipartiteError: If the run stored no histogram.
 
         Example:
-            >>> result.plot.exposure()
+            ```python
+            result.plot.exposure()
+            ```
         """
         from bipartite_spark.report.figures.curves import exposure_plot
 
@@ -219,7 +239,9 @@ class Plots:
             BipartiteError: If the metric or arm is unknown, or the run has no segments or no headline estimate.
 
         Example:
-            >>> result.plot.segments("gmv")
+            ```python
+            result.plot.segments("gmv")
+            ```
         """
         from bipartite_spark.report.figures.intervals import Line, interval_plot
 
@@ -245,7 +267,9 @@ class Plots:
             BipartiteError: If the metric or arm is unknown, or fewer than two dates have an estimate.
 
         Example:
-            >>> result.plot.history("gmv")
+            ```python
+            result.plot.history("gmv")
+            ```
         """
         from bipartite_spark.report.figures.curves import history_plot
 
@@ -269,7 +293,9 @@ class Plots:
             BipartiteError: If the metric is unknown, or the data have no periods.
 
         Example:
-            >>> result.plot.periods("spend")
+            ```python
+            result.plot.periods("spend")
+            ```
         """
         from bipartite_spark.report.figures.curves import period_plot
 
@@ -294,7 +320,9 @@ class Plots:
             BipartiteError: If no weighted estimator was run.
 
         Example:
-            >>> result.plot.weights()
+            ```python
+            result.plot.weights()
+            ```
         """
         from bipartite_spark.report.figures.diagnostics import weights_plot
 
@@ -314,7 +342,9 @@ class Plots:
             BipartiteError: If no weighted estimator was run, or there is nothing to adjust for.
 
         Example:
-            >>> result.plot.balance()
+            ```python
+            result.plot.balance()
+            ```
         """
         from bipartite_spark.report.figures.diagnostics import balance_plot
 
@@ -341,7 +371,9 @@ class Plots:
             BipartiteError: If the side is neither, or the run has no graph.
 
         Example:
-            >>> result.plot.degrees("diversion")
+            ```python
+            result.plot.degrees("diversion")
+            ```
         """
         from bipartite_spark.report.figures.diagnostics import degree_plot
 
@@ -364,7 +396,9 @@ class Plots:
             BipartiteError: If the run has no graph.
 
         Example:
-            >>> result.plot.concentration()
+            ```python
+            result.plot.concentration()
+            ```
         """
         from bipartite_spark.report.figures.diagnostics import concentration_plot
 

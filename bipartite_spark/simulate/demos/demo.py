@@ -14,9 +14,10 @@ class Demo:
         story: A few sentences on what was simulated, and what to look for.
 
     Example:
-        >>> demo = write_demo("experiment", Path("demo"))
-        >>> demo.truth["spend", "marginal"]
-        1.0
+        ```python
+        demo = bp.write_demo("experiment", Path("demo"))
+        demo.truth["spend", "marginal"]  # 1.0
+        ```
     """
 
     config: Path

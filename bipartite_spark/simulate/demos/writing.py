@@ -30,11 +30,11 @@ def write_demo(name: str, folder: Path) -> Demo:
         InputError: If there is no demo of that name. Nothing is then written.
 
     Example:
-        >>> from pathlib import Path
-        >>> import bipartite_spark as bp
-        >>> from bipartite_spark.simulate.demos import write_demo
-        >>> demo = write_demo("experiment", Path("demo"))
-        >>> result = bp.run(str(demo.config))
+        ```python
+        from pathlib import Path
+        demo = bp.write_demo("experiment", Path("demo"))
+        result = bp.run(str(demo.config))
+        ```
     """
     if name not in DEMOS:
         raise InputError(Fault("demo", f"there is none called {name!r}", f"Choose one of {', '.join(DEMOS)}."))

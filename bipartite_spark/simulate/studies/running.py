@@ -41,8 +41,9 @@ def run_study(
         InputError: If `kind` or `draws` is not valid, `out` is a file, or OUT/draws holds something else.
 
     Example:
-        >>> from bipartite_spark.simulate.studies import run_study
-        >>> page = run_study("static", spark, "studies", draws=2, progress=print)
+        ```python
+        page = bp.run_study("static", spark, "studies", draws=2, progress=print)
+        ```
     """
     # Here, so that importing this package loads neither Spark nor the estimators.
     from bipartite_spark.settings.values import is_uri
