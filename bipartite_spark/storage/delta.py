@@ -22,7 +22,7 @@ from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.values import local_path
-from bipartite_spark.spark.session import embedded_engine, is_own
+from bipartite_spark.spark.session import is_own
 from bipartite_spark.storage.partitions import Partitions, identifier, sql
 
 PartitionValues = Mapping[str, str | date | None]
@@ -67,23 +67,6 @@ class OutputTable(Protocol):
 
     def delete(self, partitions: Partitions) -> None:
         """Delete some partitions, if the table exists."""
-
-
-def table_at(spark: SparkSession, path: str, partitions: Sequence[str]) -> OutputTable:
-    """The Delta table in a folder or at a URI, written in the way that suits the session's engine.
-
-    Args:
-        spark: The session.
-        path: Where the table is, or will be.
-        partitions: Its partition columns.
-    """
-    if engine := embedded_engine(spark):
-        from bipartite_spark.storage.embedded_table import EmbeddedTable
-
-        folder = local_path(path)
-        assert folder is not None, "The embedded engine is never given a remote output."
-        return EmbeddedTable(spark, folder, engine.plain_path(folder), partitions)
-    return PathTable(spark, path, partitions)
 
 
 def table_lock(folder: str) -> AbstractContextManager[object]:

@@ -7,7 +7,7 @@ tables are in a folder or in a catalog.
 from __future__ import annotations
 
 import secrets
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from datetime import date, datetime, timezone
 from urllib.parse import quote
@@ -17,8 +17,10 @@ from pyspark.sql import DataFrame, SparkSession
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.model import CatalogOutput
+from bipartite_spark.settings.values import local_path
+from bipartite_spark.spark.session import embedded_engine
 from bipartite_spark.storage import partitions as predicates
-from bipartite_spark.storage.delta import CatalogTable, OutputTable, table_at
+from bipartite_spark.storage.delta import CatalogTable, OutputTable, PathTable
 from bipartite_spark.storage.frames import own_columns, to_pandas, to_spark
 from bipartite_spark.storage.ownership import enclosing_sources, foreign_contents
 from bipartite_spark.storage.partitions import Partitions
@@ -51,6 +53,23 @@ class RunKey:
 def new_run_id(label: str | None = None) -> str:
     """An id that no other run has: the label or the time, and a random ending."""
     return f"{label or datetime.now(timezone.utc).strftime('%Y%m%dT%H%M%SZ')}-{secrets.token_hex(4)}"
+
+
+def table_at(spark: SparkSession, path: str, partitions: Sequence[str]) -> OutputTable:
+    """The Delta table in a folder or at a URI, written in the way that suits the session's engine.
+
+    Args:
+        spark: The session.
+        path: Where the table is, or will be.
+        partitions: Its partition columns.
+    """
+    if engine := embedded_engine(spark):
+        from bipartite_spark.storage.embedded_table import EmbeddedTable
+
+        folder = local_path(path)
+        assert folder is not None, "The embedded engine is never given a remote output."
+        return EmbeddedTable(spark, folder, engine.plain_path(folder), partitions)
+    return PathTable(spark, path, partitions)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pipeline_support import BUYERS, experiment, settings_of
 import bipartite_spark as bp
 from bipartite_spark.simulate.studies import run_study
 from bipartite_spark.storage import ownership
-from bipartite_spark.storage.delta import table_at
+from bipartite_spark.storage.store import table_at
 
 
 def contents(folder):

@@ -50,9 +50,9 @@ def run_study(
     from bipartite_spark.simulate.studies.cases import DRAW_COLUMNS, STUDIES
     from bipartite_spark.simulate.studies.draws import complete
     from bipartite_spark.spark.session import explaining_engine_errors, session_for_output
-    from bipartite_spark.storage.delta import table_at
     from bipartite_spark.storage.ownership import foreign_contents
     from bipartite_spark.storage.reports import report_path, write_text
+    from bipartite_spark.storage.store import table_at
 
     faults = []
     if kind not in STUDIES:
