@@ -13,8 +13,8 @@ import pandas as pd
 from pyspark.sql import DataFrame
 
 from bipartite_spark.errors import BipartiteError
+from bipartite_spark.stages.inputs import UnitTable
 from bipartite_spark.stages.scores import scores
-from bipartite_spark.stages.units.stage import UnitTable
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.storage.run import Run
 from bipartite_spark.terminal import as_text, result_view

@@ -47,7 +47,7 @@ def check(settings: Settings, spark: SparkSession) -> tuple[pd.DataFrame, pd.Dat
     with explaining_engine_errors(spark), all_faults_together(settings, spark):
         inputs = read_inputs(settings, spark, materialize, Validator())
         units = build_units(inputs, settings, materialize, Validator())
-        return Estimation(settings, units, inputs.diversion_units, inputs.facts).describe()
+        return Estimation(settings, units, inputs.diversion_units, inputs.metadata).describe()
 
 
 @contextmanager

@@ -22,8 +22,8 @@ from bipartite_spark.sources.validation import Validator
 from bipartite_spark.spark.operations import can_checkpoint, checkpointed
 from bipartite_spark.spark.session import explaining_engine_errors, session_for
 from bipartite_spark.stages.edges.stage import read_inputs
-from bipartite_spark.stages.inputs import Inputs, Materialize
-from bipartite_spark.stages.units.stage import UnitTable, build_units
+from bipartite_spark.stages.inputs import Inputs, Materialize, UnitTable
+from bipartite_spark.stages.units.stage import build_units
 from bipartite_spark.stats.options import Options
 from bipartite_spark.storage import partitions
 from bipartite_spark.storage.frames import own_columns

@@ -94,8 +94,8 @@ def _edges(work: PartialRun, run: Run) -> None:
     with all_faults_together(work.settings, run.spark):
         inputs = read_inputs(work.settings, run.spark, run.materialize, Validator())
     counts = {table: getattr(inputs, table).count() for table in ("edges", "diversion_units", "outcomes")}
-    details = {"facts": asdict(inputs.facts)}
-    run.finish("edges", work.settings, run.started, counts, details, inputs.facts.input_versions)
+    details = {"facts": asdict(inputs.metadata)}
+    run.finish("edges", work.settings, run.started, counts, details, inputs.metadata.input_versions)
 
 
 def _units(work: PartialRun, run: Run) -> None:

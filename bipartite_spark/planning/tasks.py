@@ -27,9 +27,8 @@ from bipartite_spark.settings.limits import enforce
 from bipartite_spark.spark.passes import payloads
 from bipartite_spark.spark.passes.batches import read_units, unit_columns
 from bipartite_spark.stages.columns import as_map, as_table, union
-from bipartite_spark.stages.inputs import Inputs
-from bipartite_spark.stages.units.exposure import diversion_key
-from bipartite_spark.stages.units.stage import UnitTable
+from bipartite_spark.stages.diversion_units import diversion_key
+from bipartite_spark.stages.inputs import Inputs, UnitTable
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.links import Links
@@ -59,7 +58,7 @@ def with_everyone_in_the_test(inputs: Inputs, plan: PlanSettings) -> Inputs:
         treatment=F.lit(0),
         probabilities=chances,
     )
-    return replace(inputs, diversion_units=units, facts=replace(inputs.facts, control=CONTROL, arms=(TREATED,)))
+    return replace(inputs, diversion_units=units, metadata=replace(inputs.metadata, control=CONTROL, arms=(TREATED,)))
 
 
 def evaluate_designs(units: UnitTable, plan: PlanSettings, options: Options) -> list[DesignEvaluation]:
@@ -125,7 +124,7 @@ def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: PlanSetti
     Raises:
         InputError: The graph has more edges than one task may cluster.
     """
-    listed = inputs.diversion_units.select("diversion_unit", diversion_key(settings).alias("link_keys"))
+    listed = inputs.diversion_units.select("diversion_unit", diversion_key(settings.assignment).alias("link_keys"))
     links = units.rows.select(
         F.xxhash64("outcome_unit").alias("unit"), F.inline(F.arrays_zip("link_keys", "link_weights"))
     )

@@ -64,3 +64,16 @@ def grouped(rows: DataFrame, *keys: str, shuffle_first: str | None = None) -> Gr
         numbered, always = rows.withColumn(_FENCE, F.monotonically_increasing_id()), F.col(_FENCE) >= 0
         return numbered.withColumns({key: F.when(always, F.col(key)) for key in keys}).groupBy(*keys)
     return (rows if shuffle_first is None else rows.repartition(shuffle_first)).groupBy(*keys)
+
+
+def entry(column: str, key: str) -> Column:
+    """A map column's value under a key, or null if it has none. Plain indexing may fail there in ANSI mode."""
+    return F.try_element_at(column, F.lit(key))
+
+
+def position_in(value: Column, levels: Sequence[str]) -> Column:
+    """The value's position among the levels, counted from 0, and −1 for any other value."""
+    if not levels:
+        return F.lit(-1)
+    # In Spark 3.5, F.array_position takes only a constant.
+    return F.coalesce(F.call_function("array_position", F.array(*map(F.lit, levels)), value) - 1, F.lit(-1))

@@ -1,4 +1,4 @@
-"""Small steps that the tables of the `edges` and `units` stages share."""
+"""DataFrame steps that the `edges` and `units` stages share: one row for each unit, maps, and the tables' schemas."""
 
 from __future__ import annotations
 
@@ -14,6 +14,9 @@ from bipartite_spark.sources.validation import ValidationRule, Validator
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.tables import COLUMNS
 
+Merge = Callable[[str], Column]
+"""An aggregate of the named column, such as `F.sum`."""
+
 
 @dataclass(frozen=True)
 class Conflict:
@@ -28,15 +31,26 @@ def one_row_each(
     rows: DataFrame,
     unit: str,
     constants: Mapping[str, Conflict],
-    amounts: Sequence[str],
-    gate: Validator,
-    merge: Callable[[str], Column] = F.sum,
+    amounts: Mapping[str, Merge],
+    validator: Validator,
     repeats_are_rare: bool = False,
 ) -> DataFrame:
-    """One row for each unit and period, with its `amounts` merged. Its rows must agree on the `constants`."""
+    """Merge rows until each unit has one for each period.
+
+    Args:
+        rows: Rows with the columns `unit` and `period`.
+        unit: The column of ids.
+        constants: The columns on which a unit's rows must agree, each with the fault to report if they do not.
+        amounts: The columns to aggregate, each with its aggregate.
+        validator: Enforces the agreement when the result is computed.
+        repeats_are_rare: Whether most units have one row already, so that merging before the shuffle gains nothing.
+
+    Returns:
+        The columns `unit`, `period`, `amounts` and `constants`.
+    """
     totals = grouped(rows, unit, "period", shuffle_first=unit if repeats_are_rare else None).agg(
         F.count("*").alias("rows"),
-        *(merge(name).alias(name) for name in amounts),
+        *(merge(name).alias(name) for name, merge in amounts.items()),
         *(F.min(name).alias(name) for name in constants),
         *(F.max(name).alias(f"largest_{name}") for name in constants),
     )
@@ -44,11 +58,15 @@ def one_row_each(
         ValidationRule(told.where, told.problem, told.remedy, F.col(name) != F.col(f"largest_{name}"), F.col(unit))
         for name, told in constants.items()
     ]
-    return gate.check(totals, rules).select(unit, "period", *amounts, *constants)
+    return validator.check(totals, rules).select(unit, "period", *amounts, *constants)
 
 
 def distinct_values(rows: DataFrame, column: str, limit: str, where: str, remedy: str) -> list[str]:
-    """The column's values, sorted. There may be no more than the named limit."""
+    """Collect a column's distinct values, sorted and without null.
+
+    Raises:
+        InputError: At `where` and with `remedy`, if there are more than `LIMITS[limit]`.
+    """
     values = rows.select(column).dropna().distinct()
     found = values.limit(LIMITS[limit] + 1).collect()
     if len(found) > LIMITS[limit]:
@@ -57,17 +75,14 @@ def distinct_values(rows: DataFrame, column: str, limit: str, where: str, remedy
 
 
 def as_map(entries: Iterable[tuple[str, Column]]) -> Column:
+    """A map column, from pairs of a constant key and a column."""
     return F.create_map(*(part for key, value in entries for part in (F.lit(key), value)))
 
 
 def named_map(names: Sequence[str], values: Iterable[Column], kind: str = "double") -> Column:
-    """A map with these keys, in this order."""
+    """A map column with these keys in this order, and with values of the SQL type `kind` even if it is empty."""
     entries = [(name, value.cast(kind)) for name, value in zip(names, values, strict=True)]
     return as_map(entries) if entries else F.expr(f"cast(map() as map<string,{kind}>)")
-
-
-def entry(column: str, name: str) -> Column:
-    return F.try_element_at(column, F.lit(name))
 
 
 def as_table(rows: DataFrame, table: str, **columns: Column) -> DataFrame:
@@ -81,4 +96,5 @@ def as_table(rows: DataFrame, table: str, **columns: Column) -> DataFrame:
 
 
 def union(frames: Iterable[DataFrame]) -> DataFrame:
+    """The rows of one or more frames, matched by the names of their columns."""
     return reduce(lambda one, other: one.unionByName(other), frames)

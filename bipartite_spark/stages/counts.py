@@ -1,6 +1,7 @@
-"""Many counts over many tables, fetched in one action.
+"""Many counts over many tables, fetched in one action, since on small data each action costs more than its work.
 
-Each part is a DataFrame of `subject`, `label` and `count`.
+The checks of both stages describe their counts as parts, and `collect_counts` computes them together. A part is a
+DataFrame of `subject`, `label` and `count`.
 """
 
 from __future__ import annotations

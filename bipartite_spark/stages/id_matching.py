@@ -72,7 +72,7 @@ class IdMatch:
         )
 
     def checks(self, counts: Mapping[str, int], same_column: bool = False) -> list[CheckRow]:
-        """What is wrong, if anything. Only then does it run an action, to find an example.
+        """The rows for `checks` on what is wrong, if anything. Only then does it run an action, to find an example.
 
         Args:
             counts: The labels of `counts()`, collected.

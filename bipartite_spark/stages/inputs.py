@@ -1,4 +1,7 @@
-"""What the `edges` stage hands on: everything that later stages need from the sources."""
+"""What one stage hands to the next: `Inputs` from the `edges` stage, and `UnitTable` from the `units` stage.
+
+`pipeline` stores both, and rebuilds them when a run is continued.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from pyspark.sql import DataFrame
+
+from bipartite_spark.stats.engine.layout import Layout
 
 Materialize = Callable[[str, DataFrame], DataFrame]
 """Stores rows as the named table, in place of this run's earlier ones, and returns them as stored."""
@@ -43,9 +48,20 @@ class InputMetadata:
 
 @dataclass(frozen=True)
 class Inputs:
-    """The tables `edges`, `diversion_units` and `outcomes`. The first two are empty given a ready exposure."""
+    """The tables `edges`, `diversion_units` and `outcomes`, and what reading them showed.
+
+    The first two are empty where the outcomes come with a ready exposure.
+    """
 
     edges: DataFrame
     diversion_units: DataFrame
     outcomes: DataFrame
-    facts: InputMetadata
+    metadata: InputMetadata
+
+
+@dataclass(frozen=True)
+class UnitTable:
+    """The rows of the table `units`, and the layout that says what their columns mean."""
+
+    rows: DataFrame
+    layout: Layout

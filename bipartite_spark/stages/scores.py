@@ -1,4 +1,4 @@
-"""Each unit's score and weight, from the stored exposure models."""
+"""Each unit's generalised propensity score and weight, from the stored exposure models. A result offers them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.spark.passes.batches import read_units, unit_columns
 from bipartite_spark.stages.estimation import stored_models
-from bipartite_spark.stages.units.stage import UnitTable
+from bipartite_spark.stages.inputs import UnitTable
 from bipartite_spark.stats.gps.scores import Scores
 
 
@@ -20,6 +20,13 @@ def scores(units: UnitTable, gps: pd.DataFrame) -> DataFrame:
     """The units with `predicted_exposure`, `gps` and `weight`, and the same from the trees with `_boosted`.
 
     The weight is that of `ipw` or `ipw_boost`, or else of the weighted estimator that was run. It is null if none was.
+
+    Args:
+        units: What the `units` stage made.
+        gps: The rows of the table `gps`.
+
+    Raises:
+        InputError: If the run fitted no exposure model.
     """
     models, layout = stored_models(gps, units).get(None), units.layout
     if not models:

@@ -46,7 +46,7 @@ def analysis(work, partitions=None, **changed):
     original = work._analysis
     rows = original._units.rows.repartition(partitions) if partitions else original._units.rows
     settings = work.settings.model_copy(update=changed)
-    fresh = Estimation(settings, replace(original._units, rows=rows), work.diversion_units, original._facts)
+    fresh = Estimation(settings, replace(original._units, rows=rows), work.diversion_units, original._metadata)
     return fresh.estimate(fresh.fit_gps())
 
 

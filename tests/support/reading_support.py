@@ -12,17 +12,17 @@ from bipartite_spark.tables import schema
 
 
 def read(spark, conf, purpose="run"):
-    """The stage's facts, and the rows of each table that it kept."""
+    """The stage's metadata, and the rows of each table that it materialized."""
     tables = {}
 
-    def keep(table, frame):
+    def materialize(table, frame):
         assert frame.dtypes == spark.createDataFrame([], schema(table)).dtypes
         stored = checkpointed(frame)
         tables[table] = stored
         return stored
 
-    inputs = read_inputs(load_settings({"name": "test", **conf}, purpose=purpose), spark, keep, Validator())
-    return inputs.facts, {name: rows(frame) for name, frame in tables.items()}
+    inputs = read_inputs(load_settings({"name": "test", **conf}, purpose=purpose), spark, materialize, Validator())
+    return inputs.metadata, {name: rows(frame) for name, frame in tables.items()}
 
 
 def rows(frame):

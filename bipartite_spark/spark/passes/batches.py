@@ -1,18 +1,18 @@
-"""From the stored tables to the batches that the mathematics works on: what to select, and how to read it."""
+"""From the stored tables to the batches that the mathematics works on: what to select, and how to read it.
+
+The driver selects `unit_columns`, and each task turns the resulting Arrow batches into `Units`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
-from bipartite_spark.settings import Settings
-from bipartite_spark.stages.columns import entry
-from bipartite_spark.stages.inputs import InputMetadata
-from bipartite_spark.stages.units.exposure import diversion_key, takes_part
+from bipartite_spark.spark.operations import entry, position_in
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.links import Links
@@ -21,46 +21,56 @@ from bipartite_spark.stats.numerics.arrays import Array
 EVERYTHING = frozenset({"outcomes", "design", "links", "probabilities"})
 
 
-def _position(value: Column, levels: Sequence[str]) -> Column:
-    """Counted from 0, and −1 for any other value."""
-    if not levels:
-        return F.lit(-1)
-    # In Spark 3.5, F.array_position takes only a constant.
-    return F.coalesce(F.call_function("array_position", F.array(*map(F.lit, levels)), value) - 1, F.lit(-1))
-
-
 def unit_columns(layout: Layout, reads: frozenset[str]) -> list[Column]:
-    """Only what the passes need. A map's values are in the layout's order."""
-    maps = ["expected_exposure"] * layout.is_experiment + ["covariates"] * bool(layout.covariates)
-    plain = ["strength"]
-    if "outcomes" in reads:
-        maps += ["metrics"] + ["earlier"] * layout.has_earlier
-        plain += ["exposure"]
-    if "design" in reads:
-        maps += ["planned_exposure", "own_variation"] * layout.is_experiment + ["arm_exposure"] * layout.has_realized
-        plain += ["realized_strength", "covered_strength"] * layout.has_realized
-    if "design" in reads or "links" in reads:
-        plain += ["squared_strength"]
-    if "links" in reads:
-        plain += ["link_keys", "link_weights"] + ["link_probabilities"] * ("probabilities" in reads)
-        plain += ["realized_keys", "realized_weights"] * ("design" in reads and layout.has_realized)
-    columns = {name: F.map_values(name) for name in maps} | {name: F.col(name) for name in plain}
+    """The columns to select from the table `units`, for `read_units`.
+
+    Args:
+        layout: That of the table. A map becomes a list of its values, in the layout's order.
+        reads: Which of `EVERYTHING` the passes need, beyond each unit's key, dose, adjusters, period and segments.
+    """
+    outcomes, design, links = "outcomes" in reads, "design" in reads, "links" in reads
+    realized = design and layout.has_realized
+    maps = {
+        "expected_exposure": layout.is_experiment,
+        "covariates": bool(layout.covariates),
+        "metrics": outcomes,
+        "earlier": outcomes and layout.has_earlier,
+        "planned_exposure": design and layout.is_experiment,
+        "own_variation": design and layout.is_experiment,
+        "arm_exposure": realized,
+    }
+    plain = {
+        "strength": True,
+        "exposure": outcomes,
+        "realized_strength": realized,
+        "covered_strength": realized,
+        "squared_strength": design or links,
+        "link_keys": links,
+        "link_weights": links,
+        "link_probabilities": links and "probabilities" in reads,
+        "realized_keys": links and realized,
+        "realized_weights": links and realized,
+    }
+    columns = {name: F.map_values(name) for name, is_needed in maps.items() if is_needed}
+    columns |= {name: F.col(name) for name, is_needed in plain.items() if is_needed}
     columns["key"] = F.xxhash64("outcome_unit")
     columns["dose"] = F.col("exposure_stratum" if layout.strata else "exposure").cast("double")
     if layout.confounders:
         columns["confounders"] = F.map_values("confounder_strata" if layout.strata else "confounders")
     if layout.periods:
-        columns["period"] = _position(F.col("period"), layout.periods)
+        columns["period"] = position_in(F.col("period"), layout.periods)
     for place, (name, levels) in enumerate(layout.categories.items()):
-        columns[f"category_{place}"] = _position(entry("categories", name), levels)
+        columns[f"category_{place}"] = position_in(entry("categories", name), levels)
     for place, name in enumerate(layout.segment_columns):
         values = [segment.value for segment in layout.segments if segment.column == name]
         first = [segment.column for segment in layout.segments].index(name)
-        columns[f"segment_{place}"] = first + _position(entry("segments", name), values)
+        columns[f"segment_{place}"] = first + position_in(entry("segments", name), values)
     return [column.alias(name) for name, column in columns.items()]
 
 
 class _Reader:
+    """An Arrow batch's columns as NumPy arrays. A column that was not selected is empty."""
+
     def __init__(self, batch: pa.RecordBatch) -> None:
         self.rows, self.columns = batch.num_rows, dict(zip(batch.schema.names, batch.columns, strict=True))
 
@@ -88,6 +98,7 @@ class _Reader:
 
 
 def read_units(batch: pa.RecordBatch, layout: Layout) -> Units:
+    """An Arrow batch of `unit_columns` as arrays. A text covariate gives an indicator for each level but its first."""
     read = _Reader(batch)
     strength, planned = read.vector("strength"), read.matrix("planned_exposure")
     indicators = [
@@ -135,27 +146,8 @@ def unit_batches(batches: Iterable[pa.RecordBatch], layout: Layout, rows: int) -
         yield from Units.join(waiting).split(rows)
 
 
-def select_diversion_units(table: DataFrame, facts: InputMetadata, settings: Settings) -> DataFrame:
-    """Those that take part, with each cluster as one."""
-    assignment, outcomes = settings.assignment, settings.outcomes
-    totalled = settings.unit_metrics if outcomes and outcomes.diversion_unit else ()
-    sums = {f"metrics_{i}": entry("metrics", name) for i, name in enumerate(totalled)}
-    sums |= {f"earlier_{i}": entry("earlier", name) for i, name in enumerate(totalled) if outcomes and outcomes.before}
-    shared = {
-        "arm": _position(F.col("arm"), facts.arms),
-        "block": diversion_key(settings, "block"),
-        **{f"probabilities_{i}": entry("probabilities", arm) for i, arm in enumerate(facts.arms)},
-    }
-    rows, key = table.where(takes_part(facts)), diversion_key(settings).alias("key")
-    if assignment and assignment.cluster:
-        merged = {name: F.max(value) for name, value in shared.items()} | {
-            name: F.sum(value) for name, value in sums.items()
-        }
-        return rows.groupBy(key).agg(*(value.alias(name) for name, value in merged.items()))
-    return rows.select(key, *(value.alias(name) for name, value in (shared | sums).items()))
-
-
 def read_diversion_units(batch: pa.RecordBatch) -> DiversionUnits:
+    """An Arrow batch as arrays: `key`, `arm`, `block`, and the numbered `probabilities_`, `metrics_` and `earlier_`."""
     read = _Reader(batch)
 
     def numbered(prefix: str) -> Array:

@@ -1,4 +1,4 @@
-"""Scanning a few numeric columns."""
+"""Repeated scans of a few numeric columns, from which the `units` stage finds exact quantiles."""
 
 from __future__ import annotations
 
@@ -15,6 +15,13 @@ from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add_all
 
 
 def column_scan(rows: DataFrame, columns: Sequence[Column], in_memory: bool) -> ColumnScan:
+    """Make a function that summarises the columns batch by batch, and adds up the summaries.
+
+    Args:
+        rows: The table to scan.
+        columns: Numbers that are never null. Each is a column of the matrix that is summarised.
+        in_memory: Whether to collect them now. Otherwise each call is a job on the engine.
+    """
     selected = rows.select(*(column.alias(f"column_{i}") for i, column in enumerate(columns)))
 
     if in_memory:

@@ -1,4 +1,7 @@
-"""The stored units as a `Dataset`: scans are Spark jobs, or run in memory where the data is small."""
+"""The stored units as a `Dataset`: scans are Spark jobs, or run in memory where the data is small.
+
+`stages.estimation` makes one and hands it to `stats`, which so never sees an engine.
+"""
 
 from __future__ import annotations
 
@@ -38,11 +41,21 @@ _ROWS_FOR_THE_DRIVER_ALONE = 50_000_000
 
 
 class SparkDataset:
+    """The `Dataset` of `stats.engine.passes` over DataFrames.
+
+    Args:
+        units: The table `units`.
+        diversion_units: Those that take part, in the columns that `read_diversion_units` reads.
+        layout: That of `units`.
+        collect_limit: Up to this many rows, the data is collected once and scanned on the driver.
+    """
+
     def __init__(self, units: DataFrame, diversion_units: DataFrame, layout: Layout, collect_limit: int) -> None:
         self._units, self._diversion_units, self.layout = units, diversion_units, layout
         self._is_small = max(layout.rows, layout.diversion_units, layout.links / _LINKS_FOR_A_ROW) <= collect_limit
 
     def scan(self, passes: Sequence[Pass]) -> list[Totals]:
+        """Run all the passes in one scan, and return the totals of each."""
         if self._is_small:
             return self._in_memory.scan(passes)
         crosses = any(step.on_diversion_units for step in passes)
@@ -57,11 +70,13 @@ class SparkDataset:
         return [totals[position] for position in range(len(passes))]
 
     def ids(self, keys: Sequence[int]) -> list[str]:
+        """The ids of the outcome units with these hashed keys."""
         units = self._units.select(F.xxhash64("outcome_unit").alias("key"), "outcome_unit")
         found = {row["key"]: row["outcome_unit"] for row in units.where(F.col("key").isin(list(keys))).collect()}
         return [found[key] for key in keys]
 
     def tasks(self, work: Callable[[int], T], count: int) -> list[T]:
+        """Call `work` with each number below `count`, in parallel, and return the results in order."""
         if self._is_small and count <= _TASKS_FOR_THE_DRIVER:
             return self._in_memory.tasks(work, count)
         numbers = self._units.sparkSession.range(0, count, 1, count)
@@ -69,6 +84,7 @@ class SparkDataset:
         return payloads.collect(payloads.by_address(empty, lambda task, _: [(task, work(task))]))
 
     def tasks_on_totals(self, gather: Pass, work: Callable[[Totals, int], T], count: int) -> list[T]:
+        """The same, but each task is also given the totals of the pass `gather`, which never reach the driver."""
         layout = self.layout
 
         def send(batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Payload]:
@@ -82,6 +98,7 @@ class SparkDataset:
         return payloads.collect(payloads.by_address(sent, lambda task, parts: [(task, work(add_all(parts), task))]))
 
     def tasks_by_segment(self, segments: Sequence[Segment], work: Callable[[Segment, Units], T]) -> list[T]:
+        """Call `work` on each segment with all its units, in parallel, and return the results in order."""
         if self._is_small and len(segments) <= _TASKS_FOR_THE_DRIVER:
             return self._in_memory.tasks_by_segment(segments, work)
         layout = self.layout

@@ -1,4 +1,8 @@
-"""Python values as rows of a DataFrame, so that summaries cross Spark's shuffle as a few large rows."""
+"""Python values as rows of a DataFrame, so that summaries cross Spark's shuffle as a few large rows.
+
+A payload is a pickled value with an address: a number that says which task of the next step receives it. `dataset`
+and `column_scan` build their jobs from these functions.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +27,7 @@ def _pack(value: Any) -> bytes:
 
 
 def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterable[Payload]]) -> DataFrame:
-    """Run a function on each partition's Arrow batches."""
+    """Run `work` on each partition's Arrow batches. The result holds the payloads that it yields."""
 
     def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for address, value in work(batch for batch in batches if batch.num_rows):
@@ -33,8 +37,8 @@ def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Ite
     return rows.mapInArrow(task, _SCHEMA)
 
 
-def by_address(parcels: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Payload]]) -> DataFrame:
-    """Run a function on the values sent to each address, as a grouped task."""
+def by_address(payloads: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Payload]]) -> DataFrame:
+    """Run `work` once for each address, on the values sent there. The result holds the payloads that it yields."""
 
     def task(key, group):  # type: ignore[no-untyped-def]  # Spark reads type hints as a choice of UDF kind.
         import pandas as pd
@@ -43,12 +47,12 @@ def by_address(parcels: DataFrame, work: Callable[[int, Iterator[Any]], Iterable
         sent = [(address, _pack(value)) for address, value in work(int(key[0]), values)]
         return pd.DataFrame(sent, columns=["address", "payload"])
 
-    return parcels.groupBy("address").applyInPandas(task, _SCHEMA)
+    return payloads.groupBy("address").applyInPandas(task, _SCHEMA)
 
 
-def collect(parcels: DataFrame) -> list[Any]:
+def collect(payloads: DataFrame) -> list[Any]:
     """The values, in the order of their addresses."""
-    return [pickle.loads(row.payload) for row in sorted(parcels.collect(), key=lambda row: row.address)]
+    return [pickle.loads(row.payload) for row in sorted(payloads.collect(), key=lambda row: row.address)]
 
 
 def collect_batches(rows: DataFrame) -> list[pa.RecordBatch]:

@@ -1,4 +1,8 @@
-"""What each Spark task of a scan does. Every value that travels is a dict, whose entries the next step adds up."""
+"""What each Spark task of a scan does. `dataset.SparkDataset.scan` chains them, in the order of this file.
+
+Every value that travels is a dict, whose entries the next step adds up. Within an entry, a pass is known by its
+position in `passes`. `addresses` is the number of tasks among which the diversion units are shared out by key.
+"""
 
 from __future__ import annotations
 
@@ -35,6 +39,7 @@ def _by_address(keys: Array, addresses: int) -> dict[int, Array]:
 def over_units(
     passes: Sequence[Pass], layout: Layout, addresses: int, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[Payload]:
+    """Feed a partition's units to the passes. Yields "totals", and "sums" for the diversion units' addresses."""
     scan, home = UnitScan(passes), 0
 
     def send() -> Iterator[Payload]:
@@ -54,6 +59,7 @@ def over_units(
 
 
 def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> Iterator[Payload]:
+    """Send each of a partition's "diversion_units" to its address, where it meets its sums."""
     waiting: list[DiversionUnits] = []
 
     def send() -> Iterator[Payload]:
@@ -73,6 +79,7 @@ def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> I
 def over_diversion_units(
     passes: Sequence[Pass], addresses: int, address: int, values: Iterable[Totals]
 ) -> Iterator[Payload]:
+    """Run the passes on one address's diversion units and sums. Yields "totals", and "rows" for the passes' groups."""
     totals: Totals = {}
     sums, parts = [KeyedSums(step.sent) for step in passes], []
     for value in values:
@@ -92,6 +99,7 @@ def over_diversion_units(
 
 
 def over_groups(passes: Sequence[Pass], address: int, values: Iterable[Totals]) -> Iterator[Payload]:
+    """Run the passes on the "rows" that arrived at one address, and add up all its "totals"."""
     arrived: Totals = {"totals": {}, "rows": {}}
     for value in values:
         arrived = add(arrived, value)

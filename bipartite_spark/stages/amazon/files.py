@@ -1,4 +1,4 @@
-"""Amazon's review and metadata files as rows, parsed by Spark's tasks."""
+"""Amazon's review and metadata files as rows, parsed by Spark's tasks. `stage` builds its tables from them."""
 
 from __future__ import annotations
 
@@ -49,14 +49,20 @@ _NOT_A_PRODUCT = (
 
 @dataclass(frozen=True)
 class AmazonRows:
+    """The validated rows of one file, and the version of it that was read."""
+
     frame: DataFrame
     version: str
     unnamed: bool = False
     """Whether the file has no header, so that `reviewer` and `product` may be the other way round."""
 
 
-def read_reviews(spark: SparkSession, source: Source, gate: Validator) -> AmazonRows:
-    """Each review's `reviewer`, `product`, `rating` and `time`."""
+def read_reviews(spark: SparkSession, source: Source, validator: Validator) -> AmazonRows:
+    """Each review's `reviewer`, `product`, `rating` and `time`, from a reviews or ratings file of any year.
+
+    Raises:
+        InputError: If the file lacks one of these.
+    """
     table = _open_reviews(spark, source)
     unnamed = table.columns == [f"_c{position}" for position in range(len(_NAMES))]
     if unnamed:
@@ -76,11 +82,11 @@ def read_reviews(spark: SparkSession, source: Source, gate: Validator) -> Amazon
         REVIEWS, "has reviews without a rating", "Remove those lines.", empty, fields["reviewer"].value
     )
     rules = [*table.rules, *(rule for field in fields.values() for rule in field.rules), unrated]
-    rows = gate.check(table.frame, rules).select(*(field.value.alias(role) for role, field in fields.items()))
+    rows = validator.check(table.frame, rules).select(*(field.value.alias(role) for role, field in fields.items()))
     return AmazonRows(rows, table.version, unnamed)
 
 
-def read_products(spark: SparkSession, source: Source, category: str, gate: Validator) -> AmazonRows:
+def read_products(spark: SparkSession, source: Source, category: str, validator: Validator) -> AmazonRows:
     """Each metadata line's `product`, `price`, `rank` in the category, ranked `categories` and `also_viewed`."""
     if source.path and locate(spark, source, METADATA)[2] == "json":
         products, version = _products_in_files(spark, source, category)
@@ -91,9 +97,9 @@ def read_products(spark: SparkSession, source: Source, category: str, gate: Vali
         def parse(batches: Iterable[pa.RecordBatch]) -> Batches:
             return (_products(batch.column(0).to_pylist(), category) for batch in batches)
 
-        lines = gate.check(table.frame, table.rules).select(record.alias("line"))
+        lines = validator.check(table.frame, table.rules).select(record.alias("line"))
         products, version = lines.mapInArrow(parse, _PRODUCT.spark_schema()), table.version
-    return AmazonRows(gate.check(products, row_rules(METADATA, {FaultKind.MALFORMED: _NOT_A_PRODUCT})), version)
+    return AmazonRows(validator.check(products, row_rules(METADATA, {FaultKind.MALFORMED: _NOT_A_PRODUCT})), version)
 
 
 def _products_in_files(spark: SparkSession, source: Source, category: str) -> tuple[DataFrame, str]:

@@ -1,4 +1,7 @@
-"""One line of Amazon's product metadata, in the 2014, 2018 or 2023 format. Nothing here runs the text it reads."""
+"""Parses one line of Amazon's product metadata, in the 2014, 2018 or 2023 format.
+
+`files` calls `parse_product` in Spark's tasks. Nothing here runs the text it reads.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,8 @@ _RANK = re.compile(r">?#?([0-9]{1,3}(?:,[0-9]{3}){1,3}|[0-9]{1,12}) ?(?:Paid )?i
 
 @dataclass(frozen=True)
 class Product:
+    """What the recipe needs of one product."""
+
     asin: str
     price: float | None
     ranks: dict[str, int]
@@ -25,6 +30,7 @@ class Product:
     also_viewed: list[str]
 
     def rank_in(self, category: str) -> int | None:
+        """The best sales rank in a category, whatever its case and punctuation, or None."""
         wanted = _category_key(category)
         return min((rank for name, rank in self.ranks.items() if _category_key(name) == wanted), default=None)
 

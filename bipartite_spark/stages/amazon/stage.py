@@ -1,4 +1,7 @@
-"""The recipe of Doudchenko et al., section 7: reviewers are outcome units, and a product's treatment is 1 / rank."""
+"""The recipe of Doudchenko et al., section 7: reviewers are outcome units, and a product's treatment is 1 / rank.
+
+`edges.stage.read_inputs` hands over to `read_amazon` when the settings have the block `amazon`.
+"""
 
 from __future__ import annotations
 
@@ -17,42 +20,48 @@ from bipartite_spark.stages.inputs import Inputs, Materialize
 _LISTED_CATEGORIES = 20
 
 
-def read_amazon(settings: Settings, spark: SparkSession, keep: Materialize, gate: Validator) -> Inputs:
-    """Scan each file once, and keep the tables `edges`, `diversion_units` and `outcomes`."""
+def read_amazon(settings: Settings, spark: SparkSession, materialize: Materialize, validator: Validator) -> Inputs:
+    """Scan each file once, and materialize the tables `edges`, `diversion_units` and `outcomes`.
+
+    The arguments and the result are those of `read_inputs`.
+
+    Raises:
+        InputError: If a file is not as published, or no reviewed product has a rank in the category.
+    """
     amazon = settings.amazon
     assert amazon is not None
     faults: list[Fault] = []
     try:
-        reviews = read_reviews(spark, amazon.reviews, gate)
+        reviews = read_reviews(spark, amazon.reviews, validator)
     except InputError as error:
         faults += error.faults
     try:
-        lines = read_products(spark, amazon.metadata, amazon.category, gate)
+        lines = read_products(spark, amazon.metadata, amazon.category, validator)
     except InputError as error:
         faults += error.faults
     if faults:
         raise InputError(faults)
 
-    latest, products = _stage(reviews.frame, lines.frame, keep)
+    latest, products = _store_events(reviews.frame, lines.frame, materialize)
     if reviews.unnamed:
         latest = _product_second(latest, products)
     pairs = latest.join(products.select("product", "price", "rank", "lines"), "product", "left")
-    kept = F.col("rank").isNotNull() if amazon.unranked == "drop" else F.lit(True)
-    counts = count_everything(pairs, kept, products)
+    is_edge = F.col("rank").isNotNull() if amazon.unranked == "drop" else F.lit(True)
+    counts = count_everything(pairs, is_edge, products)
     if not counts["with_rank"]:
         raise InputError(_no_ranks(counts, amazon.category, lines.frame))
 
-    edges = pairs.where(kept)
+    edges = pairs.where(is_edge)
     ids = {"outcome_unit": F.col("reviewer"), "diversion_unit": F.col("product")}
     return Inputs(
-        keep("edges", as_table(edges, "edges", graph=F.lit("edges"), **ids, weight=F.lit(1.0))),
-        keep("diversion_units", _diversion_units(edges, products)),
-        keep("outcomes", _outcomes(edges)),
+        materialize("edges", as_table(edges, "edges", graph=F.lit("edges"), **ids, weight=F.lit(1.0))),
+        materialize("diversion_units", _diversion_units(edges, products)),
+        materialize("outcomes", _outcomes(edges)),
         amazon_metadata(counts, amazon, {REVIEWS: reviews.version, METADATA: lines.version}),
     )
 
 
-def _stage(reviews: DataFrame, lines: DataFrame, keep: Materialize) -> tuple[DataFrame, DataFrame]:
+def _store_events(reviews: DataFrame, lines: DataFrame, materialize: Materialize) -> tuple[DataFrame, DataFrame]:
     """One row for each reviewer and product, and one for each product, stored so that no file is read again."""
     newest = F.max(F.struct("time", "rating"))["rating"]
     latest = reviews.groupBy("reviewer", "product").agg(F.array(newest, F.count("*")).alias("values"))
@@ -64,11 +73,11 @@ def _stage(reviews: DataFrame, lines: DataFrame, keep: Materialize) -> tuple[Dat
     shared = {"diversion_unit": F.col("product"), "values": F.col("values")}
     of_reviews = as_table(latest, "events", use=F.lit(REVIEWS), outcome_unit=F.col("reviewer"), **shared)
     of_products = as_table(products, "events", use=F.lit(METADATA), texts=F.col("texts"), **shared)
-    events = keep("events", of_reviews.union(of_products))
+    events = materialize("events", of_reviews.union(of_products))
 
-    def restored(use: str, renamed: str, *values: str) -> DataFrame:
+    def restored(setting: str, renamed: str, *values: str) -> DataFrame:
         numbers = (f"`values`[{index}] as {name}" for index, name in enumerate(values))
-        return events.where(F.col("use") == use).selectExpr("diversion_unit as product", renamed, *numbers)
+        return events.where(F.col("use") == setting).selectExpr("diversion_unit as product", renamed, *numbers)
 
     return (
         restored(REVIEWS, "outcome_unit as reviewer", "rating", "copies"),

@@ -1,4 +1,7 @@
-"""What the Amazon files hold: the tables of Doudchenko et al., section 7, and how much of the data is incomplete."""
+"""What the Amazon files hold: the tables of Doudchenko et al., section 7, and how much of the data is incomplete.
+
+`stage` calls `count_everything`, and `amazon_metadata` turns the counts into checks and summaries.
+"""
 
 from __future__ import annotations
 
@@ -13,18 +16,27 @@ _MANY_REVIEWS = 10
 _DOUBTFUL_SHARE = 0.5
 
 
-def count_everything(pairs: DataFrame, kept: Column, products: DataFrame) -> dict[str, float]:
-    """Every number that the facts need, in one action. `kept` says which pairs of reviewer and product are edges."""
+def count_everything(pairs: DataFrame, is_edge: Column, products: DataFrame) -> dict[str, float]:
+    """Compute every number that `amazon_metadata` needs, in one action.
+
+    Args:
+        pairs: One row for each reviewer and product, with the product's price and rank.
+        is_edge: Which of the pairs are edges.
+        products: One row for each product in the metadata.
+
+    Returns:
+        The numbers by name. One that is undefined, such as the mean of no prices, is left out.
+    """
     of_pairs = {
         "pairs": F.count("*"),
         "with_metadata": F.count("lines"),
         "with_rank": F.count("rank"),
         "with_price": F.count("price"),
         "repeated_reviews": F.sum(F.col("copies") - 1),
-        "reviews": F.count(F.when(kept, 1)),
+        "reviews": F.count(F.when(is_edge, 1)),
     }
     for column in ("rating", "price"):
-        of_pairs |= {f"{column}.{name}": of(F.when(kept, F.col(column))) for name, of in _STATISTICS.items()}
+        of_pairs |= {f"{column}.{name}": of(F.when(is_edge, F.col(column))) for name, of in _STATISTICS.items()}
     of_reviewers = {"reviewers": F.count("*")}
     for degree in range(1, _MANY_REVIEWS + 1):
         of_reviewers[f"degree.{degree}"] = F.count(F.when(F.least("count", F.lit(_MANY_REVIEWS)) == degree, 1))
@@ -33,7 +45,7 @@ def count_everything(pairs: DataFrame, kept: Column, products: DataFrame) -> dic
         "conflicts": F.sum("conflict"),
         "with_also_viewed": F.count(F.when(F.size("also_viewed") > 0, 1)),
     }
-    edges = pairs.where(kept)
+    edges = pairs.where(is_edge)
     totals = (
         _totals(pairs, of_pairs)
         .union(_totals(edges.groupBy("reviewer").count(), of_reviewers))
@@ -44,6 +56,7 @@ def count_everything(pairs: DataFrame, kept: Column, products: DataFrame) -> dic
 
 
 def amazon_metadata(counts: dict[str, float], amazon: Amazon, versions: dict[str, str]) -> InputMetadata:
+    """The stage's checks and summaries, from what `count_everything` returned and each file's version."""
     unranked = "Their treatment is 0." if amazon.unranked == "zero" else "They are left out."
     checks = [
         _share(counts, "rank", f"no sales rank in {amazon.category}. {unranked}"),
@@ -73,7 +86,7 @@ def amazon_metadata(counts: dict[str, float], amazon: Amazon, versions: dict[str
         summaries={
             "amazon_statistics": {key: counts[key] for key in statistics if key in counts},
             "reviews_per_reviewer": {
-                str(degree) + "+" * (degree == _MANY_REVIEWS): counts[f"degree.{degree}"]
+                (f"{degree}+" if degree == _MANY_REVIEWS else str(degree)): counts[f"degree.{degree}"]
                 for degree in range(1, _MANY_REVIEWS + 1)
             },
         },

@@ -1,4 +1,4 @@
-"""The arms of an experiment: what each is called, and its chance."""
+"""The arms of an experiment: what each is called, and its chance. `assignment` builds its table from these."""
 
 from __future__ import annotations
 
@@ -36,11 +36,16 @@ def arm_column(label: Column, section: Assignment) -> Column:
 
 
 def control_arm(section: Assignment) -> str:
+    """The control arm's label, as the stored tables spell it."""
     return CONTROL if section.control is None else spelled_alike(section.control)
 
 
 def stated_chances(section: Assignment) -> dict[str, float] | None:
-    """Every arm's chance, where `probability` is a map."""
+    """Every arm's chance where `probability` is a map, and otherwise None.
+
+    Raises:
+        InputError: If the map names an arm twice, or its chances do not add up to 1.
+    """
     if not isinstance(section.probability, dict):
         return None
     where, control = "assignment.probability", control_arm(section)

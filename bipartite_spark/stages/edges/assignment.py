@@ -1,4 +1,7 @@
-"""The `diversion_units` table: what each diversion unit was given, and by what chance."""
+"""The `diversion_units` table: what each diversion unit was given, and by what chance.
+
+`stage` calls `select_assignment` before the scan, and `diversion_table` on the rows that it gives.
+"""
 
 from __future__ import annotations
 
@@ -8,9 +11,10 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.inputs import Assignment
 from bipartite_spark.sources.validation import ValidationRule, Validator
+from bipartite_spark.stages.blocks import is_experiment, place
 from bipartite_spark.stages.columns import Conflict, as_map, as_table, distinct_values, one_row_each
 from bipartite_spark.stages.edges import arms
-from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection, place
+from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection
 from bipartite_spark.stages.edges.window_checks import RAMP_REMEDY
 from bipartite_spark.tables import TREATED
 
@@ -19,68 +23,74 @@ _TOO_MANY = "Check that this is the column of arms, or analyse a few arms at a t
 _RAMP = f"Set `period` if the assignment changes by design. Was the test ramped up? {RAMP_REMEDY}"
 
 
-def _is_experiment(section: Assignment) -> bool:
-    return section.probability != "unknown"
-
-
 def _chance_column(section: Assignment) -> str | None:
-    return section.probability if isinstance(section.probability, str) and _is_experiment(section) else None
+    return section.probability if isinstance(section.probability, str) and is_experiment(section) else None
 
 
 def arms_come_from_rows(section: Assignment) -> bool:
     """Whether the rows must be read once to learn the arms, before their chances can be filled in."""
-    return _is_experiment(section) and section.control is not None and not isinstance(section.probability, dict)
+    return is_experiment(section) and section.control is not None and not isinstance(section.probability, dict)
 
 
-def select_assignment(reader: SelectionBuilder, section: Assignment) -> SourceSelection:
+def select_assignment(builder: SelectionBuilder, section: Assignment) -> SourceSelection:
+    """Select each row's diversion unit, its arm or dose, and any chance, cluster, block and confounders."""
     keys = {
-        "diversion_unit": reader.identifier(section.diversion_unit, "diversion_unit"),
-        "period": reader.period(section.period),
+        "diversion_unit": builder.identifier(section.diversion_unit, "diversion_unit"),
+        "period": builder.period(section.period),
     }
     texts, values = {}, {}
-    if _is_experiment(section):
-        texts["arm"] = _arm(reader, section)
+    if is_experiment(section):
+        texts["arm"] = _arm(builder, section)
     else:
-        values["treatment"] = reader.number(section.treatment, "treatment", if_empty=_FILL)
+        values["treatment"] = builder.number(section.treatment, "treatment", if_empty=_FILL)
     if column := _chance_column(section):
-        chance = values["probability"] = reader.number(column, "probability", if_empty=_FILL)
+        chance = values["probability"] = builder.number(column, "probability", if_empty=_FILL)
         remedy = "Give each unit's chance of treatment as a share, not a percentage."
-        reader.forbid((chance < 0) | (chance > 1), column, "probability", "is not from 0 to 1", remedy, chance)
+        builder.forbid((chance < 0) | (chance > 1), column, "probability", "is not from 0 to 1", remedy, chance)
     for setting in ("cluster", "block"):
         if column := getattr(section, setting):
-            texts[setting] = reader.identifier(column, setting)
+            texts[setting] = builder.identifier(column, setting)
     for index, column in enumerate(section.confounders):
-        values[f"confounder_{index}"] = reader.number(column, "confounders", if_empty=_FILL)
-    return reader.use(keys, texts=texts, values=values)
+        values[f"confounder_{index}"] = builder.number(column, "confounders", if_empty=_FILL)
+    return builder.build(keys, texts=texts, values=values)
 
 
-def _arm(reader: SelectionBuilder, section: Assignment) -> Column:
-    label = reader.text(section.treatment, "treatment", if_empty=_FILL)
+def _arm(builder: SelectionBuilder, section: Assignment) -> Column:
+    label = builder.text(section.treatment, "treatment", if_empty=_FILL)
     arm = arms.arm_column(label, section)
     if section.control is None:
         remedy = "Set assignment.control to the control arm's label, or `probability: unknown` for observational doses."
         unknown = label.isNotNull() & arm.isNull()
-        reader.forbid(unknown, section.treatment, "treatment", "is not 0, 1, true or false", remedy, label)
+        builder.forbid(unknown, section.treatment, "treatment", "is not 0, 1, true or false", remedy, label)
     try:
         stated = arms.stated_chances(section)
     except InputError as error:
-        reader.faults += error.faults
+        builder.faults += error.faults
         return arm
     if stated is not None:
         problem = "is an arm to which assignment.probability gives no chance"
         remedy = "Add the arm to the map, or correct its label."
-        reader.forbid(~arm.isin(list(stated)), section.treatment, "treatment", problem, remedy, label)
+        builder.forbid(~arm.isin(list(stated)), section.treatment, "treatment", problem, remedy, label)
     return arm
 
 
-def diversion_table(rows: DataFrame, section: Assignment, gate: Validator) -> tuple[DataFrame, list[str]]:
-    """The table without its metrics, and the treated arms that have a chance."""
-    units = one_row_each(rows, "diversion_unit", _conflicts(section), [], gate)
+def diversion_table(rows: DataFrame, section: Assignment, validator: Validator) -> tuple[DataFrame, list[str]]:
+    """Build the table `diversion_units`, without its metrics.
+
+    Args:
+        rows: The scanned rows of `select_assignment`.
+        section: The block `assignment`.
+        validator: Enforces that a unit's rows, and a cluster's units, agree.
+
+    Returns:
+        The table, and the treated arms that have a chance, sorted. Observational data has no arms.
+    """
+    units = one_row_each(rows, "diversion_unit", _conflicts(section), {}, validator)
     if section.cluster is not None:
-        units = _whole_clusters(units, section, gate)
+        units = _whole_clusters(units, section, validator)
     columns = {name: F.col(name) for name in units.columns}
     columns["confounders"] = as_map((name, F.col(f"confounder_{i}")) for i, name in enumerate(section.confounders))
-    if not _is_experiment(section):
+    if not is_experiment(section):
         return as_table(units, "diversion_units", probabilities=F.lit(None), **columns), []
 
     control = arms.control_arm(section)
@@ -104,7 +114,7 @@ def diversion_table(rows: DataFrame, section: Assignment, gate: Validator) -> tu
         F.try_element_at(columns["probabilities"], arm) == 0,
         unit,
     )
-    return as_table(gate.check(units, [excess, impossible]), "diversion_units", **columns), treated
+    return as_table(validator.check(units, [excess, impossible]), "diversion_units", **columns), treated
 
 
 def _chances(rows: DataFrame, section: Assignment) -> dict[str, Column]:
@@ -123,7 +133,7 @@ def _chances(rows: DataFrame, section: Assignment) -> dict[str, Column]:
 
 def _conflicts(section: Assignment) -> dict[str, Conflict]:
     where = place("assignment.treatment", section.treatment)
-    if _is_experiment(section):
+    if is_experiment(section):
         conflicts = {"arm": Conflict(where, "a diversion unit is in two arms", _RAMP)}
     else:
         conflicts = {"treatment": Conflict(where, "a diversion unit has two treatments", _RAMP)}
@@ -140,7 +150,7 @@ def _conflicts(section: Assignment) -> dict[str, Conflict]:
     return conflicts
 
 
-def _whole_clusters(units: DataFrame, section: Assignment, gate: Validator) -> DataFrame:
+def _whole_clusters(units: DataFrame, section: Assignment, validator: Validator) -> DataFrame:
     """The same units, of which those in one cluster must have been randomised as one."""
     shared = {"arm": "arms", "probability": "probabilities", "block": "blocks"}
     shared = {name: plural for name, plural in shared.items() if name in units.columns}
@@ -153,4 +163,4 @@ def _whole_clusters(units: DataFrame, section: Assignment, gate: Validator) -> D
         for name, plural in shared.items()
         for mixed in [F.col(name) != F.col(f"first_{name}")]
     ]
-    return gate.check(marked, rules).select(*units.columns)
+    return validator.check(marked, rules).select(*units.columns)

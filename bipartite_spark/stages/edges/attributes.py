@@ -1,4 +1,7 @@
-"""Covariates and segments: what was true of an outcome unit before treatment."""
+"""Covariates and segments: what was true of an outcome unit before treatment.
+
+Both `outcomes` and `population` may name them. They end up in the maps of the table `outcomes`.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,8 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Outcomes, Population
-from bipartite_spark.stages.edges.selection import SelectionBuilder, place
+from bipartite_spark.stages.blocks import place
+from bipartite_spark.stages.edges.selection import SelectionBuilder
 from bipartite_spark.tables import MISSING_SEGMENT
 
 _FILL = "Fill it in for every unit, or leave the covariate out."
@@ -16,34 +20,39 @@ _FILL = "Fill it in for every unit, or leave the covariate out."
 
 @dataclass(frozen=True)
 class Attribute:
+    """One covariate or segment, with its `value` on each row of the source."""
+
     column: str
     """The user's name for it."""
     kind: str
     """The map of `outcomes` that holds it: "covariates", "categories" or "segments"."""
     slot: str
+    """The column that holds it in the scanned rows."""
     where: str
+    """How a fault names it."""
     value: Column
 
 
-def read_attributes(reader: SelectionBuilder, section: Outcomes | Population) -> list[Attribute]:
+def read_attributes(builder: SelectionBuilder, section: Outcomes | Population) -> list[Attribute]:
     """A block's covariates and segments. A covariate is a number, a time as a number of days, or else a category."""
     found = []
     kind: str
     for setting in ("covariates", "segments"):
         for index, column in enumerate(getattr(section, setting)):
             if setting == "segments":
-                kind, value = setting, F.coalesce(reader.text(column, setting, if_empty=None), F.lit(MISSING_SEGMENT))
-            elif reader.is_time(column, setting):
-                kind, value = setting, reader.days(column, setting, if_empty=_FILL)
-            elif reader.is_numeric(column, setting):
-                kind, value = setting, reader.number(column, setting, if_empty=_FILL)
+                kind, value = setting, F.coalesce(builder.text(column, setting, if_empty=None), F.lit(MISSING_SEGMENT))
+            elif builder.is_time(column, setting):
+                kind, value = setting, builder.days(column, setting, if_empty=_FILL)
+            elif builder.is_numeric(column, setting):
+                kind, value = setting, builder.number(column, setting, if_empty=_FILL)
             else:
-                kind, value = "categories", reader.text(column, setting, if_empty=_FILL)
-            slot = f"{reader.name}_{setting}_{index}"
-            found.append(Attribute(column, kind, slot, place(f"{reader.name}.{setting}", column), value))
+                kind, value = "categories", builder.text(column, setting, if_empty=_FILL)
+            slot = f"{builder.name}_{setting}_{index}"
+            found.append(Attribute(column, kind, slot, place(f"{builder.name}.{setting}", column), value))
     return found
 
 
 def texts_and_values(attributes: list[Attribute]) -> tuple[dict[str, Column], dict[str, Column]]:
+    """The attributes as a selection takes them: those that are text, and those that are numbers, each by its slot."""
     texts = {each.slot: each.value for each in attributes if each.kind != "covariates"}
     return texts, {each.slot: each.value for each in attributes if each.kind == "covariates"}

@@ -2,6 +2,7 @@
 
 A window is cut into at most 52 slices of whole days. A row sets the bit of its slice, and rows that are merged in the
 `events` table combine their bits. A double holds 52 bits exactly, so the bits are stored beside the rows' `values`.
+`input_counts` collects them, and `window_checks` judges them.
 """
 
 from __future__ import annotations
@@ -13,11 +14,11 @@ from datetime import datetime, timedelta
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.settings import Settings
-from bipartite_spark.settings.inputs import Window
+from bipartite_spark.settings.inputs import Edges, Outcomes, Window
+from bipartite_spark.stages.blocks import SourceBlocks, is_experiment, same_column
 from bipartite_spark.stages.edges.arms import control_arm
 from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection
-from bipartite_spark.stages.edges.windows import clip, instant, same_column, sections
+from bipartite_spark.stages.edges.windows import clip, instant
 
 _MOST_SLICES = 52
 _DAY = timedelta(days=1)
@@ -25,7 +26,7 @@ _DAY = timedelta(days=1)
 ENTRY = "assignment.time"
 """The rows of `assignment` on the calendar of `outcomes.window`."""
 BEFORE_WINDOW = "assignment before its window"
-"""The use that holds the rows of `assignment` which the start of its window leaves out."""
+"""The selection that holds the rows of `assignment` which the start of its window leaves out."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Calendar:
 
     @classmethod
     def of(cls, window: Window) -> Calendar | None:
-        """None for a window without ends, or shorter than two days."""
+        """The calendar of a window. None for a window without ends, or shorter than two days."""
         start, end = window
         if start and end:
             days = (end - start) // _DAY
@@ -51,6 +52,7 @@ class Calendar:
 
     @property
     def slices(self) -> int:
+        """How many slices there are."""
         return (self.end - self.start) // (self.days_in_a_slice * _DAY)
 
     def boundary(self, position: int) -> datetime:
@@ -65,57 +67,67 @@ class Calendar:
         return F.call_function("shiftleft", F.lit(1).cast("bigint"), position.cast("int"))
 
 
-def calendars(settings: Settings) -> dict[str, Calendar]:
+def calendars(blocks: SourceBlocks) -> dict[str, Calendar]:
     """The calendars to fill, by the name of their setting, which starts with the name of the source's block."""
     windows: dict[str, Window | None] = {}
-    for name, section in sections(settings).items():
+    for name, section in blocks.by_name.items():
         # `as_of` alone promises no rows in a list of units.
         if section.time and (section.window or name not in ("assignment", "population")):
             windows[f"{name}.window"] = section.window
-    if settings.outcomes and settings.outcomes.before:
-        windows["outcomes.before"] = settings.outcomes.before
-    if _has_entry_times(settings) and "outcomes.window" in windows:
+    if blocks.outcomes and blocks.outcomes.before:
+        windows["outcomes.before"] = blocks.outcomes.before
+    if _has_entry_times(blocks) and "outcomes.window" in windows:
         windows[ENTRY] = windows["outcomes.window"]
-    return {name: found for name, window in windows.items() if (found := Calendar.of(clip(window, settings.as_of)))}
+    return {name: found for name, window in windows.items() if (found := Calendar.of(clip(window, blocks.as_of)))}
 
 
-def _has_entry_times(settings: Settings) -> bool:
+def _has_entry_times(blocks: SourceBlocks) -> bool:
     """Whether `assignment.time` can say when units entered. It cannot where it is the time of a log's events."""
-    assignment = settings.assignment
-    if not (assignment and assignment.time and not assignment.period and settings.is_experiment):
+    assignment = blocks.assignment
+    if not (assignment and assignment.time and not assignment.period and is_experiment(assignment)):
         return False
-    logs = filter(None, [settings.edges, settings.realized_edges, settings.outcomes])
+    logs = filter(None, [blocks.edges, blocks.realized_edges, blocks.outcomes])
     return not any(same_column(assignment, log, "time") for log in logs)
 
 
-def with_days(use: SourceSelection, reader: SelectionBuilder, settings: Settings) -> list[SourceSelection]:
-    """The use with the bits of its calendars and, for an assignment whose window has a start, `BEFORE_WINDOW`."""
-    if reader.moment is None:
-        return [use]
+def with_days(selection: SourceSelection, builder: SelectionBuilder, blocks: SourceBlocks) -> list[SourceSelection]:
+    """Add to a selection the bits of its calendars.
+
+    Args:
+        selection: What `builder` built.
+        builder: Knows each row's time.
+        blocks: All the blocks, since the assignment's rows are also put on the calendar of the outcomes.
+
+    Returns:
+        The selection and, for an assignment whose window has a start, a second one named `BEFORE_WINDOW`.
+    """
+    if builder.moment is None:
+        return [selection]
     days = {}
-    for name, calendar in calendars(settings).items():
-        if name.startswith(f"{use.name}."):
-            counted = reader.current
-            if name == "outcomes.before" and settings.outcomes:
-                counted = reader.during(settings.outcomes.before)
-            days[name] = F.when(counted, calendar.bit(reader.moment)).otherwise(0)
-    uses, assignment = [replace(use, days=days)], settings.assignment
-    if use.name == "assignment" and assignment and _has_entry_times(settings):
+    for name, calendar in calendars(blocks).items():
+        if name.startswith(f"{selection.name}."):
+            counted = builder.current
+            if name == "outcomes.before" and blocks.outcomes:
+                counted = builder.during(blocks.outcomes.before)
+            days[name] = F.when(counted, calendar.bit(builder.moment)).otherwise(0)
+    selections, assignment = [replace(selection, days=days)], blocks.assignment
+    if selection.name == "assignment" and assignment and _has_entry_times(blocks):
         start = (assignment.window or (None, None))[0]
         if start is not None:
-            is_treated = use.texts["arm"] != control_arm(assignment)
-            end = _end_of_baseline(settings)
-            too_early = is_treated & (reader.moment < instant(end)) if end else F.lit(False)
+            is_treated = selection.texts["arm"] != control_arm(assignment)
+            end = _end_of_baseline(blocks.edges, blocks.outcomes)
+            too_early = is_treated & (builder.moment < instant(end)) if end else F.lit(False)
             amounts = {"treated_in_baseline": F.when(too_early, 1.0)}
             # These rows enter no estimate, so no rule applies to them.
-            earlier = replace(use, name=BEFORE_WINDOW, candidates=F.lit(True), wanted=reader.during((None, start)))
-            uses.append(replace(earlier, rules=[], conditions=[], texts={}, values={}, amounts=amounts))
-    return uses
+            earlier = replace(
+                selection, name=BEFORE_WINDOW, candidates=F.lit(True), wanted=builder.during((None, start))
+            )
+            selections.append(replace(earlier, rules=[], conditions=[], texts={}, values={}, amounts=amounts))
+    return selections
 
 
-def _end_of_baseline(settings: Settings) -> datetime | None:
+def _end_of_baseline(edges: Edges | None, outcomes: Outcomes | None) -> datetime | None:
     """Until when treatment must not have begun: the later end of `edges.window` and `outcomes.before`."""
-    edges, outcomes = settings.edges, settings.outcomes
     windows = [edges.window if edges and not edges.period else None, outcomes.before if outcomes else None]
     return max((window[1] for window in windows if window and window[1]), default=None)
 

@@ -1,12 +1,15 @@
-"""Which columns of a source the settings name, so that no other is read."""
+"""Which columns of a source the settings name. `stage` tells the readers, so that they parse no other."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
+from bipartite_spark.metrics import METRIC_KINDS
 from bipartite_spark.settings.inputs import Assignment, Edges, Metric, Outcomes, SourceBlock
 from bipartite_spark.sources.sql.conditions import names_in
 from bipartite_spark.sources.table import loose_name
+
+_HOLD_SQL = {"where", *(name for name, kind in METRIC_KINDS.items() if kind.argument == "condition")}
 
 
 def may_be_named(blocks: Sequence[SourceBlock]) -> Callable[[str], bool]:
@@ -24,18 +27,18 @@ def number_columns(blocks: Sequence[SourceBlock]) -> list[str]:
         elif isinstance(block, Assignment):
             names += [block.probability, *block.confounders]
         elif isinstance(block, Outcomes):
-            metrics = block.metrics
-            names += [
-                block.exposure,
-                *([each.sum for each in metrics.values()] if isinstance(metrics, dict) else metrics),
-            ]
+            names.append(block.exposure)
+            if isinstance(block.metrics, dict):
+                names += [each.argument for each in block.metrics.values() if each.kind.argument == "number column"]
+            else:
+                names += block.metrics
     return [name for name in names if isinstance(name, str)]
 
 
 def _names(block: SourceBlock | Metric) -> Iterator[str]:
     """All the text in a block. Most of it names columns, and the rest can at worst cause one more to be read."""
     for key, value in block:
-        if key in ("where", "any"):
+        if key in _HOLD_SQL:
             yield from names_in(value or "")
             continue
         for part in value.values() if isinstance(value, Mapping) else value if isinstance(value, tuple) else [value]:

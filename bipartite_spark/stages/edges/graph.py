@@ -1,4 +1,7 @@
-"""The `edges` table: one row for each graph, pair and period."""
+"""The `edges` table: one row for each graph, pair and period.
+
+`stage` calls `select_edges` for `edges` and `realized_edges` before the scan, and `edge_table` after it.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,6 @@ from collections.abc import Mapping
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Edges
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.stages.columns import as_table, union
@@ -17,25 +19,32 @@ GRAPHS = {"edges": "edges", "realized_edges": "realized"}
 """For each setting, its value in the column `graph`."""
 
 
-def select_edges(reader: SelectionBuilder, section: Edges) -> SourceSelection:
+def select_edges(builder: SelectionBuilder, section: Edges) -> SourceSelection:
+    """Select each row's two units, its period and its weight, which is 1 unless a column is named."""
     keys = {
-        "outcome_unit": reader.identifier(section.outcome_unit, "outcome_unit"),
-        "diversion_unit": reader.identifier(section.diversion_unit, "diversion_unit"),
-        "period": reader.period(section.period),
+        "outcome_unit": builder.identifier(section.outcome_unit, "outcome_unit"),
+        "diversion_unit": builder.identifier(section.diversion_unit, "diversion_unit"),
+        "period": builder.period(section.period),
     }
     weight = F.lit(1.0)
     if section.weight is not None:
         remedy = "Give each row a weight of 0 or more, or leave such rows out with `where`."
-        weight = reader.number(section.weight, "weight", if_empty=remedy)
-        reader.forbid(weight < 0, section.weight, "weight", "is negative", remedy, weight)
-    return reader.use(keys, amounts={"weight": weight})
+        weight = builder.number(section.weight, "weight", if_empty=remedy)
+        builder.forbid(weight < 0, section.weight, "weight", "is negative", remedy, weight)
+    return builder.build(keys, amounts={"weight": weight})
 
 
-def edge_table(rows: Mapping[str, DataFrame], settings: Settings, is_merged: bool) -> DataFrame:
-    """Both graphs, in one shuffle or, where `is_merged` says that the rows hold each pair once, in none."""
-    sections: dict[str, Edges] = {graph: getattr(settings, name) for name, graph in GRAPHS.items() if name in rows}
+def edge_table(rows: Mapping[str, DataFrame], blocks: Mapping[str, Edges], is_merged: bool) -> DataFrame:
+    """Build the table `edges` from both graphs, in at most one shuffle.
+
+    Args:
+        rows: The scanned rows, by the name of their block.
+        blocks: The block `edges` and, if given, `realized_edges`, by name.
+        is_merged: Whether the rows hold each pair once already, which spares the shuffle.
+    """
+    sections = {GRAPHS[name]: block for name, block in blocks.items()}
     graph, weight = F.col("graph"), F.col("weight")
-    pairs = union(rows[name].withColumn("graph", F.lit(GRAPHS[name])) for name in GRAPHS if name in rows)
+    pairs = union(rows[name].withColumn("graph", F.lit(GRAPHS[name])) for name in blocks)
     pairs = pairs.where(weight > 0)
     if not is_merged:
         pairs = grouped(pairs, "graph", *KEYS, shuffle_first="outcome_unit").agg(F.sum(weight).alias("weight"))

@@ -1,4 +1,8 @@
-"""What one setting takes from its source: which rows, which columns, and the rules that they must meet."""
+"""What one block of settings takes from its source: which rows, which columns, and the rules that they must meet.
+
+`graph`, `assignment` and `outcomes` each describe their block with a `SelectionBuilder`. No row is read until
+`shared_scan` is given the resulting `SourceSelection`s.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +21,7 @@ from bipartite_spark.settings.inputs import SourceBlock, Window
 from bipartite_spark.sources.sql.conditions import CompiledCondition, compile_condition, engine_reason
 from bipartite_spark.sources.table import Field, SourceTable
 from bipartite_spark.sources.validation import ValidationRule, broke_a_rule
+from bipartite_spark.stages.blocks import place
 from bipartite_spark.stages.edges.windows import clip, within
 
 KEYS = ("outcome_unit", "diversion_unit", "period")
@@ -26,7 +31,7 @@ _SPELLED_OUT = r"^(-?\d+)\.0+$|^(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?Z?$"
 
 @dataclass
 class SourceSelection:
-    """Columns over a source's rows, under names of our own.
+    """The columns that one block of settings selects from its source, with the rules that those rows must pass.
 
     Rows that agree in `keys`, `texts` and `values` may be merged at any time, by adding up their `amounts`.
     """
@@ -38,9 +43,11 @@ class SourceSelection:
     derived: dict[str, Column]
     """Cells as they are read, each under a name, so that it is parsed once however often it is used."""
     wanted: Column
+    """The rows that pass `where` and fall in a window."""
     rules: list[ValidationRule]
     conditions: list[UserCondition]
     keys: dict[str, Column]
+    """A column for each of `KEYS`, null where the block has none."""
     texts: dict[str, Column] = field(default_factory=dict)
     values: dict[str, Column] = field(default_factory=dict)
     amounts: dict[str, Column] = field(default_factory=dict)
@@ -58,7 +65,22 @@ class UserCondition:
 
 
 class SelectionBuilder:
-    """Builds a `SourceSelection`. Faults in the settings go to `faults`, so that all of them can be raised together."""
+    """Builds a `SourceSelection`: each method that reads a column also notes the rules that its cells must pass.
+
+    Those methods take the user's name for the `column`, and the `setting` within the block that names it. Their rules
+    apply to the `wanted` rows, unless other `rows` are given.
+
+    Args:
+        name: The block's key in the settings.
+        section: The block.
+        table: Its source.
+        as_of: The day at whose start every window ends.
+        faults: Faults in the settings are appended here, so that all of them can be raised together.
+
+    Attributes:
+        current: Whether a row passes `where` and falls in the block's `window`.
+        wanted: The rows to select. The same, unless the caller widens it.
+    """
 
     def __init__(
         self, name: str, section: SourceBlock, table: SourceTable, as_of: date | None, faults: list[Fault]
@@ -91,6 +113,7 @@ class SelectionBuilder:
         return self._selected & within(self._moment.value, window)
 
     def identifier(self, column: str, setting: str, rows: Column | None = None) -> Column:
+        """A unit's id, as text."""
         found = self._named_field(self._read(self.table.identifier, column, setting))
         self._add(found.rules, self.wanted if rows is None else rows)
         return found.value
@@ -108,6 +131,7 @@ class SelectionBuilder:
         return self._filled(self.table.days, column, setting, None, if_empty).value
 
     def text(self, column: str, setting: str, rows: Column | None = None, *, if_empty: str | None) -> Column:
+        """A cell as text. `if_empty` is the remedy for an empty cell, or None where one is allowed."""
         return self._filled(self.table.text, column, setting, rows, if_empty).value
 
     def period(self, column: str | None) -> Column:
@@ -118,12 +142,15 @@ class SelectionBuilder:
         return F.when(self.current, F.regexp_replace(text, _SPELLED_OUT, "$1$2"))
 
     def is_numeric(self, column: str, setting: str) -> bool:
+        """Whether the column holds numbers."""
         return self._holds(self.table.is_numeric, column, setting)
 
     def is_time(self, column: str, setting: str) -> bool:
+        """Whether the column holds dates or times."""
         return self._holds(self.table.is_time, column, setting)
 
     def forbid(self, broken: Column, column: str, setting: str, problem: str, remedy: str, example: Column) -> None:
+        """Add a rule: no wanted row may be `broken`. Its fault shows the `example` of a row that is."""
         self._add([ValidationRule(self._place(setting, column), problem, remedy, broken, example)], self.wanted)
 
     def condition(self, sql: str, setting: str, rows: Column) -> Column:
@@ -136,8 +163,13 @@ class SelectionBuilder:
         self._add(condition.rules, rows & ~value.eqNullSafe(False))
         return value
 
-    def use(self, keys: dict[str, Column], **columns: dict[str, Column]) -> SourceSelection:
-        """The use, with rules against rows of which it cannot be told whether they count."""
+    def build(self, keys: dict[str, Column], **columns: dict[str, Column]) -> SourceSelection:
+        """Finish the selection, adding rules against rows of which it cannot be told whether they count.
+
+        Args:
+            keys: Those of `KEYS` that the block has.
+            columns: Its `texts`, `values` and `amounts`.
+        """
         if self._moment is not None and self._windows:
             remedy = "Give each row a time, or leave such rows out with `where`."
             self._add(self._never_empty(self._moment, "time", self.section.time, remedy), self._selected)
@@ -217,11 +249,6 @@ class SelectionBuilder:
 
     def _place(self, setting: str, column: str | None) -> str:
         return place(f"{self.name}.{setting}", column)
-
-
-def place(setting: str, column: str | None) -> str:
-    """How a fault names a column."""
-    return f"{setting}, column `{column}`"
 
 
 @contextmanager

@@ -1,4 +1,7 @@
-"""The `edges` stage, the only one that reads the sources."""
+"""The entry of the `edges` stage, the only stage that reads the sources.
+
+`pipeline` calls `read_inputs`, and hands its `Inputs` to the `units` stage.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Populat
 from bipartite_spark.sources.reading import read_source
 from bipartite_spark.sources.table import SourceTable
 from bipartite_spark.sources.validation import Validator
+from bipartite_spark.stages.blocks import SourceBlocks, holds_events, is_experiment, place, same_source
 from bipartite_spark.stages.edges.arms import control_arm
 from bipartite_spark.stages.edges.assignment import arms_come_from_rows, diversion_table, select_assignment
 from bipartite_spark.stages.edges.attributes import Attribute, read_attributes
@@ -28,87 +32,109 @@ from bipartite_spark.stages.edges.outcomes import (
     select_outcomes,
     select_population,
 )
-from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection, failing_sql_as_fault, place
+from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection, failing_sql_as_fault
 from bipartite_spark.stages.edges.shared_scan import scan
-from bipartite_spark.stages.edges.windows import same_source, sections, timing_checks
+from bipartite_spark.stages.edges.window_checks import timing_checks
 from bipartite_spark.stages.inputs import CheckRow, InputMetadata, Inputs, Materialize
 from bipartite_spark.storage.frames import no_rows
 
 _TABLES = ("edges", "diversion_units", "outcomes")
 
 
-def read_inputs(settings: Settings, spark: SparkSession, keep: Materialize, gate: Validator) -> Inputs:
-    """Read every source once, and keep the tables `edges`, `diversion_units` and `outcomes`."""
+def read_inputs(settings: Settings, spark: SparkSession, materialize: Materialize, validator: Validator) -> Inputs:
+    """Read every source once, and materialize the tables `edges`, `diversion_units` and `outcomes`.
+
+    Args:
+        settings: The analysis.
+        spark: A session of either engine.
+        materialize: Stores each table, and `events` where a source is needed more than once.
+        validator: Enforces the rules on the rows, or counts the rows that break them.
+
+    Returns:
+        The stored tables, and what reading them showed.
+
+    Raises:
+        InputError: If the settings do not fit the sources, or the tables leave nothing to estimate.
+    """
     if settings.amazon is not None:
         from bipartite_spark.stages.amazon.stage import read_amazon
 
-        return read_amazon(settings, spark, keep, gate)
-    uses, attributes = _describe(settings, spark)
-    with failing_sql_as_fault([condition for use in uses for condition in use.conditions]):
-        return _read_sections(settings, spark, keep, gate, uses, attributes)
+        return read_amazon(settings, spark, materialize, validator)
+    blocks = SourceBlocks.of(settings)
+    selections, attributes = _select_all(blocks, spark)
+    with failing_sql_as_fault([condition for selection in selections for condition in selection.conditions]):
+        return _read_selections(blocks, spark, materialize, validator, selections, attributes)
 
 
-def _read_sections(
-    settings: Settings,
+def _read_selections(
+    blocks: SourceBlocks,
     spark: SparkSession,
-    keep: Materialize,
-    gate: Validator,
-    uses: list[SourceSelection],
+    materialize: Materialize,
+    validator: Validator,
+    selections: list[SourceSelection],
     attributes: dict[str, list[Attribute]],
 ) -> Inputs:
-    assignment, outcomes = settings.assignment, settings.outcomes
-    direct = assignment is not None and outcomes is not None and outcomes.diversion_unit is not None
+    assignment, outcomes = blocks.assignment, blocks.outcomes
+    has_totals = assignment is not None and outcomes is not None and outcomes.diversion_unit is not None
     reread = {
         "assignment": assignment is not None and arms_come_from_rows(assignment),
-        "outcomes": outcomes is not None and is_reread(settings, outcomes),
-        "population": direct,
+        "outcomes": outcomes is not None and is_reread(outcomes, blocks.population is not None),
+        "population": has_totals,
     }
-    rows = scan(uses, [name for name, again in reread.items() if again], keep, gate)
+    rows = scan(selections, [name for name, again in reread.items() if again], materialize, validator)
 
     tables, control = {}, None
     treated: list[str] = []
-    if settings.edges is not None:
-        # A use with `days` has passed through `events`, which merges its rows.
-        tables["edges"] = edge_table(rows, settings, all(use.days for use in uses if use.name in GRAPHS))
+    if graphs := {name: block for name, block in blocks.by_name.items() if isinstance(block, Edges)}:
+        # A selection with `days` has passed through `events`, which merges its rows.
+        tables["edges"] = edge_table(
+            rows, graphs, all(selection.days for selection in selections if selection.name in GRAPHS)
+        )
     if outcomes is not None:
-        tables["outcomes"] = outcome_table(rows, outcomes, settings, attributes, gate)
+        tables["outcomes"] = outcome_table(rows, outcomes, attributes, validator)
     if assignment is not None:
-        tables["diversion_units"], treated = diversion_table(rows["assignment"], assignment, gate)
-        control = control_arm(assignment) if settings.is_experiment else None
-    if direct:
+        tables["diversion_units"], treated = diversion_table(rows["assignment"], assignment, validator)
+        control = control_arm(assignment) if is_experiment(assignment) else None
+    if has_totals and assignment and outcomes:
         counted = rows["outcomes"]
-        if settings.population is not None:
+        if blocks.population is not None:
             counted = counted.join(rows["population"], "outcome_unit", "left_semi")
-        tables["diversion_units"] = with_totals(tables["diversion_units"], counted, settings)
-    kept = _keep_all({name: tables[name] if name in tables else no_rows(spark, name) for name in _TABLES}, keep)
+        tables["diversion_units"] = with_totals(
+            tables["diversion_units"], counted, outcomes, assignment.period is not None
+        )
+    stored = _materialize_all(
+        {name: tables[name] if name in tables else no_rows(spark, name) for name in _TABLES}, materialize
+    )
 
-    census = check_input_counts(kept, rows, [] if control is None else [control, *treated], settings)
+    counted_checks = check_input_counts(stored, rows, [] if control is None else [control, *treated], blocks)
     everything = [each for own in attributes.values() for each in own]
     names = {
         kind: tuple(each.column for each in everything if each.kind == kind)
         for kind in ("covariates", "categories", "segments")
     }
-    facts = InputMetadata(
+    metadata = InputMetadata(
         control=control,
         arms=tuple(treated),
         covariates=names["covariates"],
         categories=names["categories"],
         segments=names["segments"],
-        input_versions={use.name: use.table.version for use in uses if use.name in sections(settings)},
-        checks=(*timing_checks(settings), *_segment_checks(settings), *census),
+        input_versions={
+            selection.name: selection.table.version for selection in selections if selection.name in blocks.by_name
+        },
+        checks=(*timing_checks(blocks), *_segment_checks(outcomes), *counted_checks),
     )
-    return Inputs(kept["edges"], kept["diversion_units"], kept["outcomes"], facts)
+    return Inputs(stored["edges"], stored["diversion_units"], stored["outcomes"], metadata)
 
 
-def _describe(settings: Settings, spark: SparkSession) -> tuple[list[SourceSelection], dict[str, list[Attribute]]]:
+def _select_all(blocks: SourceBlocks, spark: SparkSession) -> tuple[list[SourceSelection], dict[str, list[Attribute]]]:
     """What is taken from each source. No row is read, and all that is wrong so far is raised together."""
     faults: list[Fault] = []
     opened: list[tuple[Source, SourceTable]] = []
-    uses, attributes = [], {}
-    for name, section in sections(settings).items():
+    selections, attributes = [], {}
+    for name, section in blocks.by_name.items():
         table = next((table for source, table in opened if same_source(source, section.source)), None)
         if table is None:
-            sharing = [other for other in sections(settings).values() if same_source(other.source, section.source)]
+            sharing = [other for other in blocks.by_name.values() if same_source(other.source, section.source)]
             try:
                 table = read_source(spark, section.source, f"{name}.source", may_be_named(sharing))
             except InputError as error:
@@ -116,42 +142,42 @@ def _describe(settings: Settings, spark: SparkSession) -> tuple[list[SourceSelec
                 continue
             table.share_decimal_mark(number_columns(sharing))
             opened.append((section.source, table))
-        reader = SelectionBuilder(name, section, table, settings.as_of, faults)
+        builder = SelectionBuilder(name, section, table, blocks.as_of, faults)
         if isinstance(section, Edges):
-            uses.append(select_edges(reader, section))
+            selections.append(select_edges(builder, section))
         elif isinstance(section, Assignment):
-            uses.append(select_assignment(reader, section))
+            selections.append(select_assignment(builder, section))
         elif isinstance(section, Outcomes):
-            spans = outcome_spans(reader, section)
-            attributes[name] = read_attributes(reader, section)
-            uses.append(select_outcomes(reader, section, settings, spans, attributes[name]))
+            spans = outcome_spans(builder, section)
+            attributes[name] = read_attributes(builder, section)
+            selections.append(select_outcomes(builder, section, spans, attributes[name]))
         elif isinstance(section, Population):
-            attributes[name] = read_attributes(reader, section)
-            uses.append(select_population(reader, section, attributes[name]))
-        uses += with_days(uses.pop(), reader, settings)
+            attributes[name] = read_attributes(builder, section)
+            selections.append(select_population(builder, section, attributes[name]))
+        selections += with_days(selections.pop(), builder, blocks)
     for setting in ("covariates", "segments"):
-        twice = set(getattr(settings.outcomes, setting, ())) & set(getattr(settings.population, setting, ()))
+        twice = set(getattr(blocks.outcomes, setting, ())) & set(getattr(blocks.population, setting, ()))
         problem = f"is also in outcomes.{setting}"
         faults += [
             Fault(place(f"population.{setting}", name), problem, "Remove one of the two.") for name in sorted(twice)
         ]
     if faults:
         raise InputError(faults)
-    return uses, attributes
+    return selections, attributes
 
 
-def _keep_all(tables: Mapping[str, DataFrame], keep: Materialize) -> dict[str, DataFrame]:
-    """Keep the tables at once: on small inputs a write mostly waits on planning and on the commit."""
+def _materialize_all(tables: Mapping[str, DataFrame], materialize: Materialize) -> dict[str, DataFrame]:
+    """Store the tables at once: on small inputs a write mostly waits on planning and on the commit."""
     pool = ThreadPoolExecutor(len(tables))
-    writes = {name: pool.submit(keep, name, frame) for name, frame in tables.items()}
+    writes = {name: pool.submit(materialize, name, frame) for name, frame in tables.items()}
     pool.shutdown(wait=False)
     # A failure is raised only when no write is under way, but Ctrl-C does not wait.
     wait(writes.values())
     return {name: write.result() for name, write in writes.items()}
 
 
-def _segment_checks(settings: Settings) -> list[CheckRow]:
-    if not (settings.aggregates and settings.outcomes and settings.outcomes.segments):
+def _segment_checks(outcomes: Outcomes | None) -> list[CheckRow]:
+    if not (outcomes and holds_events(outcomes) and outcomes.segments):
         return []
     message = (
         "Segments are read from the events, so a unit without events is in none of them. If treatment changes who "

@@ -1,6 +1,7 @@
-"""Whether the rows fill their windows, and the test the window of its outcomes: `empty_window` and `late_entry`.
+"""The checks on windows of time: whether they are in a sound order, rows fill them, and the test spans them.
 
-The judgements here take plain counts. `calendars.py` says how those are gathered.
+Nothing here touches the engine. `timing_checks` needs only the settings. The others take plain counts, which
+`calendars` defines and `input_counts` collects. Each returns rows for the table `checks`, or none if all is well.
 """
 
 from __future__ import annotations
@@ -9,6 +10,8 @@ from collections.abc import Mapping
 from datetime import datetime, time, timedelta
 from itertools import accumulate, groupby
 
+from bipartite_spark.settings.inputs import Window
+from bipartite_spark.stages.blocks import SourceBlocks, is_experiment, same_source
 from bipartite_spark.stages.edges.calendars import Calendar
 from bipartite_spark.stages.inputs import CheckRow, judged
 
@@ -26,6 +29,32 @@ _STRAY_ROWS = 0.01
 _BEYOND_USUAL = 1.5
 _BY_CHANCE = 0.01
 _WARNING_LATE_SHARE, _FAILING_LATE_SHARE = 0.01, 0.05
+
+_LATE_GRAPH = (
+    "edges.window does not end before outcomes.window starts, so treatment may have changed the graph and biased the "
+    "estimate. End it before treatment began, and give the later rows as `realized_edges`."
+)
+
+
+def timing_checks(blocks: SourceBlocks) -> list[CheckRow]:
+    """Warnings about rows that may come from the wrong time: after `as_of`, or a graph from during the test."""
+    found: list[tuple[str, str]] = []
+    timeless = [name for name, section in blocks.by_name.items() if section.time is None]
+    if blocks.as_of is not None and timeless:
+        message = f"Rows from after {blocks.as_of} may be counted, since there is no `time` for {', '.join(timeless)}."
+        found.append(("as_of", f"{message} Name a time column for each source that grows."))
+    edges, outcomes = blocks.edges, blocks.outcomes
+    if edges is not None and outcomes is not None and is_experiment(blocks.assignment) and edges.period is None:
+        same_rows = same_source(edges.source, outcomes.source) and edges.where == outcomes.where
+        comparable = same_rows or (edges.time is not None and outcomes.window is not None)
+        if comparable and not _precedes(edges.window, outcomes.window):
+            found.append(("windows", _LATE_GRAPH))
+    return [{"check": check, "verdict": "warn", "message": message} for check, message in found]
+
+
+def _precedes(early: Window | None, late: Window | None) -> bool:
+    end, start = early[1] if early else None, late[0] if late else None
+    return end is not None and start is not None and end <= start
 
 
 def empty_window(setting: str, calendar: Calendar, days: Days, gravest: str) -> list[CheckRow]:
@@ -59,7 +88,7 @@ def empty_window(setting: str, calendar: Calendar, days: Days, gravest: str) -> 
     spans = [f"from {_day(calendar.boundary(gap.start))} until {_day(calendar.boundary(gap.stop))}" for gap in gaps]
     of = "the last " if calendar.open_start else "the first " if calendar.open_end else "its "
     message = (
-        f"{setting} has no rows, or next to none, {' and '.join(spans[:3])}{' and more' * (len(spans) > 3)}: "
+        f"{setting} has no rows, or next to none, {' and '.join(spans[:3])}{' and more' if len(spans) > 3 else ''}: "
         f"{share:.0%} of {of}{whole.days:,} days. If rows are missing, load them."
     )
     if ends:
@@ -146,11 +175,11 @@ def _span(calendar: Calendar, days: Days) -> tuple[int, int]:
 
 def _first_filled(days: Days, slices: int, from_end: bool) -> int:
     """How many slices at one end hold nothing but stray rows, such as a test order or one with a wrong clock."""
-    reaching = [0.0] * slices
+    nearest_at = [0.0] * slices
     for bits, count in days.items():
-        reaching[slices - bits.bit_length() if from_end else _lowest(bits)] += count
-    allowed = _STRAY_ROWS * sum(reaching) / slices
-    return max((at for at, count in enumerate(accumulate(reaching), 1) if count <= allowed * at), default=0)
+        nearest_at[slices - bits.bit_length() if from_end else _lowest(bits)] += count
+    allowed = _STRAY_ROWS * sum(nearest_at) / slices
+    return max((at for at, count in enumerate(accumulate(nearest_at), 1) if count <= allowed * at), default=0)
 
 
 def _inner_gaps(days: Days, first: int, last: int) -> list[range]:

@@ -1,4 +1,4 @@
-"""Sums and lists over the rows of each unit.
+"""Sums and lists over the rows of each unit, with which `exposure` aggregates the edges.
 
 Both engines build lists a row at a time, at many times the cost of a sum. So they only bring each unit's rows
 together, which they can do within a bound on memory, and each task gathers them in NumPy as they stream by.
@@ -24,7 +24,7 @@ _HASH = "hash_of_keys"
 
 @dataclass(frozen=True)
 class UnitAggregation:
-    """For rows whose columns, apart from the `keys`, are numbers and never null."""
+    """A `groupBy` of sums and lists, for rows whose columns, apart from the `keys`, are numbers and never null."""
 
     keys: Sequence[str]
     terms: Callable[[Mapping[str, Any]], dict[str, Any]]
@@ -33,7 +33,7 @@ class UnitAggregation:
     """For each list, the column of its values, and the column that is above 0 in the rows that it takes."""
 
     def of(self, rows: DataFrame) -> DataFrame:
-        """One row for each key."""
+        """Aggregate the rows to one for each key, with a column for each term and each list."""
         kinds = dict(rows.dtypes)
         columns = {name: kinds[name] for name in self.keys}
         columns |= dict.fromkeys(self.terms(dict.fromkeys(kinds, 0.0)), "double")
@@ -45,9 +45,9 @@ class UnitAggregation:
 
     def _task(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for table in _whole_units(batches):
-            yield from self._gathered(table).to_batches(_UNITS_IN_A_BATCH)
+            yield from self._aggregated(table).to_batches(_UNITS_IN_A_BATCH)
 
-    def _gathered(self, table: pa.Table) -> pa.Table:
+    def _aggregated(self, table: pa.Table) -> pa.Table:
         group = _groups(table, self.keys)
         numbers = {name: table[name].to_numpy() for name in table.column_names if name not in self.keys}
         # The rows are in this order already, unless two keys have one hash.

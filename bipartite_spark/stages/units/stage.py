@@ -1,9 +1,11 @@
-"""The `units` stage: one row for each outcome unit that counts."""
+"""The entry of the `units` stage, which makes one row for each outcome unit that counts.
+
+`pipeline` calls `build_units` with the `Inputs` of the `edges` stage, and hands the `UnitTable` to `Estimation`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
@@ -11,32 +13,42 @@ from pyspark.sql import functions as F
 from bipartite_spark.settings import Settings
 from bipartite_spark.sources.validation import ValidationRule, Validator
 from bipartite_spark.spark.operations import any_of
+from bipartite_spark.stages.blocks import SourceBlocks
 from bipartite_spark.stages.columns import named_map
-from bipartite_spark.stages.inputs import InputMetadata, Inputs, Materialize
-from bipartite_spark.stages.units.exposure import edge_sums, unit_keys
+from bipartite_spark.stages.inputs import InputMetadata, Inputs, Materialize, UnitTable
+from bipartite_spark.stages.units.exposure import edge_sums
+from bipartite_spark.stages.units.spec import UnitSpec
 from bipartite_spark.stages.units.strata import with_quantiles
 from bipartite_spark.stages.units.unit_counts import count_units
-from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.tables import COLUMNS, MISSING_SEGMENT
 
 
-@dataclass(frozen=True)
-class UnitTable:
-    rows: DataFrame
-    layout: Layout
+def build_units(inputs: Inputs, settings: Settings, materialize: Materialize, validator: Validator) -> UnitTable:
+    """Build, store and check the table `units`.
+
+    Args:
+        inputs: What the `edges` stage made.
+        settings: The analysis.
+        materialize: Stores the table, and stores it again if strata or caps are added.
+        validator: Enforces the rules on the rows, or counts the rows that break them.
+
+    Returns:
+        The stored rows and their layout.
+
+    Raises:
+        InputError: If no unit is left, no id matches, or a limit is passed.
+    """
+    rows = materialize("units", unit_rows(inputs, settings, validator))
+    layout = count_units(rows, inputs, UnitSpec.of(settings), SourceBlocks.of(settings))
+    levels = {name: metric.winsorize for name, metric in settings.aggregates.items() if metric.winsorize}
+    finished, layout = with_quantiles(rows, layout, levels, in_memory=layout.rows <= settings.collect_limit)
+    return UnitTable(rows if finished is rows else materialize("units", finished), layout)
 
 
-def build_units(inputs: Inputs, settings: Settings, keep: Materialize, gate: Validator) -> UnitTable:
-    rows = keep("units", unit_rows(inputs, settings, gate))
-    layout = count_units(rows, inputs, settings)
-    finished, layout = with_quantiles(rows, layout, settings)
-    return UnitTable(rows if finished is rows else keep("units", finished), layout)
-
-
-def _lacks_a_value(settings: Settings) -> Column:
-    if settings.aggregates:
+def _lacks_a_value(spec: UnitSpec) -> Column:
+    if spec.from_events:
         return F.lit(False)
-    return any_of([value.isNull() for value in _values("metrics", settings.unit_metrics)])
+    return any_of([value.isNull() for value in _values("metrics", spec.metrics)])
 
 
 def _values(column: str, names: Sequence[str]) -> list[Column]:
@@ -44,17 +56,17 @@ def _values(column: str, names: Sequence[str]) -> list[Column]:
     return [F.get(F.map_values(column), position) for position in range(len(names))]
 
 
-def _rules(facts: InputMetadata, settings: Settings) -> list[ValidationRule]:
+def _rules(metadata: InputMetadata, spec: UnitSpec) -> list[ValidationRule]:
     rules, unit = [], F.col("outcome_unit")
-    if settings.outcomes and settings.outcomes.missing == "refuse" and not settings.aggregates:
+    if spec.missing == "refuse" and not spec.from_events:
         remedy = "If no value means none, set outcomes.missing: zero; to leave such units out, drop."
         problem = "outcome units have an empty value, or edges and no row"
         rules += [
             ValidationRule(f"outcomes.metrics, column {name!r}", problem, remedy, value.isNull(), unit)
-            for name, value in zip(settings.unit_metrics, _values("metrics", settings.unit_metrics), strict=True)
+            for name, value in zip(spec.metrics, _values("metrics", spec.metrics), strict=True)
         ]
-    if facts.covariates or facts.categories:
-        names = ", ".join(map(repr, facts.covariates + facts.categories))
+    if metadata.covariates or metadata.categories:
+        names = ", ".join(map(repr, metadata.covariates + metadata.categories))
         remedy = "Give every unit's covariates in `population`."
         problem = "outcome units have edges and no covariates"
         rules.append(
@@ -63,37 +75,41 @@ def _rules(facts: InputMetadata, settings: Settings) -> list[ValidationRule]:
     return rules
 
 
-def unit_rows(inputs: Inputs, settings: Settings, gate: Validator) -> DataFrame:
-    """The plan of the table, before strata and caps."""
-    facts, rows = inputs.facts, inputs.outcomes.withColumn("measured", F.lit(True))
-    if settings.has_graph:
-        how = "left" if settings.population else "full"
-        rows = rows.drop("exposure").join(edge_sums(inputs, settings, gate), unit_keys(settings), how)
-    if settings.outcomes and settings.outcomes.missing == "drop":
-        rows = rows.where(~_lacks_a_value(settings))
-    rows = gate.check(rows, _rules(facts, settings))
+def unit_rows(inputs: Inputs, settings: Settings, validator: Validator) -> DataFrame:
+    """The rows of `units` before strata and caps, not yet computed. The arguments are those of `build_units`."""
+    spec, rows = UnitSpec.of(settings), inputs.outcomes.withColumn("measured", F.lit(True))
+    if spec.has_graph:
+        sums = edge_sums(inputs, spec, settings.assignment, validator)
+        rows = rows.drop("exposure").join(sums, spec.keys, "left" if spec.has_population else "full")
+    if spec.missing == "drop":
+        rows = rows.where(~_lacks_a_value(spec))
+    return _in_schema(validator.check(rows, _rules(inputs.metadata, spec)), inputs.metadata, spec)
+
+
+def _in_schema(rows: DataFrame, metadata: InputMetadata, spec: UnitSpec) -> DataFrame:
+    """The joined rows in the schema of `units`. What a unit lacks, for want of edges or outcomes, is zero or empty."""
     present = set(rows.columns)
 
     def total(name: str) -> Column:
         return F.coalesce(name, F.lit(0)) if name in present else F.lit(0)
 
     def by_arm(prefix: str) -> Column:
-        return named_map(facts.arms, (total(f"{prefix}_{arm}") for arm in range(len(facts.arms))))
+        return named_map(metadata.arms, (total(f"{prefix}_{arm}") for arm in range(len(metadata.arms))))
 
     def filled(column: str, names: tuple[str, ...]) -> Column:
         values = _values(column, names)
         has_gaps = any_of([value.isNull() for value in (F.col(column), *values)])
         return F.when(has_gaps, named_map(names, (F.coalesce(v, F.lit(0.0)) for v in values))).otherwise(F.col(column))
 
-    observed = "realized" if settings.realized_edges else "planned"
-    exposure = sum((total(f"{observed}_{arm}") for arm in range(max(len(facts.arms), 1))), F.lit(0.0))
-    metrics, confounders = settings.unit_metrics, settings.confounders
-    unknown_segments = named_map(facts.segments, [F.lit(MISSING_SEGMENT)] * len(facts.segments), "string")
+    observed = "realized" if spec.has_realized else "planned"
+    exposure = sum((total(f"{observed}_{arm}") for arm in range(max(len(metadata.arms), 1))), F.lit(0.0))
+    metrics, confounders = spec.metrics, spec.confounders
+    unknown_segments = named_map(metadata.segments, [F.lit(MISSING_SEGMENT)] * len(metadata.segments), "string")
     columns = {
-        "exposure": exposure if settings.has_graph else F.col("exposure"),
+        "exposure": exposure if spec.has_graph else F.col("exposure"),
         "exposure_stratum": F.lit(None),
         "metrics": filled("metrics", metrics),
-        "earlier": filled("earlier", metrics if settings.outcomes and settings.outcomes.before else ()),
+        "earlier": filled("earlier", metrics if spec.has_earlier else ()),
         "covariates": F.coalesce("covariates", named_map((), ())),
         "categories": F.coalesce("categories", named_map((), (), "string")),
         "segments": F.coalesce("segments", unknown_segments),
@@ -106,8 +122,7 @@ def unit_rows(inputs: Inputs, settings: Settings, gate: Validator) -> DataFrame:
         "own_variation": by_arm("variation"),
         **{name: total(name) for name in ("strength", "degree", "squared_strength")},
         **{
-            name: total(name if settings.realized_edges else "strength")
-            for name in ("realized_strength", "covered_strength")
+            name: total(name if spec.has_realized else "strength") for name in ("realized_strength", "covered_strength")
         },
     }
     for name, kind in COLUMNS["units"].items():

@@ -1,21 +1,34 @@
-"""The columns of `units` that need exact quantiles: strata, and winsorized metrics."""
+"""The last step of the `units` stage: the columns that need exact quantiles, strata and winsorized metrics."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
 
 import numpy as np
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.settings import Settings
+from bipartite_spark.spark.operations import entry
 from bipartite_spark.spark.passes.column_scan import column_scan
-from bipartite_spark.stages.columns import entry, named_map
+from bipartite_spark.stages.columns import named_map
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.numerics.quantiles import quantiles, stratum_bounds
 
 
-def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> tuple[DataFrame, Layout]:
-    """The units, and their layout with what the caps did. The same objects if the settings ask for neither."""
-    in_memory = layout.rows <= settings.collect_limit
+def with_quantiles(
+    units: DataFrame, layout: Layout, levels: Mapping[str, float], in_memory: bool
+) -> tuple[DataFrame, Layout]:
+    """Add the strata that the layout asks for, and cap the winsorized metrics.
+
+    Args:
+        units: The stored table.
+        layout: Its layout.
+        levels: For each metric to winsorize, the quantile at which it is capped.
+        in_memory: Whether the columns are small enough to collect.
+
+    Returns:
+        The units, and their layout with what the caps did. The same objects if there are no strata and no levels.
+    """
     changed: dict[str, Column] = {}
     if layout.strata:
         columns = [F.col("exposure"), *(entry("confounders", name) for name in layout.confounders)]
@@ -25,7 +38,6 @@ def with_quantiles(units: DataFrame, layout: Layout, settings: Settings) -> tupl
             "exposure_stratum": exposure,
             "confounder_strata": named_map(layout.confounders, confounders, "int"),
         }
-    levels = {name: metric.winsorize for name, metric in settings.aggregates.items() if metric.winsorize}
     if levels:
         kinds = ["metrics", "earlier"] if layout.has_earlier else ["metrics"]
         capped = [(kind, name) for kind in kinds for name in levels]

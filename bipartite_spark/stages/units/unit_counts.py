@@ -1,4 +1,7 @@
-"""What the `units` table holds, counted in one action: its layout, and the units that it lacks or leaves out."""
+"""What the `units` table holds, counted in one action: its layout, and the units that it lacks or leaves out.
+
+`stage.build_units` calls `count_units` once the table is stored.
+"""
 
 from __future__ import annotations
 
@@ -8,62 +11,75 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
-from bipartite_spark.settings import Settings
+from bipartite_spark.settings.inputs import Assignment
 from bipartite_spark.settings.limits import LIMITS, excess
-from bipartite_spark.stages.columns import entry
+from bipartite_spark.spark.operations import entry
+from bipartite_spark.stages.blocks import SourceBlocks, place, same_column
 from bipartite_spark.stages.counts import Counts, collect_counts, totals
-from bipartite_spark.stages.edges.selection import place
-from bipartite_spark.stages.edges.windows import same_column
+from bipartite_spark.stages.diversion_units import diversion_key, takes_part
 from bipartite_spark.stages.id_matching import SAME_IDS, IdMatch
 from bipartite_spark.stages.inputs import CheckRow, InputMetadata, Inputs
-from bipartite_spark.stages.units.exposure import diversion_key, takes_part, unit_keys
+from bipartite_spark.stages.units.spec import UnitSpec
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.results import ResultRows
 
 _MOST_VALUES = LIMITS["adjusters"] * 2 + LIMITS["segment values"] + LIMITS["periods"]
 
 
-def count_units(units: DataFrame, inputs: Inputs, settings: Settings) -> Layout:
-    """The layout of `units`, with the checks so far. A table that cannot be analysed raises InputError."""
-    facts, matches = inputs.facts, _id_matches(units, inputs, settings)
-    parts = [*_totals(units, inputs, settings), *(match.counts() for match in matches.values())]
-    if levels := _level_columns(facts, settings):
+def count_units(units: DataFrame, inputs: Inputs, spec: UnitSpec, blocks: SourceBlocks) -> Layout:
+    """Count the table `units`, and check its ids against the inputs'.
+
+    Args:
+        units: The stored table.
+        inputs: What it was built from.
+        spec: What the settings ask of it.
+        blocks: The blocks that the inputs were read from, which the messages name.
+
+    Returns:
+        The table's layout, with the checks of both stages so far.
+
+    Raises:
+        InputError: If no unit is left, no id matches, or there are too many adjusters, segments or periods.
+    """
+    metadata, matches = inputs.metadata, _id_matches(units, inputs, spec, blocks)
+    parts = [*_totals(units, inputs, spec, blocks.assignment), *(match.counts() for match in matches.values())]
+    if levels := _level_columns(metadata, spec.has_periods):
         parts.append(_levels(units, levels).groupBy("subject", "label").count().limit(_MOST_VALUES + 1))
     counts = collect_counts(parts)
-    _refuse_without_matches(counts, matches, settings)
+    _refuse_without_matches(counts, matches, spec.has_graph)
     layout = Layout(
         rows=counts["units"]["rows"],
-        metrics=settings.unit_metrics,
-        ratios=settings.ratios,
-        unusable_metrics=facts.unusable_metrics,
-        has_earlier=bool(settings.outcomes and settings.outcomes.before),
-        covariates=facts.covariates,
-        categories={name: tuple(sorted(counts[f"categories {name}"])) for name in facts.categories},
-        confounders=settings.confounders,
+        metrics=spec.metrics,
+        ratios=spec.ratios,
+        unusable_metrics=metadata.unusable_metrics,
+        has_earlier=spec.has_earlier,
+        covariates=metadata.covariates,
+        categories={name: tuple(sorted(counts[f"categories {name}"])) for name in metadata.categories},
+        confounders=spec.confounders,
         segments=tuple(
             Segment(column=name, value=value, rows=rows)
-            for name in facts.segments
+            for name in metadata.segments
             for value, rows in sorted(counts[f"segments {name}"].items())
         ),
         periods=_in_order(list(counts["period"])),
-        strata=settings.strata,
-        strength_is_adjusted=not (settings.amazon and settings.form == "published"),
-        has_graph=settings.has_graph,
-        has_realized=settings.realized_edges is not None,
-        has_blocks=bool(settings.assignment and settings.assignment.block),
+        strata=spec.strata,
+        strength_is_adjusted=spec.strength_is_adjusted,
+        has_graph=spec.has_graph,
+        has_realized=spec.has_realized,
+        has_blocks=bool(blocks.assignment and blocks.assignment.block),
         links=counts["units"]["links"],
         diversion_units=counts["units"].get("diversion_units", 0),
-        arms=facts.arms,
-        checks=(*facts.checks, *_unmatched(counts, matches, settings)),
+        arms=metadata.arms,
+        checks=(*metadata.checks, *_unmatched(counts, matches, spec, blocks)),
     )
-    if _past_limits(layout, {subject: len(counts[subject]) for subject in levels}, settings):
+    if _past_limits(layout, {subject: len(counts[subject]) for subject in levels}, blocks):
         # The first count may have stopped early, and missed the column to blame.
         sizes = _levels(units, levels).distinct().groupBy("subject").count().collect() if levels else []
-        raise InputError(_past_limits(layout, {row["subject"]: row["count"] for row in sizes}, settings))
+        raise InputError(_past_limits(layout, {row["subject"]: row["count"] for row in sizes}, blocks))
     return layout
 
 
-def _totals(units: DataFrame, inputs: Inputs, settings: Settings) -> list[DataFrame]:
+def _totals(units: DataFrame, inputs: Inputs, spec: UnitSpec, assignment: Assignment | None) -> list[DataFrame]:
     linked, measured = F.col("degree") > 0, F.col("measured")
     parts = [
         totals(
@@ -76,51 +92,47 @@ def _totals(units: DataFrame, inputs: Inputs, settings: Settings) -> list[DataFr
             matched=F.count(F.when(linked & measured, 1)),
         )
     ]
-    if settings.has_graph:
-        taking_part = inputs.diversion_units.where(takes_part(inputs.facts))
-        is_clustered = settings.assignment and settings.assignment.cluster
-        number = F.count_distinct(diversion_key(settings)) if is_clustered else F.count("*")
+    if spec.has_graph:
+        taking_part = inputs.diversion_units.where(takes_part(inputs.metadata))
+        is_clustered = assignment and assignment.cluster
+        number = F.count_distinct(diversion_key(assignment)) if is_clustered else F.count("*")
         parts.append(totals(taking_part, "units", diversion_units=number))
-    if _drops(settings):
-        keys = unit_keys(settings)
+    if spec.missing == "drop":
+        keys = spec.keys
         known = inputs.outcomes.select(*keys)
-        if settings.has_graph and not settings.population:
+        if spec.has_graph and not spec.has_population:
             known = known.union(inputs.edges.select(*keys)).distinct()
         parts.append(totals(known.join(units.select(*keys), keys, "left_anti"), "units", dropped=F.count("*")))
     return parts
 
 
-def _drops(settings: Settings) -> bool:
-    return settings.outcomes is not None and settings.outcomes.missing == "drop"
-
-
-def _id_matches(units: DataFrame, inputs: Inputs, settings: Settings) -> dict[str, IdMatch]:
+def _id_matches(units: DataFrame, inputs: Inputs, spec: UnitSpec, blocks: SourceBlocks) -> dict[str, IdMatch]:
     """The ids of the graphs against those of the other inputs, by the kind of id."""
-    if settings.edges is None:
+    if blocks.edges is None:
         return {}
-    graphs = "`edges` or `realized_edges`" if settings.realized_edges else "`edges`"
-    listed = "`population`" if settings.population else "`outcomes`"
-    if settings.population or _drops(settings):
+    graphs = "`edges` or `realized_edges`" if blocks.realized_edges else "`edges`"
+    listed = "`population`" if blocks.population else "`outcomes`"
+    if blocks.population or spec.missing == "drop":
         matches = {"outcome_unit": IdMatch.of("outcome_unit", (graphs, inputs.edges), (listed, inputs.outcomes))}
     else:
         # `units` has every id of both, and far fewer rows than `edges`.
         has_edges = (F.col("degree") > 0) | (F.col("realized_strength") > 0) | ~F.col("measured")
         marks = {"in_left": has_edges, "in_right": F.col("measured")}
         ids = units.select(F.col("outcome_unit").alias("id"), *(mark.alias(name) for name, mark in marks.items()))
-        if settings.has_periods:
+        if spec.has_periods:
             ids = ids.groupBy("id").agg(*(F.max(name).alias(name) for name in marks))
         matches = {"outcome_unit": IdMatch("outcome units", graphs, listed, ids)}
-    if settings.assignment and settings.assignment.unlisted == "outside":
+    if blocks.assignment and blocks.assignment.unlisted == "outside":
         sides = (graphs, inputs.edges), ("`assignment`", inputs.diversion_units)
         matches["diversion_unit"] = IdMatch.of("diversion_unit", *sides)
     return matches
 
 
-def _level_columns(facts: InputMetadata, settings: Settings) -> dict[str, Column]:
+def _level_columns(metadata: InputMetadata, has_periods: bool) -> dict[str, Column]:
     """The columns whose values the layout lists, by the subject of their counts."""
-    columns = {f"categories {name}": entry("categories", name) for name in facts.categories}
-    columns |= {f"segments {name}": entry("segments", name) for name in facts.segments}
-    return columns | ({"period": F.col("period")} if settings.has_periods else {})
+    columns = {f"categories {name}": entry("categories", name) for name in metadata.categories}
+    columns |= {f"segments {name}": entry("segments", name) for name in metadata.segments}
+    return columns | ({"period": F.col("period")} if has_periods else {})
 
 
 def _levels(units: DataFrame, columns: Mapping[str, Column]) -> DataFrame:
@@ -128,7 +140,7 @@ def _levels(units: DataFrame, columns: Mapping[str, Column]) -> DataFrame:
     return units.select(F.inline(F.array(*cells)))
 
 
-def _past_limits(layout: Layout, sizes: Mapping[str, int], settings: Settings) -> list[Fault]:
+def _past_limits(layout: Layout, sizes: Mapping[str, int], blocks: SourceBlocks) -> list[Fault]:
     """A fault for each limit that is passed, on the column with the most values. `sizes` counts them by subject."""
 
     def with_most(setting: str, own: Mapping[str, int]) -> tuple[str, str]:
@@ -136,7 +148,7 @@ def _past_limits(layout: Layout, sizes: Mapping[str, int], settings: Settings) -
         if not own:
             return f"outcomes.{setting}", ""
         name = max(sorted(own), key=own.__getitem__)
-        block = "population" if name in getattr(settings.population, setting, ()) else "outcomes"
+        block = "population" if name in getattr(blocks.population, setting, ()) else "outcomes"
         return place(f"{block}.{setting}", name), f"`{name}` has {own[name]:,} different values. "
 
     categories, segments = (
@@ -149,7 +161,7 @@ def _past_limits(layout: Layout, sizes: Mapping[str, int], settings: Settings) -
     faults = excess("adjusters", numbers + sum(size - 1 for size in categories.values()), where, remedy)
     where, column = with_most("segments", segments)
     faults += excess("segment values", sum(segments.values()), where, f"{column}Use fewer or coarser segments.")
-    where = place("outcomes.period", settings.outcomes.period if settings.outcomes else None)
+    where = place("outcomes.period", blocks.outcomes.period if blocks.outcomes else None)
     return faults + excess("periods", sizes.get("period", 0), where, "Use longer periods.")
 
 
@@ -160,7 +172,7 @@ def _in_order(periods: Sequence[str]) -> tuple[str, ...]:
         return tuple(sorted(periods))
 
 
-def _refuse_without_matches(counts: Counts, matches: Mapping[str, IdMatch], settings: Settings) -> None:
+def _refuse_without_matches(counts: Counts, matches: Mapping[str, IdMatch], has_graph: bool) -> None:
     def same_ids(*keys: str) -> str:
         split = [match for key in keys if (match := matches.get(key)) and counts[match.subject]["split"]]
         return split[0].remedy(counts[split[0].subject]) if split else f"{SAME_IDS}."
@@ -169,20 +181,20 @@ def _refuse_without_matches(counts: Counts, matches: Mapping[str, IdMatch], sett
     if found["rows"] == 0:
         remedy = f"Check `where`, `window` and `missing`. {same_ids('outcome_unit')}"
         raise InputError(Fault("outcomes", "no outcome unit is left", remedy))
-    if settings.has_graph and found["links"] == 0:
+    if has_graph and found["links"] == 0:
         problem = "no outcome unit that counts has an edge to a diversion unit in the test"
         raise InputError(Fault("edges and assignment", problem, same_ids("diversion_unit", "outcome_unit")))
-    if settings.has_graph and found["matched"] == 0:
+    if has_graph and found["matched"] == 0:
         problem = "no id in the edges is also in the outcomes"
         raise InputError(Fault("edges.outcome_unit", problem, same_ids("outcome_unit")))
 
 
-def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], settings: Settings) -> list[CheckRow]:
+def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], spec: UnitSpec, blocks: SourceBlocks) -> list[CheckRow]:
     found, rows = counts["units"], ResultRows()
     if dropped := found.get("dropped"):
         message = (
             f"`missing: drop` leaves out {dropped:,} of {dropped + found['rows']:,} "
-            f"{'rows of a unit and a period' if settings.has_periods else 'outcome units'}, which lack a value of "
+            f"{'rows of a unit and a period' if spec.has_periods else 'outcome units'}, which lack a value of "
             "some metric. If treatment changes who has a value, the effects are biased. If no value means none, set "
             "outcomes.missing: zero."
         )
@@ -190,7 +202,7 @@ def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], settings: Setting
     only_in_edges = {key: counts[each.subject]["left"] - counts[each.subject]["both"] for key, each in matches.items()}
     reasons = {
         "outcome units have edges but are not in the population, and do not count": (
-            only_in_edges.get("outcome_unit") if settings.population else 0
+            only_in_edges.get("outcome_unit") if blocks.population else 0
         ),
         "diversion units have edges but are not in the assignment, and are taken to be outside the test": (
             only_in_edges.get("diversion_unit")
@@ -200,14 +212,14 @@ def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], settings: Setting
         ),
         "outcome units have edges and no outcomes; their metrics are zero": found["unmeasured"],
     }
-    for reason, count in reasons.items() if settings.has_graph else []:
+    for reason, count in reasons.items() if spec.has_graph else []:
         if count:
             rows.check("unmatched", "info", f"{count:,} {reason}.", value=count)
-    others = {"outcome_unit": settings.population or settings.outcomes, "diversion_unit": settings.assignment}
+    others = {"outcome_unit": blocks.population or blocks.outcomes, "diversion_unit": blocks.assignment}
     for key, match in matches.items():
-        edges, other = settings.edges, others[key]
+        edges, other = blocks.edges, others[key]
         rows.checks += match.checks(counts[match.subject], bool(edges and other and same_column(edges, other, key)))
-    if settings.has_graph and not rows.checks:
+    if spec.has_graph and not rows.checks:
         message = "Every id in the edges is in the other inputs, and every outcome unit has an edge."
         rows.check("unmatched", "pass", message, value=0)
     return rows.checks

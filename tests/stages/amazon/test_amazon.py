@@ -22,14 +22,14 @@ METADATA = """\
 RATINGS = "R1,P1,5,100\nR1,P1,2,200\nR1,P1,3,200\nR2,P2,4,100\nR2,P3,1,100\n"
 
 
-def keep(table, frame):
+def materialize(table, frame):
     assert frame.dtypes == list(tables.COLUMNS[table].items())
     return frame.localCheckpoint() if table == "events" else frame
 
 
-def read(spark, reviews, metadata, category, gate=None, **more):
+def read(spark, reviews, metadata, category, validator=None, **more):
     amazon = {"reviews": reviews, "metadata": metadata, "category": category, **more}
-    return read_amazon(Settings(name="reviews", amazon=amazon), spark, keep, gate or Validator())
+    return read_amazon(Settings(name="reviews", amazon=amazon), spark, materialize, validator or Validator())
 
 
 def small_files(folder, ratings=RATINGS, metadata=METADATA):
@@ -65,7 +65,7 @@ def slopes(units, metric):
 
 
 def checks(inputs):
-    return {check["check"]: check.get("value") for check in inputs.facts.checks}
+    return {check["check"]: check.get("value") for check in inputs.metadata.checks}
 
 
 def test_copies_count_once_and_the_latest_review_wins(spark, tmp_path):
@@ -93,15 +93,20 @@ def test_the_2023_format_with_unranked_products_dropped(spark, tmp_path):
     ]
     inputs = read(spark, *small_files(tmp_path, ratings, "\n".join(map(json.dumps, products))), "Toys", unranked="drop")
     assert inputs.outcomes.select("outcome_unit", "metrics").collect() == [("R1", {"spend": 0, "ratings": 5})]
-    assert list(inputs.facts.unusable_metrics) == ["spend"]
+    assert list(inputs.metadata.unusable_metrics) == ["spend"]
     assert "no_also_viewed" in checks(inputs)
 
 
 def test_bad_lines_are_counted_and_a_wrong_category_lists_the_right_ones(spark, tmp_path):
-    gate = Validator(counting=True)
+    validator = Validator(counting=True)
     with pytest.raises(InputError, match=r"Did you mean `Pets & Co`.*Pets & Co \(2\); Books \(1\)"):
-        read(spark, *small_files(tmp_path, RATINGS + "R3,P1,five,1\n", METADATA + "{'asin': 'P4', 'ti"), "Pets", gate)
-    assert [(fault.where, fault.count, fault.example) for fault in gate.faults()] == [
+        read(
+            spark,
+            *small_files(tmp_path, RATINGS + "R3,P1,five,1\n", METADATA + "{'asin': 'P4', 'ti"),
+            "Pets",
+            validator,
+        )
+    assert [(fault.where, fault.count, fault.example) for fault in validator.faults()] == [
         ("amazon.reviews", 1, "five"),
         ("amazon.metadata", 1, "{'asin': 'P4', 'ti"),
     ]
@@ -124,8 +129,8 @@ def test_synthetic_reviews_agree_with_pandas_and_are_confounded(spark, tmp_path)
     for name, column in (("rating", edges.overall), ("price", edges.price)):
         described = column.agg(["mean", "std", "min", "median", "max"]).rename({"std": "sd"})
         statistics |= described.add_prefix(f"{name}.").to_dict()
-    assert inputs.facts.summaries["amazon_statistics"] == pytest.approx(statistics)
+    assert inputs.metadata.summaries["amazon_statistics"] == pytest.approx(statistics)
     degrees = units.weight.clip(upper=10).astype(int).astype(str).replace("10", "10+")
-    assert inputs.facts.summaries["reviews_per_reviewer"] == degrees.value_counts().to_dict()
+    assert inputs.metadata.summaries["reviews_per_reviewer"] == degrees.value_counts().to_dict()
     naive, _, _, corrected = slopes(units, "ratings")
     assert 0 < corrected < naive / 5

@@ -70,7 +70,7 @@ def test_one_log_serves_every_use_in_one_scan(spark, orders, tmp_path):
     people["plan"], people["country"] = np.resize(["free", "paid"], 310), np.resize(["DE", None, "FR"], 310)
     arms = pd.DataFrame({"seller": [f"s{index}" for index in range(1, 14)], "arm": np.resize(["A", "B", "C"], 13)})
     sides = {"outcome_unit": "buyer", "diversion_unit": "seller"}
-    facts, tables = read(
+    metadata, tables = read(
         spark,
         {
             "as_of": "2026-03-15",
@@ -115,11 +115,11 @@ def test_one_log_serves_every_use_in_one_scan(spark, orders, tmp_path):
     assert list(sellers.arm) == list(arms.arm)
     assert list(sellers.treatment) == list(arms.arm != "B")
     assert list(sellers.probabilities) == [pytest.approx({"A": 0.3, "B": 0.4, "C": 0.3})] * 13
-    assert (facts.control, facts.arms) == ("B", ("A", "C"))
-    assert (facts.covariates, facts.categories, facts.segments) == (("age",), ("plan",), ("country",))
-    assert set(facts.input_versions) == {"edges", "realized_edges", "assignment", "outcomes", "population"}
+    assert (metadata.control, metadata.arms) == ("B", ("A", "C"))
+    assert (metadata.covariates, metadata.categories, metadata.segments) == (("age",), ("plan",), ("country",))
+    assert set(metadata.input_versions) == {"edges", "realized_edges", "assignment", "outcomes", "population"}
     strangers = len({*before.buyer, *during.buyer} - set(people.id))
-    assert [(check["check"], check.get("value")) for check in facts.checks] == [
+    assert [(check["check"], check.get("value")) for check in metadata.checks] == [
         ("as_of", None),
         ("unmatched", strangers),
         ("unmatched", 1),
@@ -132,7 +132,7 @@ def test_periods_of_a_text_log(spark, orders, tmp_path):
     log = {"source": write(tmp_path, "orders.csv", orders), "time": "at", "window": DURING, "period": "week"}
     log |= {"outcome_unit": "buyer", "diversion_unit": "seller"}
     arms = pd.DataFrame([(f"s{j}", week, (j + week) % 2) for j in range(12) for week in (9, 10, 11)])
-    facts, tables = read(
+    metadata, tables = read(
         spark,
         {
             "edges": {**log, "repeats": "once", "normalize": True},
@@ -163,7 +163,7 @@ def test_periods_of_a_text_log(spark, orders, tmp_path):
     sellers = tables["diversion_units"].set_index(["diversion_unit", "period"])
     assert_map(sellers, "metrics", totals(during, ["seller", "week", "buyer"]).groupby(["seller", "week"]).sum())
     assert_map(sellers.droplevel("period"), "earlier", totals(before, ["seller", "buyer"]).groupby("seller").sum())
-    assert facts.checks[0]["check"] == "unmatched"
+    assert metadata.checks[0]["check"] == "unmatched"
 
 
 def test_three_tidy_files_with_awkward_values(spark, tmp_path):
@@ -183,7 +183,7 @@ def test_three_tidy_files_with_awkward_values(spark, tmp_path):
         9007199254740992,1.5,3,
         9007199254740992,1.5,3,
         9007199254740993,,4,2"""
-    facts, tables = read(
+    metadata, tables = read(
         spark,
         {
             "edges": {
@@ -223,7 +223,7 @@ def test_three_tidy_files_with_awkward_values(spark, tmp_path):
         ["9007199254740992", None, None, {"spend (USD)": 1.5, "n": None}, {}, {"exposure": 3}, {}, {}],
         ["9007199254740993", None, None, {"spend (USD)": None, "n": 2}, {}, {"exposure": 4}, {}, {}],
     ]
-    assert (facts.control, facts.arms, facts.checks) == ("control", ("treated",), ())
+    assert (metadata.control, metadata.arms, metadata.checks) == ("control", ("treated",), ())
 
 
 def test_doses_a_population_and_a_window_in_another_zone(spark, tmp_path):
@@ -246,7 +246,7 @@ def test_doses_a_population_and_a_window_in_another_zone(spark, tmp_path):
     zone = spark.conf.get("spark.sql.session.timeZone")
     spark.conf.set("spark.sql.session.timeZone", "Asia/Tokyo")
     try:
-        facts, tables = read(spark, conf)
+        metadata, tables = read(spark, conf)
     finally:
         spark.conf.set("spark.sql.session.timeZone", zone)
     assert tables["edges"].values.tolist() == [["edges", "a", "s", "2026-03-01", 1.0]]
@@ -255,17 +255,17 @@ def test_doses_a_population_and_a_window_in_another_zone(spark, tmp_path):
         ["a", "2026-03-01", {"y": 2}],
         ["b", "2026-03-01", {"y": None}],
     ]
-    assert (facts.control, facts.arms, facts.checks[0]["value"]) == (None, (), 1)
+    assert (metadata.control, metadata.arms, metadata.checks[0]["value"]) == (None, (), 1)
 
 
 def test_a_ready_exposure_on_events(spark, tmp_path):
     source = write(tmp_path, "events.csv", "unit,e,y,land\na,0.5,1,DE\na,0.5,2,DE\nb,0,4,")
     outcomes = {"source": source, "outcome_unit": "unit", "exposure": "e", "segments": ["land"]}
-    facts, tables = read(spark, {"outcomes": {**outcomes, "metrics": {"y": {"sum": "y"}}}})
+    metadata, tables = read(spark, {"outcomes": {**outcomes, "metrics": {"y": {"sum": "y"}}}})
     assert tables["edges"].empty
     assert tables["diversion_units"].empty
     assert sorted(tables["outcomes"][["outcome_unit", "exposure", "metrics", "segments"]].values.tolist()) == [
         ["a", 0.5, {"y": 3}, {"land": "DE"}],
         ["b", 0.0, {"y": 4}, {"land": "(missing)"}],
     ]
-    assert [check["check"] for check in facts.checks] == ["segments_from_events"]
+    assert [check["check"] for check in metadata.checks] == ["segments_from_events"]

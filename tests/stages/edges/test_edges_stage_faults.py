@@ -5,7 +5,8 @@ from reading_support import faults, only, read, write
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.loading import load_settings
-from bipartite_spark.stages.edges.windows import timing_checks
+from bipartite_spark.stages.blocks import SourceBlocks
+from bipartite_spark.stages.edges.window_checks import timing_checks
 
 
 def experiment(folder, edges="b,s\nb1,s1", arms="s,z\ns1,1\ns2,0", outcomes="b,y\nb1,1", **changes):
@@ -152,4 +153,4 @@ def test_labels_that_are_not_arms(spark, tmp_path, labels, message):
 def test_a_graph_from_during_the_test_gets_a_warning(tmp_path, until, warned):
     windows = {"edges__window": ["2026-02-01", until], "outcomes__window": ["2026-03-01", None]}
     settings = load_settings({"name": "test", **experiment(tmp_path, edges__time="t", outcomes__time="t", **windows)})
-    assert [check["check"] for check in timing_checks(settings)] == ["windows"] * warned
+    assert [check["check"] for check in timing_checks(SourceBlocks.of(settings))] == ["windows"] * warned
