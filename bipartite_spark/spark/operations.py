@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from pyspark.sql import Column, DataFrame, GroupedData, SparkSession
+from pyspark.sql import Column, DataFrame, GroupedData, SparkSession, Window
 from pyspark.sql import functions as F
 
-from bipartite_spark.spark import machine
 from bipartite_spark.spark.session import embedded_engine
 
 _FENCE = "_bipartite_fence"
@@ -43,10 +42,21 @@ def can_checkpoint(spark: SparkSession) -> bool:
     return True
 
 
-def shuffled_by(rows: DataFrame, *keys: str | Column) -> DataFrame:
-    """The rows, with those that agree in the keys in one partition."""
-    # Spark does best when it chooses the number of partitions. Sail 0.7, given no number, makes one.
-    return rows.repartition(machine.cores(), *keys) if embedded_engine(rows.sparkSession) else rows.repartition(*keys)
+def sorted_by_hash(rows: DataFrame, hashed: str) -> DataFrame:
+    """The rows for a Python task that needs each key's rows together: shuffled by a hash, and sorted by it.
+
+    Args:
+        rows: What to shuffle.
+        hashed: A column of 64-bit hashes.
+
+    Returns:
+        The rows, perhaps with one more column. Give them to the task as they are.
+    """
+    if not embedded_engine(rows.sparkSession):
+        return rows.repartition(hashed).sortWithinPartitions(hashed)
+    # Sail 0.7 drops a sort that feeds a Python task, but keeps that of a window whose value the task is given.
+    by_leading_bits = Window.partitionBy(F.shiftright(hashed, 54)).orderBy(hashed)
+    return rows.withColumn(_FENCE, F.row_number().over(by_leading_bits))
 
 
 def grouped(rows: DataFrame, *keys: str, shuffle_first: str | None = None) -> GroupedData:

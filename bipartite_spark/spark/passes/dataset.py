@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.spark.operations import shuffled_by
+from bipartite_spark.spark.operations import sorted_by_hash
 from bipartite_spark.spark.passes import payloads
 from bipartite_spark.spark.passes import tasks as steps
 from bipartite_spark.spark.passes.batches import (
@@ -118,7 +118,7 @@ class SparkDataset:
         rows = self._units.select(*unit_columns(self.layout, frozenset().union(*(step.reads for step in passes))))
         # Only the passes that read outcomes add anything up within a unit.
         if self.layout.periods and any("outcomes" in step.reads for step in passes):
-            return shuffled_by(rows, "key").sortWithinPartitions("key")
+            return sorted_by_hash(rows, "key")
         return rows
 
     def _addresses(self, passes: Sequence[Pass]) -> int:

@@ -15,7 +15,7 @@ import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.spark.operations import shuffled_by
+from bipartite_spark.spark.operations import sorted_by_hash
 
 _VALUES_AT_ONCE = 2_000_000
 _UNITS_IN_A_BATCH = 20_000
@@ -40,7 +40,7 @@ class UnitAggregation:
         columns |= {name: f"array<{kinds[of]}>" for name, (of, _) in self.lists.items()}
         # A number sorts much faster than text.
         hashed = rows.withColumn(_HASH, F.xxhash64(*self.keys))
-        together = shuffled_by(hashed, _HASH).sortWithinPartitions(_HASH)
+        together = sorted_by_hash(hashed, _HASH)
         return together.mapInArrow(self._task, ", ".join(f"{name} {kind}" for name, kind in columns.items()))
 
     def _task(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -67,10 +67,13 @@ class UnitAggregation:
 def _whole_units(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     """Rows that are sorted by their hash, in tables that end only where the hash changes."""
     waiting: list[pa.RecordBatch] = []
-    values = 0
+    values, last_hash = 0, np.iinfo(np.int64).min
     for batch in (batch for batch in batches if batch.num_rows):
         values += batch.num_rows * batch.num_columns
         hashes = batch.column(_HASH).to_numpy()
+        if hashes[0] < last_hash or (hashes[1:] < hashes[:-1]).any():
+            raise RuntimeError("The engine did not sort the rows, so a unit's sums would be split.")
+        last_hash = hashes[-1]
         if values >= _VALUES_AT_ONCE and (end := int(np.searchsorted(hashes, hashes[-1]))):
             yield pa.Table.from_batches([*waiting, batch.slice(0, end)])
             waiting, values, batch = [], 0, batch.slice(end)

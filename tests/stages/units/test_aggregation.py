@@ -47,6 +47,18 @@ def test_a_task_holds_few_rows_at_once_and_keeps_apart_keys_with_one_hash(visits
     assert_gathered(pd.concat(pieces), visits)
 
 
+def test_rows_that_the_engine_left_unsorted_stop_the_task(visits):
+    batches = pa.Table.from_pandas(visits.assign(hash_of_keys=visits.buyer.astype(int))).to_batches(50)
+    with pytest.raises(RuntimeError, match="did not sort"):
+        list(WEIGHTS._task(iter(batches)))
+
+
+def test_a_unit_has_one_row_when_its_task_takes_the_rows_in_several_parts(spark):
+    rows = spark.range(1_000_000).selectExpr("string(id % 1000) buyer", "'1' week", "id seller", "1d weight")
+    found = WEIGHTS.of(rows).selectExpr("squares", "size(sellers) links").toPandas()
+    assert found.values.tolist() == [[1000, 1000]] * 1000
+
+
 def test_two_graphs_with_clusters_and_sellers_outside_the_test(spark):
     random = np.random.default_rng(1)
     before, during = (
