@@ -115,7 +115,8 @@ def make_assignment(settings: Settings, spark: SparkSession, progress: Progress 
             materialize = _materializer(spark)
             inputs, units = _earlier_data(settings, spark, asked, materialize)
         with progress("assign"):
-            drawn = materialize("assignments", draw_assignment(inputs, units, design, asked, settings))
+            rows = draw_assignment(inputs.diversion_units, units, design, asked, settings.inference.seed)
+            drawn = materialize("assignments", rows)
             return drawn if store is None else own_columns("assignments", _stored_once(drawn, settings, store))
 
 

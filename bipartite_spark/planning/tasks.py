@@ -21,7 +21,6 @@ from bipartite_spark.planning.comparison import DesignEvaluation, evaluate_desig
 from bipartite_spark.planning.designs import design_of
 from bipartite_spark.planning.graph import Graph
 from bipartite_spark.planning.power import History, default_draws
-from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import PlanSettings
 from bipartite_spark.settings.limits import enforce
 from bipartite_spark.spark.passes import payloads
@@ -108,15 +107,17 @@ def _evaluate_in_task(
     yield position, evaluate_design(name, design, graph, history, options, plan.draws or default_draws(layout.links))
 
 
-def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: PlanSettings, settings: Settings) -> DataFrame:
+def draw_assignment(
+    diversion_units: DataFrame, units: UnitTable, name: str, plan: PlanSettings, seed: int
+) -> DataFrame:
     """Draw the assignment, in one task.
 
     Args:
-        inputs: Its `diversion_units` list every unit to assign.
+        diversion_units: The table of that name, with every unit to assign.
         units: The `units` table of the earlier data, for the graph.
         name: The design's name.
         plan: The settings block `plan`.
-        settings: For the seed of the clustering and of the draw.
+        seed: The seed of the clustering and of the draw.
 
     Returns:
         The rows of `assignments`, not yet computed.
@@ -124,7 +125,8 @@ def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: PlanSetti
     Raises:
         InputError: The graph has more edges than one task may cluster.
     """
-    listed = inputs.diversion_units.select("diversion_unit", diversion_key(settings.assignment).alias("link_keys"))
+    # The units were built without an assignment, so their links have these keys.
+    listed = diversion_units.select("diversion_unit", diversion_key(assignment=None).alias("link_keys"))
     links = units.rows.select(
         F.xxhash64("outcome_unit").alias("unit"), F.inline(F.arrays_zip("link_keys", "link_weights"))
     )
@@ -135,7 +137,7 @@ def draw_assignment(inputs: Inputs, units: UnitTable, name: str, plan: PlanSetti
         links = links.groupBy("link_keys").agg(F.lit(0).alias("unit"), F.sum("link_weights").alias("link_weights"))
     links = links.select(F.lit(None).cast("string").alias("diversion_unit"), "link_keys", "unit", "link_weights")
     rows = listed.select("*", F.lit(0).alias("unit"), F.lit(0.0).alias("link_weights")).union(links).repartition(1)
-    return rows.mapInPandas(partial(_draw, name, plan, settings.inference.seed), schema("assignments"))
+    return rows.mapInPandas(partial(_draw, name, plan, seed), schema("assignments"))
 
 
 def _draw(name: str, plan: PlanSettings, seed: int, batches: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
