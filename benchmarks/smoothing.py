@@ -1,4 +1,4 @@
-"""Error and coverage of the mean slope of `gam` and `dd_gam`, where exposure clumps and where the response bends.
+"""Error, coverage and width for the mean slope of `gam` and `dd_gam`, where exposure clumps or the response bends.
 
     python benchmarks/smoothing.py [--draws 200]
 
@@ -78,11 +78,11 @@ def main(draws: int) -> None:
     rows = pd.DataFrame([row for name in CASES for draw in range(draws) for row in draw_rows(name, draw)])
     rows["squared_error"] = (rows.estimate - rows.truth) ** 2
     rows["covers"] = (rows.ci_low <= rows.truth) & (rows.truth <= rows.ci_high)
-    means = rows.groupby(["case", "estimator"], sort=False)[["squared_error", "covers"]].mean()
-    cells = means.apply(lambda row: f"{row.squared_error**0.5:.2f} / {100 * row.covers:.1f}", axis=1)
-    click.echo(
-        f"Root mean squared error / coverage\n{cells.unstack().loc[list(CASES), list(OPTIONS.estimators)].to_string()}"
-    )
+    rows["width"] = rows.ci_high - rows.ci_low
+    found = rows.groupby(["case", "estimator"]).agg({"squared_error": "mean", "covers": "mean", "width": "median"})
+    cells = found.apply(lambda row: f"{row.squared_error**0.5:.2f} / {100 * row.covers:.0f} / {row.width:.2f}", axis=1)
+    click.echo("Root mean squared error / coverage / median width")
+    click.echo(cells.unstack().loc[list(CASES), list(OPTIONS.estimators)].to_string())
 
 
 if __name__ == "__main__":

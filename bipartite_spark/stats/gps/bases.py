@@ -38,6 +38,8 @@ class Term:
     """The matrix S of a penalty β'Sβ on the term's coefficients."""
     is_tuned: bool = False
     """Whether the data choose a multiple of the penalty. A basis has two such terms, exposure's last, or none."""
+    multiple: float | None = None
+    """The multiple that was chosen, and that `penalty` now includes."""
     is_shrunk: bool = False
     """Whether the coefficient of this one column is shrunk towards zero, as far as the data allow."""
 
@@ -73,7 +75,7 @@ class Basis:
         tuned = [(place, term) for place, term in enumerate(terms) if term.is_tuned]
         for (place, term), multiple in zip(tuned, multiples, strict=True):
             assert term.penalty is not None
-            terms[place] = replace(term, penalty=multiple * term.penalty, is_tuned=False)
+            terms[place] = replace(term, penalty=multiple * term.penalty, is_tuned=False, multiple=multiple)
         return Basis(tuple(terms))
 
     def penalty(self, further_columns: int) -> Array:

@@ -93,6 +93,14 @@ class LinearEstimates(ABC):
         """The textbook variance of weighted least squares, where there is one."""
         return None
 
+    def smoothing_allowance(self) -> tuple[Array, Array]:
+        """What the intervals must allow for the bias of smoothing. By default, nothing.
+
+        Returns:
+            A factor of at least 1 on the variance, by target; and a bias, by target and then by metric.
+        """
+        return np.ones(len(self.targets)), np.zeros(self.values.shape)
+
 
 @dataclass(frozen=True)
 class NoAnswer:

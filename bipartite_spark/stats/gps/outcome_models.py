@@ -18,7 +18,13 @@ from bipartite_spark.stats.gps.linear import CURVE, Influence, LinearEstimates, 
 from bipartite_spark.stats.gps.scores import ExposureModel, Scores
 from bipartite_spark.stats.numerics.arrays import Array, product
 from bipartite_spark.stats.numerics.regression import Regression
-from bipartite_spark.stats.numerics.smoothing import choose_multiples, reml_scores, shrinkage
+from bipartite_spark.stats.numerics.smoothing import (
+    choose_multiples,
+    compare_with_reference,
+    lighter_multiples,
+    reml_scores,
+    shrinkage,
+)
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 
 
@@ -173,6 +179,7 @@ class OutcomeModel:
             note=note,
             model=self,
             fit=fit,
+            contrasts=contrasts,
             unshrunk=unshrunk,
             coefficients=coefficients / scale[:, None],
             unit_variance=level / moments.weight + (solved * (fit.input_scatter @ solved)).sum(axis=0),
@@ -185,6 +192,8 @@ class OutcomeFit(LinearEstimates):
 
     model: OutcomeModel
     fit: Regression
+    contrasts: Array
+    """From the slopes of `fit` to the targets. A point of the curve also adds the metric's mean."""
     unshrunk: Array
     """The values of `fit`. Influence is theirs, so that an interval does not take a shrunk term as known to be zero."""
     coefficients: Array
@@ -226,6 +235,24 @@ class OutcomeFit(LinearEstimates):
         """The textbook variance of weighted least squares, by target and then by metric."""
         noise = np.maximum(np.diag(self.fit.residual_scatter), 0) / (self.rows - self.parameters)
         return np.outer(self.unit_variance, noise)
+
+    def smoothing_allowance(self) -> tuple[Array, Array]:
+        """Solve again with lighter penalties on exposure's spline, if the data chose its penalty, and compare."""
+        basis, fit = self.model.basis, self.fit
+        tuned = [(term.multiple, place) for term, place in basis.placed if term.multiple]
+        if not tuned:
+            return super().smoothing_allowance()
+        chosen, spline = tuned[-1]
+        variance_of_means = np.array([target.effect == CURVE for target in self.targets]) / fit.moments.weight
+        values, variances = [], []
+        for multiple in lighter_multiples(chosen):
+            penalty = basis.penalty(len(fit.moments.mean) - basis.width)
+            penalty[spline, spline] *= multiple / chosen
+            lighter = Regression.solve(fit.moments, fit.inputs, fit.targets, penalty)
+            solved = lighter.inverse @ self.contrasts.T
+            values.append(self.contrasts @ lighter.slopes)
+            variances.append(variance_of_means + (solved * (fit.input_scatter @ solved)).sum(axis=0))
+        return compare_with_reference(np.array(values), np.array(variances))
 
 
 def _counterfactual(term: Term, scores: Scores, target: Target) -> Array:

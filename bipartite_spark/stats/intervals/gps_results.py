@@ -82,6 +82,7 @@ class GpsResults:
             for estimate, replicates in zip(wanted, drawn, strict=True):
                 estimate.replicates = replicates
         for estimate in estimates:
+            estimate.allow_for_smoothing()
             _add_row(rows, estimate, layout, options)
         if layout.has_graph and self.segments and options.inference.interval == "network":
             rows.summarise("shock_variance", dict(zip(layout.metrics, self.noise.shock, strict=True)))

@@ -51,6 +51,22 @@ class Estimate:
     replicates: Array | None = None
     no_interval: str | None = None
     """Why the estimate's spread is not known."""
+    variance_ratio: float = 1.0
+    bias: float = 0.0
+    """These two are the fit's `smoothing_allowance`."""
+
+    def allow_for_smoothing(self) -> None:
+        """Widen the variance and any replicates to `variance_ratio`·variance + `bias`². Call it once."""
+        if self.variance_ratio == 1 and self.bias == 0:
+            return
+        self.variance = self.variance_ratio * self.variance + self.bias**2
+        if self.replicates is None:
+            return
+        drawn = self.replicates[np.isfinite(self.replicates)]
+        if len(drawn) > 1 and drawn.var() > 0:
+            # About the median, so that both ends of a percentile interval move outwards.
+            centre, stretch = np.median(drawn), np.sqrt(self.variance_ratio + self.bias**2 / drawn.var(ddof=1))
+            self.replicates = centre + stretch * (self.replicates - centre)
 
     def interval(self, options: Options) -> tuple[float, float, float, float]:
         """The standard error, the two ends and the p-value."""
@@ -68,9 +84,12 @@ class Estimate:
 
 def without_spread(fit: LinearEstimates) -> Iterator[tuple[tuple[int, int], Estimate]]:
     """A fit's estimates before their spread is known, each with its place in `fit.values`."""
+    ratios, biases = fit.smoothing_allowance()
     for (row, column), value in np.ndenumerate(fit.values):
         metric, target = fit.metrics[column], fit.targets[row]
-        yield (row, column), Estimate(fit.estimator, fit.segment, metric, target, value, fit.rows, fit.note)
+        estimate = Estimate(fit.estimator, fit.segment, metric, target, value, fit.rows, fit.note)
+        estimate.variance_ratio, estimate.bias = float(ratios[row]), float(biases[row, column])
+        yield (row, column), estimate
 
 
 def with_spread(

@@ -22,6 +22,12 @@ MULTIPLES = 10.0 ** np.arange(9)
 _EVIDENCE_FOR_CURVATURE = 6.0
 """Curvature in exposure must lower the score by this. Else noise in a clump of exposures would set the mean slope."""
 
+_UNDERSMOOTHING = 100.0
+"""The reference fit pays at most the chosen penalty divided by this, and at most the default."""
+
+_MOST_VARIANCE_RATIO = 16.0
+"""The reference fit may be four times as noisy as the chosen one. Beyond that it reads slopes off jitter in a clump."""
+
 
 def reml_scores(scatter: Array, penalty: Array, freedom: float, total: Array) -> Array:
     """The REML score of each outcome at each pair of `MULTIPLES`.
@@ -84,3 +90,28 @@ def choose_multiples(scores: Array) -> tuple[float, float]:
     handicap = np.append(np.full(len(MULTIPLES) - 1, _EVIDENCE_FOR_CURVATURE), 0.0)
     of_prediction, of_exposure = np.unravel_index(np.argmin(scores + handicap), scores.shape)
     return float(MULTIPLES[of_prediction]), float(MULTIPLES[of_exposure])
+
+
+def lighter_multiples(chosen: float) -> Array:
+    """The multiples that a reference fit may have: from the lightest, by factors of ten, to the `chosen` one."""
+    lightest = min(chosen / _UNDERSMOOTHING, MULTIPLES[0])
+    return chosen / 10.0 ** np.arange(round(np.log10(chosen / lightest)), -1, -1)
+
+
+def compare_with_reference(values: Array, variances: Array) -> tuple[Array, Array]:
+    """Measure smoothing bias against the least smoothed fit that is not too noisy, target by target.
+
+    REML suits the curve as a whole, and leaves a bias in the mean slope that can be many standard errors. Less
+    smoothing trades that bias for variance, which an interval can measure (undersmoothing; Hall 1992).
+
+    Args:
+        values: The estimates, by each of `lighter_multiples`, target and metric. The chosen fit is the last.
+        variances: Their variances under noise of variance 1, by multiple and target.
+
+    Returns:
+        The reference's variance over the chosen fit's, at least 1, by target; and the chosen estimate less the
+        reference's, by target and metric.
+    """
+    ratios = np.divide(variances, variances[-1], out=np.ones_like(variances), where=variances[-1] > 0)
+    reference, targets = np.argmax(ratios <= _MOST_VARIANCE_RATIO, axis=0), np.arange(ratios.shape[1])
+    return np.maximum(ratios[reference, targets], 1), values[-1] - values[reference, targets]

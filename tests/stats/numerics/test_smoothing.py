@@ -9,12 +9,15 @@ from pygam import l, s
 from scipy.linalg import block_diag
 from stats_support import effect, findings
 
+from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.simulate.worlds import paper
-from bipartite_spark.stats.analysis import fit_exposure_models
+from bipartite_spark.stats.analysis import analyse, fit_exposure_models
 from bipartite_spark.stats.engine.from_arrays import observational
 from bipartite_spark.stats.engine.passes import execute
 from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.gps.estimates import gps_points
+from bipartite_spark.stats.gps.linear import LinearEstimates
+from bipartite_spark.stats.gps.outcome_models import OutcomeFit
 from bipartite_spark.stats.intervals.refit import Cells
 from bipartite_spark.stats.numerics.splines import Spline
 from bipartite_spark.stats.options import Options
@@ -141,6 +144,47 @@ def test_under_a_logarithmic_response_gam_finds_the_mean_slope_that_a_line_misse
     line, gam = errors(EXPOSURES["heavy-tailed"], lambda e: 20 * np.log1p(e), lambda e: 20 / (1 + e))
     assert line > 5
     assert gam < 0.7
+
+
+def intervals(exposures, response, estimators, draws):
+    """For each draw, its exposures and each estimator's row for the mean slope."""
+    options = Options(estimators, inference=Inference(replicates=0), curves=False, checks=False)
+    for draw in range(draws):
+        random = np.random.default_rng(draw)
+        exposure, covariate = exposures(random), random.normal(size=2000)
+        outcome = response(exposure) + covariate + random.normal(0, 5, 2000)
+        yield exposure, analyse(observational(exposure, {"y": outcome}, {"x": covariate}), options).estimates
+
+
+@pytest.mark.parametrize(("estimator", "line", "bend"), [("gam", 10, 2), ("dd_gam", 10, 2), ("gam", 0, 20)])
+def test_the_interval_holds_the_mean_slope_of_a_response_that_bends(estimator, line, bend):
+    """Without the allowance for smoothing, fewer than half do."""
+    draws = intervals(EXPOSURES["heavy-tailed"], lambda e: line * e + bend * np.log1p(e), (estimator,), 40)
+    covers = [row["ci_low"] <= np.mean(line + bend / (1 + exposure)) <= row["ci_high"] for exposure, (row,) in draws]
+    assert np.mean(covers) >= 0.9
+
+
+def test_jitter_in_two_clumps_of_exposure_leaves_the_interval_near_a_straight_lines():
+    """The interval of a fit at pygam's default penalty is 50 times as wide."""
+    for _, rows in intervals(EXPOSURES["0 or 1 with jitter"], lambda e: 10 * e, ("tsls", "gam"), 10):
+        width = {row["estimator"]: row["ci_high"] - row["ci_low"] for row in rows}
+        assert width["gam"] < 2 * width["tsls"]
+
+
+@pytest.mark.parametrize("interval", ["network", "analytic", "bootstrap", "parametric", "refit"])
+def test_the_allowance_for_smoothing_widens_every_kind_of_interval_and_moves_no_estimate(interval, monkeypatch):
+    random = np.random.default_rng(0)
+    exposure = random.lognormal(0, 1, 500)
+    data = observational(exposure, {"y": 10 * exposure + 2 * np.log1p(exposure) + random.normal(0, 5, 500)}, {})
+    widened = findings(data, ["gam"], interval=interval, replicates=40)
+    monkeypatch.setattr(OutcomeFit, "smoothing_allowance", LinearEstimates.smoothing_allowance)
+    plain = findings(data, ["gam"], interval=interval, replicates=40)
+    for after, before in [(widened.estimates, plain.estimates), (widened.dose_response, plain.dose_response)]:
+        assert len(after) > 0
+        np.testing.assert_array_equal(after.estimate, before.estimate)
+        assert (after.ci_low < before.ci_low).all()
+        assert (after.ci_high > before.ci_high).all()
+    assert effect(widened).std_error["gam"] > 1.5 * effect(plain).std_error["gam"]
 
 
 def test_each_metric_has_its_own_smoothing_whatever_its_scale_and_its_neighbours():
