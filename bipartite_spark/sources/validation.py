@@ -14,7 +14,7 @@ from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault
-from bipartite_spark.spark.operations import any_of, fenced
+from bipartite_spark.spark.operations import any_of, fenced, raising_where
 
 _TRIPWIRE = "BIPARTITE_BAD_ROW"
 
@@ -60,11 +60,7 @@ class Validator:
         if self.counting:
             self._seen.append((rows, rules))
             return fenced(rows)
-        broken = any_of([rule.broken for rule in rules])
-        # Sail 0.7 would trip on an empty batch, which a Delta table with deletion vectors gives. A filter drops those.
-        rows = fenced(rows)
-        # So a rule sees every row that reaches it and no other, and a column that many rules name is computed once.
-        return fenced(fenced(rows).where(F.when(broken, F.raise_error(_TRIPWIRE).cast("string")).isNull()))
+        return raising_where(rows, any_of([rule.broken for rule in rules]), _TRIPWIRE)
 
     def faults(self) -> list[Fault]:
         """Count the rows that break each rule given to `check` while counting. Each broken rule is one fault."""

@@ -26,11 +26,24 @@ def fenced(rows: DataFrame) -> DataFrame:
     return rows.withColumn(_FENCE, F.monotonically_increasing_id()).where(F.col(_FENCE) >= 0).drop(_FENCE)
 
 
+def raising_where(rows: DataFrame, broken: Column, message: str) -> DataFrame:
+    """The same rows. An action on them fails with the message if any meets the condition, whatever filters follow."""
+    if embedded_engine(rows.sparkSession):
+        # Sail 0.7 would raise on an empty batch, which a Delta table with deletion vectors gives. A filter drops those.
+        return fenced(fenced(fenced(rows)).where(F.when(broken, F.raise_error(message).cast("string")).isNull()))
+    # Spark analyses the whole plan again at each step, so it gets few. Naming a non-deterministic function keeps later
+    # filters and joins behind this one, and naming such a column keeps the other columns' expressions out of it.
+    parts = F.col(_FENCE).cast("string"), F.monotonically_increasing_id().cast("string")
+    error = F.raise_error(F.concat(F.lit(message), F.substring(F.concat(*parts), 1, 0)))
+    numbered = rows.withColumn(_FENCE, F.monotonically_increasing_id())
+    return numbered.where(F.when(broken, error.cast("boolean")).otherwise(True)).drop(_FENCE)
+
+
 def checkpointed(rows: DataFrame) -> DataFrame:
     """The rows, computed now and held by the session."""
     # Sail 0.7 would take a checkpoint that is partitioned by two columns for one partitioned by the first alone,
     # once the second is left out. A later aggregate or join then counts a key once in each partition.
-    return fenced(rows).localCheckpoint()
+    return (fenced(rows) if embedded_engine(rows.sparkSession) else rows).localCheckpoint()
 
 
 def can_checkpoint(spark: SparkSession) -> bool:
