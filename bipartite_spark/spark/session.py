@@ -8,6 +8,7 @@ from __future__ import annotations
 import logging
 import os
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING
@@ -47,6 +48,20 @@ def start_spark(conf: Mapping[str, str] | None = None) -> SparkSession:
     return _local.session
 
 
+@contextmanager
+def _not_a_doctest() -> Iterator[None]:
+    """Under `python -c`, Connect's client takes its first import for a doctest and exits, unless there is a prompt."""
+    if hasattr(sys, "ps1"):
+        yield
+        return
+    sys.ps1 = ""
+    try:
+        yield
+    finally:
+        del sys.ps1
+
+
+@_not_a_doctest()
 def start_embedded() -> SparkSession:
     """A session on the embedded engine, which lasts as long as the process."""
     global _embedded
@@ -153,6 +168,7 @@ def _allow_deep_plans() -> None:
         lift(True)
 
 
+@_not_a_doctest()
 def _found() -> SparkSession | None:
     require_pyspark()
     from pyspark.errors import PySparkRuntimeError

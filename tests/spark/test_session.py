@@ -76,6 +76,13 @@ def test_the_embedded_engine_is_on_loopback_and_passes_no_settings_to_children(s
     assert "SAIL_EXECUTION__CHECKPOINT__PATH" not in os.environ
 
 
+@pytest.mark.only_on("embedded")
+def test_a_program_without_a_file_can_start_the_embedded_engine(tmp_path):
+    program = "import bipartite_spark as bp; bp.load('.', 'badge')"
+    done = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert "holds no result of 'badge'" in done.stderr
+
+
 @pytest.mark.only_on("spark")
 def test_the_local_session_is_private_and_its_workers_are_single_threaded(spark):
     def environment(_):
