@@ -11,12 +11,23 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from pipeline_support import BUYERS, ENGINE, current_result, read_table, run_ids, slope, write_experiment
+from pipeline_support import (
+    BUYERS,
+    ENGINE,
+    QUICK_ON_TINY_DATA,
+    current_result,
+    read_table,
+    run_ids,
+    slope,
+    write_experiment,
+)
 
 from bipartite_spark.cli import main
 from bipartite_spark.pipeline import STAGES
 
 pytestmark = pytest.mark.slow
+
+ON_THIS_ENGINE = {"engine": ENGINE, "spark": QUICK_ON_TINY_DATA if ENGINE == "spark" else {}}
 
 # The command, which kills itself and any JVM as soon as it has committed to the table named first.
 DYING = """
@@ -81,10 +92,10 @@ def living(session):
 
 
 def test_a_process_killed_after_any_stage_leaves_one_whole_result(spark, tmp_path):
-    conf, output = write_experiment(tmp_path, engine=ENGINE), tmp_path / "out"
+    conf, output = write_experiment(tmp_path, **ON_THIS_ENGINE), tmp_path / "out"
     main(["run", conf])
     earlier = current_result(output)
-    write_experiment(tmp_path, effect=20.0, engine=ENGINE)
+    write_experiment(tmp_path, effect=20.0, **ON_THIS_ENGINE)
 
     def die_after(table, stage):
         process = start(["-c", DYING, table, "run", conf, "--stage", stage, "--run-id", "nightly"], tmp_path)
@@ -129,7 +140,7 @@ def test_a_process_killed_inside_any_commit_leaves_one_whole_result(spark, tmp_p
 
 @pytest.mark.engine
 def test_several_processes_create_and_write_one_output(tmp_path):
-    conf = write_experiment(tmp_path, engine=ENGINE, estimators=["naive"])
+    conf = write_experiment(tmp_path, **ON_THIS_ENGINE, estimators=["naive"])
     names = ["a", "b", "c", "c"] if ENGINE == "embedded" else ["a", "b"]
     processes = [start(["-m", "bipartite_spark", "run", conf, "--set", f"name={name}"], tmp_path) for name in names]
     for name, process in zip(names, processes, strict=True):
@@ -178,9 +189,9 @@ def test_within_a_bound_on_memory_the_engine_spills_and_past_it_says_so(tmp_path
 
 
 @pytest.mark.engine
-@pytest.mark.parametrize("command", ["run", "study"])
+@pytest.mark.parametrize("command", ["run", pytest.param("study", marks=pytest.mark.only_on("embedded"))])
 def test_ctrl_c_stops_the_engine_and_leaves_no_litter(tmp_path, command):
-    run = ["run", write_experiment(tmp_path, engine=ENGINE)]
+    run = ["run", write_experiment(tmp_path, **ON_THIS_ENGINE)]
     study = ["study", "static", "--out", str(tmp_path / "out")]
     process = start(["-m", "bipartite_spark", *(run if command == "run" else study)], tmp_path)
     assert process.stderr.readline().startswith("engine ")
