@@ -10,10 +10,14 @@ from deltalake import DeltaTable
 ENGINE = os.environ.get("BIPARTITE_TEST_ENGINE", "embedded")
 QUICK_ON_TINY_DATA = {
     "spark.driver.memory": "3g",
-    "spark.driver.defaultJavaOptions": "-XX:+UseSerialGC -Xms2g -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
+    "spark.driver.defaultJavaOptions": "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote "
+    "-XX:+UseSerialGC -Xms2g -XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=512m",
     "spark.sql.shuffle.partitions": "2",
     "spark.sql.constraintPropagation.enabled": "false",
     "spark.sql.ui.explainMode": "simple",
+    "spark.python.daemon.module": "warm_daemon",
+    "spark.executorEnv.PYTHONPATH": os.path.dirname(os.path.abspath(__file__)),
+    "spark.sql.icu.caseMappings.enabled": "false",
     # Compiling each query would take longer than running it. The tests of spark-submit and Connect do compile them.
     "spark.sql.codegen.wholeStage": "false",
     "spark.sql.codegen.factoryMode": "NO_CODEGEN",
