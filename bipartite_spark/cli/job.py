@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import gc
 import logging
+import os
 import re
 import signal
 import threading
@@ -14,7 +15,7 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any, Literal
 
 import click
@@ -57,6 +58,7 @@ class Job:
         self.out = Console(highlight=False, markup=False, emoji=False)
         self._progress = Console(stderr=True, highlight=False, markup=False, emoji=False, quiet=quiet)
         self._settings: Settings | None = None
+        self.clean_up = ExitStack()
 
     def settings(
         self, conf: str, overrides: Sequence[str] = (), purpose: Literal["run", "plan"] = "run", stores: bool = True
@@ -79,8 +81,18 @@ class Job:
         if session.is_own(spark):
             _quieten_libraries()
             if threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGINT, _interrupt)
+                handler = self._exit_at_once if session.embedded_engine(spark) else _interrupt
+                self.clean_up.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, handler))
         return spark
+
+    def _exit_at_once(self, *_: Any) -> None:
+        """Ctrl-C on the embedded engine, whose tasks run in this process and end only with it. A kill is safe."""
+        from bipartite_spark.spark.session import stop_session
+
+        stop_session()
+        self._progress.show_cursor()
+        click.echo("\nInterrupted.", err=True)
+        os._exit(1)
 
     @contextmanager
     def step(self, name: str) -> Iterator[None]:
@@ -110,7 +122,7 @@ def job(prints_json: bool = False) -> Iterator[Job]:
     log, handler = logging.getLogger("bipartite_spark"), _Sayer(work)
     log.addHandler(handler)
     try:
-        with warnings.catch_warnings(), _collecting_rarely():
+        with work.clean_up, warnings.catch_warnings(), _collecting_rarely():
             warnings.filterwarnings("ignore", module=r"pyspark\.")
             yield work
     except (click.ClickException, click.exceptions.Exit):
@@ -170,7 +182,7 @@ def _quieten_libraries() -> None:
 
 
 def _interrupt(*_: Any) -> None:
-    """Ctrl-C. The engine goes first, so that no thread is left waiting for a job."""
+    """Ctrl-C on a local Spark. The JVM goes first, so that no thread is left waiting for a job."""
     from bipartite_spark.spark.session import stop_session
 
     stop_session()
