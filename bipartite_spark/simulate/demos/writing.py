@@ -15,7 +15,7 @@ DEMOS = ("experiment", "events", "reviews", "dynamic")
 """Each is a module beside this one, with a function `write_NAME_demo(folder)`."""
 
 
-def write_demo(name: str, folder: Path) -> Demo:
+def write_demo(name: str, folder: str | Path) -> Demo:
     """Write a demo's logs and its `config.yaml`. They are the same every time.
 
     Args:
@@ -38,6 +38,7 @@ def write_demo(name: str, folder: Path) -> Demo:
     """
     if name not in DEMOS:
         raise InputError(Fault("demo", f"there is none called {name!r}", f"Choose one of {', '.join(DEMOS)}."))
+    folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     write = getattr(import_module(f"{__package__}.{name}"), f"write_{name}_demo")
     return write(folder)
