@@ -17,7 +17,7 @@ _CATEGORY = "Garden & Pets"
 _FIRST_DAY, _DAY = 1_262_304_000, 86_400
 
 
-def write_reviews(folder: Path, seed: int = 0) -> dict[str, Any]:
+def write_reviews(folder: str | Path, seed: int = 0) -> dict[str, Any]:
     """Write a file of reviews by 4,000 reviewers, and one of metadata on 600 products.
 
     Reviewers of many products have more exposure, more also-viewed items and larger sums, so the naive estimate is
@@ -60,6 +60,7 @@ def write_reviews(folder: Path, seed: int = 0) -> dict[str, Any]:
     reviews += [{**review, "overall": 1.0, "unixReviewTime": _FIRST_DAY - _DAY} for review in reviews[:20]]
 
     files = {"reviews": "reviews_Garden_and_Pets.json", "metadata": "meta_Garden_and_Pets.json"}
+    folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / files["reviews"]).write_text("".join(f"{json.dumps(review)}\n" for review in reviews), encoding="utf-8")
     (folder / files["metadata"]).write_text("".join(f"{product!a}\n" for product in products), encoding="utf-8")

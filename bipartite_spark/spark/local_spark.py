@@ -13,6 +13,7 @@ import tempfile
 from collections.abc import Mapping
 from importlib import metadata
 from pathlib import Path
+from typing import Any
 
 from pyspark import SparkConf, SparkContext
 from pyspark.java_gateway import launch_gateway
@@ -121,7 +122,8 @@ class LocalSpark:
         self._jvm = gateway.proc
         context = SparkContext(conf=conf, gateway=gateway)
         # This server would print a traceback when `stop` kills the JVM at the other end of its socket.
-        context._accumulatorServer.handle_error = lambda *_: None  # type: ignore[method-assign]
+        accumulators: Any = context._accumulatorServer
+        accumulators.handle_error = lambda *_: None
         context.pythonExec = values.get("spark.pyspark.python", sys.executable)
         return SparkSession.builder.getOrCreate()
 
