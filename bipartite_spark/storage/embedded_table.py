@@ -1,7 +1,8 @@
 """A Delta table on this machine's disk, as the embedded engine writes it.
 
 Sail 0.7 reads Delta well, but its writer detects no conflict, sorts all rows by their partition columns and cannot
-replace rows that hold a map. So tasks write the Parquet files with Arrow, and the `deltalake` package commits them.
+replace rows that hold a map. So tasks write the Parquet files with Arrow, and a commit lists them. The `deltalake`
+package creates the table, reads its log and writes its checkpoints.
 """
 
 from __future__ import annotations
@@ -13,12 +14,13 @@ import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from deltalake import DeltaTable, Schema
-from deltalake.transaction import AddAction
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import DateType, LongType, StringType, StructField, StructType
@@ -26,6 +28,10 @@ from pyspark.sql.types import DateType, LongType, StringType, StructField, Struc
 from bipartite_spark.storage.delta import PROPERTIES, PartitionValues, table_lock, with_partition_columns
 from bipartite_spark.storage.partitions import Partitions
 
+Action = dict[str, dict[str, Any]]
+"""One line of a commit, as Delta's protocol defines it."""
+
+_COMMITS_BETWEEN_CHECKPOINTS = 20
 _NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
 _BYTES_IN_A_ROW_GROUP = 32 << 20
 _BYTES_IN_A_FILE = 1 << 30
@@ -81,25 +87,54 @@ class EmbeddedTable:
         schema = Schema.from_json(StructType([*first, *stored]).toNullable().json())
         return DeltaTable.create(self.engine_path, schema, partition_by=list(self.partitions), configuration=PROPERTIES)
 
-    def _write_files(self, rows: DataFrame, values: PartitionValues) -> list[AddAction]:
+    def _write_files(self, rows: DataFrame, values: PartitionValues) -> list[Action]:
         keys = {column: None if values[column] is None else str(values[column]) for column in self.partitions}
         folder = "/".join(f"{key}={_NULL_FOLDER if text is None else quote(text, '')}" for key, text in keys.items())
         task = partial(_write_partition, os.path.join(self.path, folder), rows.schema)
         written = rows.mapInArrow(task, _WRITTEN).collect()
-        now = int(time.time() * 1000)
+        shared = {"partitionValues": keys, "modificationTime": int(time.time() * 1000), "dataChange": True}
         return [
-            AddAction(f"{folder}/{file}", size, keys, now, True, json.dumps({"numRecords": records}))
+            {"add": {"path": quote(f"{folder}/{file}", "/="), "size": size, "stats": _statistics(records), **shared}}
             for file, size, records in written
         ]
 
-    def _commit(self, table: DeltaTable, files: list[AddAction], replaced: Partitions | None) -> None:
-        # To `deltalake`, an empty text stands for a null partition.
-        filters = replaced and [
-            (column, operator, list(value) if isinstance(value, tuple) else str(value or ""))
-            for column, operator, value in replaced
-        ]
-        mode = "append" if replaced is None else "overwrite"
-        table.create_write_transaction(list(files), mode, table.schema(), list(self.partitions), filters)  # type: ignore[arg-type]
+    def _commit(self, table: DeltaTable, files: list[Action], replaced: Partitions | None) -> None:
+        """Add the next file of the log. The caller holds the table's lock.
+
+        `deltalake` 1.7 would spell the path of a removed file in its own way. Where Spark left a letter such as ü
+        unescaped, the removal then matches nothing, and the old rows stay beside the new ones.
+        """
+        now, version = int(time.time() * 1000), table.version() + 1
+        removed = [] if replaced is None else _removals(table, replaced, now)
+        if not files and not removed:
+            return
+        mode = "Append" if replaced is None else "Overwrite"
+        about = {"timestamp": now, "operation": "WRITE", "operationParameters": {"mode": mode}}
+        log = Path(self.path, "_delta_log")
+        draft = log / f".{uuid.uuid4()}.tmp"
+        draft.write_text("".join(f"{json.dumps(action)}\n" for action in [{"commitInfo": about}, *removed, *files]))
+        try:
+            os.link(draft, log / f"{version:020}.json")  # Whole or not at all, and never over another writer's commit.
+        finally:
+            draft.unlink()
+        if version % _COMMITS_BETWEEN_CHECKPOINTS == 0:
+            DeltaTable(self.engine_path).create_checkpoint()
+
+
+def _statistics(records: int) -> str:
+    return json.dumps({"numRecords": records})
+
+
+def _removals(table: DeltaTable, partitions: Partitions, now: int) -> list[Action]:
+    """An action that removes each file of the partitions, under its path as the log spells it."""
+    if not table.file_uris():  # The listing of a table without files lacks the columns of the partitions.
+        return []
+    files = pa.table(table.get_add_actions(flatten=True)).to_pylist()
+    return [
+        {"remove": {"path": file["path"], "deletionTimestamp": now, "dataChange": True}}
+        for file in files
+        if all(each.holds_for(file[f"partition.{each.column}"]) for each in partitions)
+    ]
 
 
 def _write_partition(folder: str, columns: StructType, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:

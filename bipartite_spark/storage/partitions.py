@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from datetime import date
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 
 class PartitionFilter(NamedTuple):
@@ -14,6 +14,12 @@ class PartitionFilter(NamedTuple):
     column: str
     operator: Literal["=", "<", "in"]
     value: str | date | tuple[str, ...] | None
+
+    def holds_for(self, found: Any) -> bool:
+        """Whether a partition with this value in the column is meant."""
+        if isinstance(self.value, tuple):
+            return found in self.value
+        return found == self.value if self.operator == "=" else found is not None and found < self.value
 
 
 Partitions = tuple[PartitionFilter, ...]

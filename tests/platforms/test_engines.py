@@ -8,6 +8,7 @@ import pandas as pd
 import platform_cases
 import pytest
 import yaml
+from deltalake import DeltaTable
 from pipeline_support import current_result, experiment, read_table, run_ids, settings_of, slope, write_experiment
 from platform_comparison import analyse_elsewhere, assert_same, naive_slope
 from platform_support import ROOT, call
@@ -95,4 +96,6 @@ def test_each_engine_continues_and_replaces_what_the_other_began(spark, tmp_path
             stage(engine, "--stage", step)
         assert slope(read_table(output, "estimates")) == pytest.approx(naive_slope())
         assert run_ids(output) == {current_result(output)[0]}
+    DeltaTable(output / "estimates").create_checkpoint()  # As the embedded engine does now and then.
+    stage("spark", "--stage", "estimates")
     assert slope(bp.load(output, name, spark=spark).estimates) == pytest.approx(naive_slope())

@@ -3,6 +3,7 @@
 import json
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date
+from urllib.parse import quote
 
 import pandas as pd
 import pytest
@@ -229,3 +230,21 @@ def test_runs_hold_no_secret_and_exact_times(spark, tmp_path):
     assert started == run.started
     assert json.loads(text)["name"] == "test"
     assert "hunter2" not in text
+
+
+@pytest.mark.only_on("embedded")
+def test_rows_are_replaced_however_their_writer_escaped_their_path_and_across_checkpoints(spark, tmp_path):
+    store, name = Store(spark, str(tmp_path)), "ü+a,b&c"
+    store.overwrite("plans", rows_of("plans", design=["first"]), name, None)
+    # Spark leaves these characters as they are, in the folder's name and in the log.
+    [folder], [*_, commit] = (tmp_path / "plans").glob("name=*"), sorted(tmp_path.glob("plans/_delta_log/*.json"))
+    commit.write_text(commit.read_text().replace(quote(folder.name, "="), f"name={name}"), encoding="utf-8")
+    folder.rename(folder.with_name(f"name={name}"))
+    for number in range(25):
+        store.overwrite("plans", rows_of("plans", design=[str(number)]), "other", None)
+    assert list(tmp_path.glob("plans/_delta_log/*.checkpoint.parquet"))
+    assert stored(tmp_path, "plans", "design") == [("24",), ("first",)]
+
+    store.overwrite("plans", rows_of("plans", design=["second"]), name, None)
+    assert stored(tmp_path, "plans", "design") == [("24",), ("second",)]
+    assert sorted(store.collect("plans", ()).design) == ["24", "second"]
