@@ -14,7 +14,6 @@ from pyspark.sql import DataFrame
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.stages.inputs import UnitTable
-from bipartite_spark.stages.scores import scores
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.storage.run import Run
 from bipartite_spark.terminal import as_text, result_view
@@ -85,6 +84,8 @@ class Result:
             result.scores().select("outcome_unit", "gps", "weight").show(5)
             ```
         """
+        from bipartite_spark.stages.scores import scores
+
         return scores(unit_table(self._run, self.units), self._run.frame("gps"))
 
     @cached_property

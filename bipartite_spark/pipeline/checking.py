@@ -14,7 +14,6 @@ from bipartite_spark.sources.validation import Validator, broke_a_rule
 from bipartite_spark.spark.operations import can_checkpoint, checkpointed
 from bipartite_spark.spark.session import explaining_engine_errors
 from bipartite_spark.stages.edges.stage import read_inputs
-from bipartite_spark.stages.estimation import Estimation
 from bipartite_spark.stages.inputs import Inputs
 from bipartite_spark.stages.units.stage import build_units, unit_rows
 
@@ -47,6 +46,8 @@ def check(settings: Settings, spark: SparkSession) -> tuple[pd.DataFrame, pd.Dat
     with explaining_engine_errors(spark), all_faults_together(settings, spark):
         inputs = read_inputs(settings, spark, materialize, Validator())
         units = build_units(inputs, settings, materialize, Validator())
+        from bipartite_spark.stages.estimation import Estimation
+
         return Estimation(settings, units, inputs.diversion_units, inputs.metadata).describe()
 
 

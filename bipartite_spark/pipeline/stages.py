@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import asdict
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from pyspark.sql import DataFrame
@@ -16,10 +16,12 @@ from bipartite_spark.result import unit_table
 from bipartite_spark.settings import Settings
 from bipartite_spark.sources.validation import Validator
 from bipartite_spark.stages.edges.stage import read_inputs
-from bipartite_spark.stages.estimation import Estimation
 from bipartite_spark.stages.inputs import InputMetadata, Inputs
 from bipartite_spark.stages.units.stage import build_units
 from bipartite_spark.storage.run import Run, now
+
+if TYPE_CHECKING:
+    from bipartite_spark.stages.estimation import Estimation
 
 
 class PartialRun:
@@ -76,6 +78,9 @@ class PartialRun:
     @cached_property
     def _analysis(self) -> Estimation:
         """One for both of the last stages, so that small inputs are collected once."""
+        # Imported late, so that a fault in the sources does not wait for the mathematics to load.
+        from bipartite_spark.stages.estimation import Estimation
+
         return Estimation(self.settings, unit_table(self._run, self.units), self.diversion_units, _metadata(self._run))
 
     def _require(self, stage: str) -> None:

@@ -28,7 +28,9 @@ _SHARE_OF_MEMORY = 0.5
 """For joins, sorts and aggregates. The rest is for batches in flight and for Python."""
 
 _IDLE_SECONDS = 10 * 365 * 24 * 3600
-_PAST_MEMORY = re.compile(r"Resources exhausted|Not enough memory to continue|disk space during the spilling process")
+_PAST_MEMORY = re.compile(
+    r"Failed to allocate additional|Resources exhausted|Not enough memory to continue|disk space during the spilling process"
+)
 _PLAIN_PATH = re.compile(r"[A-Za-z0-9/._-]*")
 
 

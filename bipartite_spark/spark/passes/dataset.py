@@ -63,9 +63,9 @@ class SparkDataset:
         sent = payloads.from_batches(self._select(passes), partial(steps.over_units, passes, self.layout, addresses))
         if crosses:
             dealt = payloads.from_batches(self._diversion_units, partial(steps.deal_diversion_units, addresses))
-            sent = payloads.by_address(sent.union(dealt), partial(steps.over_diversion_units, passes, addresses))
+            sent = payloads.large_by_address(sent.union(dealt), partial(steps.over_diversion_units, passes, addresses))
         if any(step.on_groups for step in passes) or self.layout.rows > _ROWS_FOR_THE_DRIVER_ALONE:
-            sent = payloads.by_address(sent, partial(steps.over_groups, passes))
+            sent = payloads.large_by_address(sent, partial(steps.over_groups, passes))
         totals = add_all(value["totals"] for value in payloads.collect(sent))
         return [totals[position] for position in range(len(passes))]
 

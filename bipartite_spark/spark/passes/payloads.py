@@ -50,6 +50,26 @@ def by_address(payloads: DataFrame, work: Callable[[int, Iterator[Any]], Iterabl
     return payloads.groupBy("address").applyInPandas(task, _SCHEMA)
 
 
+def large_by_address(payloads: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Payload]]) -> DataFrame:
+    """`by_address`, for values that may come to gigabytes."""
+    from bipartite_spark.spark import machine
+    from bipartite_spark.spark.session import embedded_engine
+
+    if not embedded_engine(payloads.sparkSession):
+        return by_address(payloads, work)
+
+    # Sail 0.7 reserves many times the size of a group, and runs out. So each task sorts its own values by address.
+    def task(batches: Iterator[pa.RecordBatch]) -> Iterator[Payload]:
+        held: dict[int, list[pa.Buffer]] = {}
+        for batch in batches:
+            for address, packed in zip(batch.column("address").to_pylist(), batch.column("payload"), strict=True):
+                held.setdefault(address, []).append(packed.as_buffer())
+        for address in sorted(held):
+            yield from work(address, map(pickle.loads, held.pop(address)))
+
+    return from_batches(payloads.repartition(machine.cores(), "address"), task)
+
+
 def collect(payloads: DataFrame) -> list[Any]:
     """The values, in the order of their addresses."""
     return [pickle.loads(row.payload) for row in sorted(payloads.collect(), key=lambda row: row.address)]

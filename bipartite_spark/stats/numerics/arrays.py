@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_matrix
 
 Array = NDArray[Any]
 
@@ -62,4 +61,6 @@ def sum_by(group: Array, values: Array, groups: int) -> Array:
         A row for each group, with zeros for an empty one.
     """
     rows = len(group)
+    from scipy.sparse import csc_matrix  # Only here, since the `edges` stage imports this module too.
+
     return csc_matrix((np.ones(rows), group, np.arange(rows + 1)), shape=(groups, rows)) @ values
