@@ -29,7 +29,7 @@ _SHARE_OF_MEMORY = 0.5
 
 _IDLE_SECONDS = 10 * 365 * 24 * 3600
 _PAST_MEMORY = re.compile(
-    r"Failed to allocate additional|Resources exhausted|Not enough memory to continue|disk space during the spilling process"
+    r"Failed to allocate additional|Resources exhausted|Not enough memory|disk space during the spilling"
 )
 _PLAIN_PATH = re.compile(r"[A-Za-z0-9/._-]*")
 
