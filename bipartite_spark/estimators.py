@@ -13,10 +13,14 @@ from dataclasses import dataclass
 from enum import Enum
 from functools import partial
 from importlib import import_module
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 Form = Literal["corrected", "published"]
 Weighting = Literal["stabilised", "capped", "balanced"]
+Restriction = Literal[
+    "edges.market", "outcomes.weight", "assignment.since", "estimand: typical", "dominant_units: set_aside"
+]
+"""A setting that changes the question, so that an estimator can run with it only if it was built for it."""
 
 
 class SlopeKind(Enum):
@@ -101,6 +105,8 @@ class Estimator:
     """Whether it can compare several treated arms."""
     handles_ratios: bool = False
     handles_realized_edges: bool = False
+    honours: tuple[Restriction, ...] = ()
+    """`auto` leaves it out, and naming it is refused, under any other `Restriction`."""
     uses_confounders: bool = False
     has_published_form: bool = False
     intervals: tuple[str, ...] = ()
@@ -222,6 +228,7 @@ _ROWS = (
         handles_arms=True,
         handles_ratios=True,
         handles_realized_edges=True,
+        honours=get_args(Restriction),
     ),
     Estimator(
         "direct",
@@ -234,6 +241,7 @@ _ROWS = (
         needs_experiment=True,
         handles_arms=True,
         handles_realized_edges=True,
+        honours=("edges.market", "estimand: typical", "dominant_units: set_aside"),
     ),
     _exact("exact_model", "an outcome model on the exact chance of each exposure", headline_rank=11),
     _exact("exact_ipw", "weights from the exact chance of each exposure", has_published_form=True, headline_rank=10),

@@ -24,7 +24,7 @@ class MetricKind:
         per_unit: Whether each outcome unit has a value of it. A ratio has none: it divides two metrics' totals.
         adds_up: Whether events may be merged early, by adding up what each contributes. A distinct count's may not.
         is_share: Whether a unit's value is 0 or 1, so that the mean is a share and effects are percentage points.
-        refuses: Those of the keys `where` and `winsorize` that it does not take.
+        refuses: Those of the keys `where`, `winsorize` and `window` that it does not take.
         refusal: What to tell a user who sets one of them.
     """
 
@@ -33,8 +33,13 @@ class MetricKind:
     per_unit: bool = True
     adds_up: bool = True
     is_share: bool = False
-    refuses: tuple[Literal["where", "winsorize"], ...] = ()
+    refuses: tuple[Literal["where", "winsorize", "window"], ...] = ()
     refusal: str = ""
+
+    @property
+    def adds_over_parts(self) -> bool:
+        """Whether a unit's value is the sum of its values in each market, or in each week."""
+        return self.per_unit and self.adds_up and not self.is_share
 
 
 METRIC_KINDS: dict[str, MetricKind] = {
@@ -42,6 +47,7 @@ METRIC_KINDS: dict[str, MetricKind] = {
     for kind in (
         MetricKind("sum", "number column"),
         MetricKind("count", "flag"),
+        MetricKind("distinct", "id column", adds_up=False),
         MetricKind(
             "any",
             "condition",
@@ -54,8 +60,8 @@ METRIC_KINDS: dict[str, MetricKind] = {
             "two metrics",
             per_unit=False,
             adds_up=False,
-            refuses=("where", "winsorize"),
-            refusal="a ratio takes no `where` or `winsorize`. Put them on its two parts",
+            refuses=("where", "winsorize", "window"),
+            refusal="a ratio takes no `where`, `window` or `winsorize`. Put them on its two parts",
         ),
     )
 }

@@ -57,6 +57,16 @@ class Result:
         self.report_path: str | None = None
 
     @property
+    def timeline(self) -> pd.DataFrame:
+        """The effect in each day or week, and so far. Empty without `outcomes.timeline`."""
+        return self._run.optional_frame("timeline")
+
+    @property
+    def contrasts(self) -> pd.DataFrame:
+        """The effects of segments of diversion units, and the differences between segments on either side."""
+        return self._run.optional_frame("contrasts")
+
+    @property
     def replicates(self) -> pd.DataFrame:
         """Every replicate of every estimate, read when first asked for."""
         return self._run.frame("replicates")

@@ -25,6 +25,8 @@ _MEASUREMENTS = {
     "categories": _TEXTS,
     "segments": _TEXTS,
 }
+_DETAILS = {"market": "string", "weight": "double", "earlier_windows": "array<double>", "timeline": "array<double>"}
+_INTERVAL = dict.fromkeys(("estimate", "std_error", "ci_low", "ci_high", "level", "p_value"), "double")
 
 COLUMNS: dict[str, dict[str, str]] = {
     # Rows of a source that is needed several times. They are deleted when the `edges` stage ends.
@@ -36,6 +38,7 @@ COLUMNS: dict[str, dict[str, str]] = {
         "texts": "array<string>",
         "values": "array<double>",
         "amounts": "array<double>",
+        "market": "string",
     },
     "edges": {
         "graph": "string",
@@ -43,6 +46,8 @@ COLUMNS: dict[str, dict[str, str]] = {
         "diversion_unit": "string",
         "period": "string",
         "weight": "double",
+        "market": "string",
+        "treated_weight": "double",
     },
     "diversion_units": {
         "diversion_unit": "string",
@@ -55,8 +60,12 @@ COLUMNS: dict[str, dict[str, str]] = {
         "confounders": _NUMBERS,
         "metrics": _NUMBERS,
         "earlier": _NUMBERS,
+        "expected_treatment": "double",
+        "treatment_variance": "double",
+        "adopted": "double",
+        "segments": _TEXTS,
     },
-    "outcomes": {"outcome_unit": "string", "period": "string", "exposure": "double", **_MEASUREMENTS},
+    "outcomes": {"outcome_unit": "string", "period": "string", "exposure": "double", **_MEASUREMENTS, **_DETAILS},
     "units": {
         "outcome_unit": "string",
         "period": "string",
@@ -80,6 +89,12 @@ COLUMNS: dict[str, dict[str, str]] = {
         "link_probabilities": "array<double>",
         "realized_keys": "array<bigint>",
         "realized_weights": "array<double>",
+        **_DETAILS,
+        "exposure_variance": "double",
+        "adopted_exposure": "double",
+        "segment_strength": "array<double>",
+        "segment_exposure": "array<double>",
+        "segment_realized_strength": "array<double>",
     },
     "gps": {"model": "string", "segment": "string", "parameters": "string"},
     "estimates": {
@@ -96,6 +111,27 @@ COLUMNS: dict[str, dict[str, str]] = {
         "interval": "string",
         "units": "bigint",
         "headline": "boolean",
+        "status": "string",
+        "note": "string",
+    },
+    "timeline": {
+        **_GROUP,
+        "effect": "string",
+        "span": "string",
+        "start": "string",
+        "until": "string",
+        **_INTERVAL,
+        "status": "string",
+        "note": "string",
+    },
+    "contrasts": {
+        **_GROUP,
+        "side": "string",
+        "versus": "string",
+        "effect": "string",
+        **_INTERVAL,
+        "p_adjusted": "double",
+        "units": "bigint",
         "status": "string",
         "note": "string",
     },
@@ -154,7 +190,10 @@ COLUMNS: dict[str, dict[str, str]] = {
         "design": "string",
     },
 }
-"""Each table's own columns, in order, with their Spark SQL types."""
+"""Each table's own columns, in order, with their Spark SQL types. A new column goes last, and old rows read as null."""
+
+ON_REQUEST = ("timeline", "contrasts")
+"""The result tables that a run writes only if it has rows for them."""
 
 
 def schema(table: str) -> str:

@@ -84,7 +84,7 @@ def assign(conf: Conf, spark: SparkSession | None = None) -> DataFrame:
 def make_plan(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> PlanResult:
     """`plan`, for settings that are loaded and a session that is chosen. `progress` spans each step."""
     asked = settings.plan or PlanSettings()
-    metrics = list(settings.outcomes.metrics if settings.outcomes else ())
+    metrics = [name for block in settings.outcome_blocks.values() for name in block.metrics]
     primary = settings.decision.primary if settings.decision else metrics[0]
     if primary not in metrics:
         raise InputError(Fault("decision.primary", f"`{primary}` is not a metric", nearest(primary, metrics)))

@@ -19,6 +19,7 @@ from bipartite_spark.stages.edges.stage import read_inputs
 from bipartite_spark.stages.inputs import InputMetadata, Inputs
 from bipartite_spark.stages.units.stage import build_units
 from bipartite_spark.storage.run import Run, now
+from bipartite_spark.tables import ON_REQUEST
 
 if TYPE_CHECKING:
     from bipartite_spark.stages.estimation import Estimation
@@ -122,6 +123,9 @@ def _estimates(work: PartialRun, run: Run) -> None:
     started = now()
     findings = work._analysis.estimate(work.gps)
     small = {table: getattr(findings, table) for table in ("dose_response", "checks", "summaries")}
+    # Settings that ask for such a table had its place checked before the run began. Segments alone, which are older
+    # than `contrasts`, must still run where the user keeps something else under that name.
+    small |= {table: rows for table in ON_REQUEST if len(rows := getattr(findings, table)) and run.can_write(table)}
     run.put("replicates", work._analysis.replicate_rows(findings))
     for table, rows in small.items():
         run.save(table, rows)

@@ -124,6 +124,7 @@ class PlanSettings(Section):
         design: The design to assign by.
         draws: How many assignments are simulated for each design.
         max_cluster_share: The largest share of the edges in a cluster of several units.
+        weeks: Lengths of test to compare.
     """
 
     lift: Annotated[Fraction, AfterValidator(_above_zero)] | None = None
@@ -133,3 +134,4 @@ class PlanSettings(Section):
     design: DesignName | None = None
     draws: Whole | None = Field(default=None, ge=20, le=100_000)
     max_cluster_share: Annotated[Fraction, between(0, 1, with_high=True)] = 0.02
+    weeks: Several[Annotated[Whole, Field(ge=1, le=520)]] = ()

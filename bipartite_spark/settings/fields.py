@@ -9,12 +9,22 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Literal
 
-from pydantic import Discriminator, Field
+from pydantic import AfterValidator, Discriminator, Field
 
-from bipartite_spark.estimators import HEADLINE_ORDER, Estimator, Form, names_where
+from bipartite_spark.estimators import HEADLINE_ORDER, Estimator, Form, Restriction, names_where
 from bipartite_spark.settings.analysis import Decision, EstimatorName, Inference, PlanSettings
-from bipartite_spark.settings.inputs import Amazon, Assignment, Edges, Metric, Outcomes, Population, Section, Source
-from bipartite_spark.settings.values import BRANCH, Day, Location, OptionMap, Several, Text, Whole, branch
+from bipartite_spark.settings.inputs import (
+    Amazon,
+    Assignment,
+    Edges,
+    Metric,
+    Outcomes,
+    Population,
+    Section,
+    Source,
+    SourceBlock,
+)
+from bipartite_spark.settings.values import BRANCH, Day, Location, OptionMap, Several, Share, Text, Whole, branch
 
 AMAZON_METRICS = ("spend", "ratings")
 AMAZON_CONFOUNDER = "also_viewed"
@@ -53,6 +63,16 @@ Retention = Annotated[
 Estimators = Annotated[
     Annotated[Several[EstimatorName], branch("value")] | Annotated[Literal["auto"], branch("word")], _word("auto")
 ]
+OutcomeBlocks = Annotated[
+    Annotated[Outcomes, branch("one")]
+    | Annotated[
+        tuple[Outcomes, ...],
+        Field(min_length=1),
+        AfterValidator(lambda blocks: blocks if blocks[1:] else blocks[0]),
+        branch("several"),
+    ],
+    Discriminator(lambda value: BRANCH + ("several" if isinstance(value, list | tuple) else "one")),
+]
 
 
 class SettingsFields(Section):
@@ -65,13 +85,16 @@ class SettingsFields(Section):
     edges: Edges | None = None
     realized_edges: Edges | None = None
     assignment: Assignment | None = None
-    outcomes: Outcomes | None = None
+    outcomes: OutcomeBlocks | None = None
     population: Population | None = None
     amazon: Amazon | None = None
     quantile_strata: Whole | None = Field(None, ge=2, le=1000)
     estimators: Estimators = "auto"
     form: Form = "corrected"
     headline: EstimatorName | None = None
+    estimand: Literal["total", "typical"] = "total"
+    dominant_units: Literal["warn", "set_aside"] = "warn"
+    rollout: Several[Share] = ()
     inference: Inference = Field(default_factory=Inference)
     decision: Decision | None = None
     plan: PlanSettings | None = None
@@ -90,6 +113,25 @@ class SettingsFields(Section):
         return {where: source.path for where, source in self.sources.items() if source.path}
 
     @property
+    def outcome_blocks(self) -> dict[str, Outcomes]:
+        """Each block of `outcomes` under its place in the settings: `outcomes`, or `outcomes.0` and so on in a list."""
+        if isinstance(self.outcomes, tuple):
+            return {f"outcomes.{place}": block for place, block in enumerate(self.outcomes)}
+        return {"outcomes": self.outcomes} if self.outcomes else {}
+
+    @property
+    def first_outcomes(self) -> Outcomes | None:
+        """The only block of `outcomes`, or the first of a list."""
+        return next(iter(self.outcome_blocks.values()), None)
+
+    @property
+    def source_blocks(self) -> dict[str, SourceBlock]:
+        """Every block that has a source, under its place in the settings."""
+        blocks = {key: getattr(self, key) for key in ("edges", "realized_edges", "assignment")}
+        blocks |= self.outcome_blocks | {"population": self.population}
+        return {key: block for key, block in blocks.items() if block}
+
+    @property
     def is_experiment(self) -> bool:
         """Whether the chance of treatment is known."""
         return self.assignment is not None and self.assignment.probability != "unknown"
@@ -102,7 +144,33 @@ class SettingsFields(Section):
     @property
     def has_periods(self) -> bool:
         """Whether an outcome unit has a row for each period."""
-        return self.outcomes is not None and self.outcomes.period is not None
+        return any(block.period for block in self.outcome_blocks.values())
+
+    @property
+    def has_markets(self) -> bool:
+        """Whether an outcome unit has a row for each market."""
+        return self.edges is not None and self.edges.market is not None
+
+    @property
+    def has_earlier(self) -> bool:
+        """Whether any metric is also measured before the test."""
+        return any(block.before for block in self.outcome_blocks.values())
+
+    @property
+    def earlier_windows(self) -> int:
+        """The most windows in a list of `before`, or 0 where no block has such a list."""
+        listing = [block for block in self.outcome_blocks.values() if block.lists_earlier_windows]
+        return max((len(block.earlier_windows) for block in listing), default=0)
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether outcome units have weights, as in a survey."""
+        return any(block and block.weight for block in (*self.outcome_blocks.values(), self.population))
+
+    @property
+    def timeline(self) -> Literal["day", "week"] | None:
+        """The step of the effects over time, if any block asks for them."""
+        return next((block.timeline for block in self.outcome_blocks.values() if block.timeline), None)
 
     @property
     def strata(self) -> int | None:
@@ -112,7 +180,7 @@ class SettingsFields(Section):
     @property
     def aggregates(self) -> dict[str, Metric]:
         """The metrics that aggregate events; empty where the outcomes hold one row per unit."""
-        return self.outcomes.metrics if self.outcomes and isinstance(self.outcomes.metrics, dict) else {}
+        return {name: metric for block in self.outcome_blocks.values() for name, metric in block.aggregates.items()}
 
     @property
     def ratios(self) -> dict[str, tuple[str, str]]:
@@ -125,7 +193,13 @@ class SettingsFields(Section):
         if self.outcomes is None:
             return AMAZON_METRICS
         ratios = self.ratios
-        return tuple(name for name in self.outcomes.metrics if name not in ratios)
+        return tuple(name for block in self.outcome_blocks.values() for name in block.metrics if name not in ratios)
+
+    @property
+    def totalled_metrics(self) -> tuple[str, ...]:
+        """The metrics whose events name their diversion unit, so that those units have totals of them."""
+        naming = [block for block in self.outcome_blocks.values() if block.diversion_unit]
+        return tuple(name for name in self.unit_metrics if any(name in block.metrics for block in naming))
 
     @property
     def confounders(self) -> tuple[str, ...]:
@@ -136,8 +210,20 @@ class SettingsFields(Section):
 
     @property
     def has_diversion_totals(self) -> bool:
-        """Whether each event names its diversion unit, so that those units have totals of their own."""
-        return self.outcomes is not None and self.outcomes.diversion_unit is not None
+        """Whether some events name their diversion unit, so that those units have totals of their own."""
+        return any(block.diversion_unit for block in self.outcome_blocks.values())
+
+    @property
+    def restrictions(self) -> tuple[Restriction, ...]:
+        """The settings in use that only some estimators honour."""
+        in_use: dict[Restriction, object] = {
+            "edges.market": self.has_markets,
+            "outcomes.weight": self.has_weights,
+            "assignment.since": self.assignment and self.assignment.since,
+            "estimand: typical": self.estimand == "typical",
+            "dominant_units: set_aside": self.dominant_units == "set_aside",
+        }
+        return tuple(name for name, is_used in in_use.items() if is_used)
 
     def chosen_estimators(self, treated_arms: int) -> tuple[str, ...]:
         """The names of the estimators to run, with `auto` spelled out.
@@ -154,6 +240,7 @@ class SettingsFields(Section):
                 and (self.has_diversion_totals or not estimator.compares_diversion_units)
                 and (estimator.handles_realized_edges or not self.realized_edges)
                 and (estimator.handles_arms or treated_arms <= 1)
+                and set(self.restrictions) <= set(estimator.honours)
             )
 
         return names_where(lambda estimator: estimator.in_auto and can_run(estimator))
@@ -169,3 +256,6 @@ def _sources(section: Section, prefix: str = "") -> Iterator[tuple[str, Source]]
             yield prefix + key, part
         elif isinstance(part, Section):
             yield from _sources(part, f"{prefix}{key}.")
+        elif key == "outcomes" and part:
+            for place, block in enumerate(part):
+                yield from _sources(block, f"{key}.{place}.")

@@ -6,18 +6,21 @@ name. docs/settings.md explains each key.
 
 from __future__ import annotations
 
+import math
 import os
 import re
 from collections.abc import Mapping
+from datetime import date, datetime
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Discriminator, Field, create_model, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Discriminator, Field, create_model, model_validator
 
 from bipartite_spark.metrics import METRIC_KINDS, Argument, MetricKind, listed_kinds
 from bipartite_spark.settings.values import (
     BRANCH,
     Fraction,
     Location,
+    Moment,
     OptionMap,
     Several,
     Share,
@@ -113,14 +116,17 @@ class Edges(SourceBlock):
     repeats: Literal["sum", "once"] = "sum"
     normalize: bool = False
     period: Text | None = None
+    market: Text | None = None
 
 
 Chance = Annotated[Fraction, between(0, 1, with_low=True, with_high=True)]
+Stages = Annotated[dict[Moment, Chance], AfterValidator(lambda stages: dict(sorted(stages.items())))]
 
 
 def _probability_kind(value: Any) -> str:
     if isinstance(value, Mapping):
-        return BRANCH + "arms"
+        is_dated = [isinstance(key, date) or re.match(r"\d{4}-\d\d-\d\d", str(key)) for key in value]
+        return BRANCH + ("stages" if is_dated and all(is_dated) else "arms")
     # "50%" is a number, and "0,5" a mistyped one. Neither is a column.
     is_column = isinstance(value, str) and not re.fullmatch(r"[\d\s.,%/+-]+([eE][+-]?\d+)?", value)
     return BRANCH + ("column" if is_column else "fixed")
@@ -129,7 +135,8 @@ def _probability_kind(value: Any) -> str:
 class Assignment(SourceBlock):
     """The block `assignment`: each diversion unit's treatment, and how it was drawn.
 
-    `probability` is a number, a map from arm to number, a column's name, or the word `unknown` for observational data.
+    `probability` is a number, a map from arm to number, a map from the start of each stage of a ramp to its number, a
+    column's name, or the word `unknown` for observational data.
     """
 
     diversion_unit: Text
@@ -137,7 +144,8 @@ class Assignment(SourceBlock):
     probability: Annotated[
         Annotated[Share, branch("fixed")]
         | Annotated[Text, branch("column")]
-        | Annotated[dict[Text, Chance], Field(min_length=1), branch("arms")],
+        | Annotated[dict[Text, Chance], Field(min_length=1), branch("arms")]
+        | Annotated[Stages, branch("stages")],
         Discriminator(_probability_kind),
     ]
     control: Text | None = None
@@ -146,6 +154,22 @@ class Assignment(SourceBlock):
     confounders: Several[Text] = ()
     unlisted: Literal["refuse", "outside"] = "refuse"
     period: Text | None = None
+    since: Text | None = None
+    conflicts: Literal["refuse", "outside"] = "refuse"
+    adopted: Text | None = None
+    segments: Several[Text] = ()
+
+    @property
+    def stages(self) -> dict[datetime, float]:
+        """For a ramp, the chance of being treated from the start of each stage, in order. Otherwise empty."""
+        given = self.probability if isinstance(self.probability, dict) else {}
+        return {start: chance for start, chance in given.items() if isinstance(start, datetime)}
+
+    @property
+    def arm_chances(self) -> dict[str, float]:
+        """The chance of each arm, where `probability` is a map of arms. Otherwise empty."""
+        given = self.probability if isinstance(self.probability, dict) else {}
+        return {arm: chance for arm, chance in given.items() if isinstance(arm, str)}
 
 
 _ARGUMENT_FIELDS: dict[Argument, Any] = {
@@ -165,6 +189,9 @@ class Metric(_KindKeys):
 
     where: Text | None = None
     winsorize: Annotated[Fraction, between(0.5, 1)] | None = None
+    window: Window | None = None
+    better: Literal["higher", "lower"] = "higher"
+    unit: Text | None = None
 
     @property
     def kind(self) -> MetricKind:
@@ -185,6 +212,16 @@ class Metric(_KindKeys):
         return self
 
 
+def _is_list_of_windows(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(isinstance(part, list | tuple) for part in value)
+
+
+Before = Annotated[
+    Annotated[Window, branch("one")] | Annotated[tuple[Window, ...], branch("several")],
+    Discriminator(lambda value: BRANCH + ("several" if _is_list_of_windows(value) else "one")),
+]
+
+
 class Outcomes(SourceBlock):
     """The block `outcomes`: what is measured on the outcome units.
 
@@ -196,13 +233,33 @@ class Outcomes(SourceBlock):
         Annotated[Several[Text], branch("columns")] | Annotated[dict[Text, Metric], branch("events")],
         Discriminator(lambda value: BRANCH + ("events" if isinstance(value, Mapping) else "columns")),
     ]
-    before: Window | None = None
+    before: Before | None = None
     covariates: Several[Text] = ()
     segments: Several[Text] = ()
     missing: Literal["refuse", "zero", "drop"] = "refuse"
     diversion_unit: Text | None = None
     exposure: Text | None = None
     period: Text | None = None
+    market: Text | None = None
+    weight: Text | None = None
+    timeline: Literal["day", "week"] | None = None
+
+    @property
+    def aggregates(self) -> dict[str, Metric]:
+        """The metrics that aggregate events; empty where the source holds one row for each unit."""
+        return self.metrics if isinstance(self.metrics, dict) else {}
+
+    @property
+    def lists_earlier_windows(self) -> bool:
+        """Whether `before` is a list of windows, even of one, which turns on the regression weights by size."""
+        return _is_list_of_windows(self.before)
+
+    @property
+    def earlier_windows(self) -> tuple[Window, ...]:
+        """The windows of `before`, however it is written, oldest first."""
+        given: Any = self.before
+        windows = given if self.lists_earlier_windows else [given] if given else []
+        return tuple(sorted(windows, key=lambda window: window[1].timestamp() if window[1] else math.inf))
 
 
 class Population(SourceBlock):
@@ -211,6 +268,7 @@ class Population(SourceBlock):
     outcome_unit: Text
     covariates: Several[Text] = ()
     segments: Several[Text] = ()
+    weight: Text | None = None
 
 
 class Amazon(Section):

@@ -35,12 +35,28 @@ def same_analysis(stored: str, settings: Settings) -> bool:
         settings: The settings of this run.
     """
 
-    def analysis(text: str) -> tuple[dict[str, Any], list[str]]:
-        values = {key: value for key, value in json.loads(text).items() if key not in _NOT_THE_ANALYSIS}
+    def analysis(values: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+        blocks = values["outcomes"] if isinstance(values["outcomes"], list) else filter(None, [values["outcomes"]])
         # A later stage finds each metric by its position.
-        return values, list(values["outcomes"]["metrics"]) if values["outcomes"] else []
+        order = [name for block in blocks for name in block["metrics"]]
+        return {key: value for key, value in values.items() if key not in _NOT_THE_ANALYSIS}, order
 
-    return analysis(stored) == analysis(json.dumps(stored_settings(settings)))
+    earlier = _with_newer_keys(json.loads(stored), settings)
+    return analysis(earlier) == analysis(json.loads(json.dumps(stored_settings(settings))))
+
+
+def _with_newer_keys(stored: Any, current: Any) -> Any:
+    """Stored settings, with the default of each key that the version which stored them did not have."""
+    if isinstance(stored, list) and isinstance(current, tuple) and len(stored) == len(current):
+        return list(map(_with_newer_keys, stored, current))
+    if not isinstance(stored, dict):
+        return stored
+    if isinstance(current, Section):
+        fields = type(current).model_fields
+        defaults = {field.alias or key: _plain(field.default) for key, field in fields.items()}
+        stored, current = defaults | stored, {fields[key].alias or key: part for key, part in current}
+    parts = current if isinstance(current, dict) else {}
+    return {key: _with_newer_keys(value, parts.get(key)) for key, value in stored.items()}
 
 
 def redact(text: str, settings: Settings) -> str:
@@ -57,7 +73,7 @@ def _plain(value: Any) -> Any:
         fields = type(value).model_fields
         return {fields[key].alias or key: _masked(part) if key in _OPTION_MAPS else _plain(part) for key, part in value}
     if isinstance(value, dict):
-        return {key: _plain(part) for key, part in value.items()}
+        return {_plain(key) if isinstance(key, date) else key: _plain(part) for key, part in value.items()}
     if isinstance(value, tuple):
         return [_plain(part) for part in value]
     if isinstance(value, date):
@@ -78,5 +94,7 @@ def _secrets(section: Section) -> Iterator[str]:
                 yield from [value] if is_secret(option, value) else embedded(value)
         elif isinstance(part, Section):
             yield from _secrets(part)
+        elif isinstance(part, tuple):
+            yield from (secret for block in part if isinstance(block, Section) for secret in _secrets(block))
         elif isinstance(part, str) and is_uri(part):
             yield from embedded(part)

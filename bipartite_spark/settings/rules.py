@@ -7,18 +7,18 @@ What each estimator needs and honours comes from `bipartite_spark.estimators`.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any
 
 from bipartite_spark.errors import Fault
 from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, THE_EIGHT, names_where
-from bipartite_spark.metrics import listed_kinds
 from bipartite_spark.settings.analysis import FROM_REPLICATES, Schedule
+from bipartite_spark.settings.assignment_rules import RULES as ASSIGNMENT_RULES
 from bipartite_spark.settings.fields import SettingsFields
-from bipartite_spark.settings.inputs import SourceBlock
 from bipartite_spark.settings.limits import excess
 from bipartite_spark.settings.messages import nearest
+from bipartite_spark.settings.outcome_rules import RULES as OUTCOME_RULES
 
 _FEWEST_REPLICATES = 20
-_AGGREGATES = "Write `outcomes.metrics` as a map, such as {gmv: {sum: amount}}."
 _Rule = Callable[[SettingsFields], Iterator[Fault]]
 
 
@@ -37,12 +37,16 @@ def conflicts(settings: SettingsFields, planning: bool, unsound: Collection[str]
     return [fault for rule, reads in rules.items() if not set(reads.split()) & set(unsound) for fault in rule(settings)]
 
 
+def _has_ready_exposure(settings: SettingsFields) -> bool:
+    return any(block.exposure for block in settings.outcome_blocks.values())
+
+
 def _inputs_to_run(settings: SettingsFields) -> Iterator[Fault]:
     if settings.amazon:
         for key in ("edges", "realized_edges", "assignment", "outcomes", "population"):
             if getattr(settings, key):
                 yield Fault(key, "cannot be used with `amazon`, which takes its place", "Remove one of the two.")
-    elif settings.outcomes and settings.outcomes.exposure:
+    elif _has_ready_exposure(settings):
         for key in ("edges", "realized_edges", "assignment"):
             if getattr(settings, key):
                 yield Fault(key, "is not used with a ready `outcomes.exposure`", "Remove one of the two.")
@@ -57,7 +61,7 @@ def _inputs_to_plan(settings: SettingsFields) -> Iterator[Fault]:
     remedy = "A plan is made from `edges` and earlier `outcomes`."
     if settings.amazon:
         yield Fault("amazon", "cannot be used to plan an experiment", remedy)
-    if settings.outcomes and settings.outcomes.exposure:
+    if _has_ready_exposure(settings):
         yield Fault("outcomes.exposure", "cannot be used to plan an experiment", remedy)
     for key in ("edges", "outcomes"):
         if not getattr(settings, key):
@@ -70,9 +74,9 @@ def _storage(settings: SettingsFields) -> Iterator[Fault]:
 
 
 def _windows(settings: SettingsFields) -> Iterator[Fault]:
-    for key, block in settings:
+    for key, block in settings.source_blocks.items():
         for window in ("window", "before"):
-            if isinstance(block, SourceBlock) and getattr(block, window, None) and not block.time:
+            if getattr(block, window, None) and not block.time:
                 yield Fault(f"{key}.{window}", f"needs `{key}.time`", "Name the column that holds each row's time.")
 
 
@@ -91,54 +95,19 @@ def _realized_weights(settings: SettingsFields) -> Iterator[Fault]:
         yield Fault("realized_edges", problem, remedy)
 
 
-def _outcomes(settings: SettingsFields) -> Iterator[Fault]:
-    outcomes = settings.outcomes
-    if outcomes is None:
-        return
-    if not outcomes.metrics:
-        yield Fault("outcomes.metrics", "must not be empty")
-    yield from excess("metrics", len(outcomes.metrics), "outcomes.metrics", "Split them over several analyses.")
-    for key in ("before", "diversion_unit"):
-        if getattr(outcomes, key) and not settings.aggregates:
-            yield Fault(f"outcomes.{key}", "needs metrics that aggregate events", _AGGREGATES)
-    if settings.aggregates and "missing" in outcomes.model_fields_set and outcomes.missing != "zero":
-        yield Fault("outcomes.missing", "does not apply to events: a unit without any has the value 0", "Remove it.")
-    if outcomes.before:
-        end, start = outcomes.before[1], outcomes.window[0] if outcomes.window else None
-        if end is None or start is None or end > start:
-            problem = "must end no later than `outcomes.window` starts"
-            yield Fault("outcomes.before", problem, "Give both dates, so that no event is in both windows.")
-    parts = settings.unit_metrics
-    for name, ratio in settings.ratios.items():
-        for part in ratio:
-            if part not in parts:
-                problem = f"`{part}` is not a {listed_kinds('or', only_per_unit=True)} metric"
-                yield Fault(f"outcomes.metrics.{name}.ratio", problem, nearest(part, parts))
-
-
 def _adjusters(settings: SettingsFields) -> Iterator[Fault]:
-    blocks = [block for block in (settings.outcomes, settings.population) if block]
+    blocks = [block for block in (*settings.outcome_blocks.values(), settings.population) if block]
     count = len(settings.confounders) + sum(len(block.covariates) for block in blocks)
     yield from excess("adjusters", count, "covariates and confounders", "Keep those that predict the metrics best.")
 
 
 def _periods(settings: SettingsFields) -> Iterator[Fault]:
-    blocks = {key: getattr(settings, key) for key in ("edges", "realized_edges", "outcomes", "assignment")}
+    blocks: dict[str, Any] = {"edges": settings.edges, "realized_edges": settings.realized_edges}
+    blocks |= settings.outcome_blocks | {"assignment": settings.assignment}
     dated = [key for key, block in blocks.items() if block and block.period]
     for key, block in blocks.items():
         if dated and block and not block.period and key != "assignment":
             yield Fault(f"{key}.period", f"is required, since `{dated[0]}.period` is set")
-
-
-def _probabilities(settings: SettingsFields) -> Iterator[Fault]:
-    assignment = settings.assignment
-    if assignment and isinstance(assignment.probability, dict):
-        where, arms = "assignment.probability", assignment.probability
-        if sum(arms.values()) > 1 + 1e-9:
-            yield Fault(where, f"sums to {sum(arms.values()):g}", "The chances of the arms sum to at most 1.")
-        if assignment.control is None:
-            yield Fault(where, "is a map of arms, which needs `assignment.control`", "Name the control arm.")
-        yield from excess("arms", len({*arms, assignment.control} - {None}), where, "Analyse fewer arms at a time.")
 
 
 def _needs_experiment(settings: SettingsFields) -> Iterator[Fault]:
@@ -147,10 +116,12 @@ def _needs_experiment(settings: SettingsFields) -> Iterator[Fault]:
     chosen = _estimators(settings)
     used = {f"estimators: {name}": name in chosen for name in names_where(lambda row: row.needs_experiment)}
     used["decision"] = settings.decision is not None
-    used["outcomes.diversion_unit"] = bool(settings.outcomes and settings.outcomes.diversion_unit)
+    used["outcomes.diversion_unit"] = settings.has_diversion_totals
+    used |= dict.fromkeys((*settings.restrictions, *_for_erl(settings)), True)
     if assignment := settings.assignment:
         used |= {f"assignment.{key}": bool(getattr(assignment, key)) for key in ("control", "cluster", "block")}
         used["assignment.unlisted: outside"] = assignment.unlisted == "outside"
+        used["assignment.conflicts: outside"] = assignment.conflicts == "outside"
         used["realized_edges"] = settings.realized_edges is not None
     for where in filter(used.__getitem__, used):
         yield Fault(where, "needs an experiment", "Give `assignment.probability` if treatment was drawn at random.")
@@ -188,6 +159,27 @@ def _choice_of_estimators(settings: SettingsFields) -> Iterator[Fault]:
         for name in names_where(lambda row: not row.handles_realized_edges, chosen):
             problem = "assumes that treatment leaves the graph alone, so it cannot be used with `realized_edges`"
             yield Fault(f"estimators: {name}", problem, f"Use {able}.")
+
+
+def _for_erl(settings: SettingsFields) -> list[str]:
+    """The settings in use that only `erl` reads."""
+    used = {"outcomes.timeline": settings.timeline, "outcomes.before as a list": settings.earlier_windows}
+    if assignment := settings.assignment:
+        used |= {f"assignment.{key}": getattr(assignment, key) for key in ("adopted", "segments")}
+    return [where for where, is_used in used.items() if is_used]
+
+
+def _restrictions(settings: SettingsFields) -> Iterator[Fault]:
+    if not settings.is_experiment:
+        return
+    chosen = _estimators(settings)
+    for restriction in settings.restrictions:
+        able = [row.name for row in ESTIMATORS.values() if restriction in row.honours]
+        for name in (name for name in chosen if name not in able):
+            yield Fault(f"estimators: {name}", f"cannot be used with `{restriction}`", f"Use {_listed(able)}.")
+    if "erl" not in chosen:
+        for where in _for_erl(settings):
+            yield Fault(where, "is used only by `erl`, which is not run", "Add it to `estimators`.")
 
 
 def _options_of_estimators(settings: SettingsFields) -> Iterator[Fault]:
@@ -264,7 +256,7 @@ _ALWAYS: dict[_Rule, str] = {
     _storage: "output",
     _windows: "",
     _graphs: "",
-    _outcomes: "",
+    **OUTCOME_RULES,
     _adjusters: "",
     _periods: "",
     _replicates: "",
@@ -272,10 +264,11 @@ _ALWAYS: dict[_Rule, str] = {
 _TO_PLAN: dict[_Rule, str] = {_inputs_to_plan: "edges outcomes"}
 _TO_RUN: dict[_Rule, str] = {
     _inputs_to_run: "edges assignment outcomes amazon",
-    _probabilities: "",
+    **ASSIGNMENT_RULES,
     _realized_weights: "",
     _needs_experiment: "assignment",
     _choice_of_estimators: _DESIGN,
+    _restrictions: _DESIGN,
     _options_of_estimators: _DESIGN,
     _decision: f"{_DESIGN} inference",
     _looks: "as_of",

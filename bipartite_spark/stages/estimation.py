@@ -36,8 +36,8 @@ class Estimation:
     ) -> None:
         self._units, self._metadata = units, metadata
         self._options = Options.of(settings, len(units.layout.arms))
-        totalled = settings.unit_metrics if settings.outcomes and settings.outcomes.diversion_unit else ()
-        has_earlier = bool(settings.outcomes and settings.outcomes.before)
+        totalled = settings.unit_metrics if settings.has_diversion_totals else ()
+        has_earlier = settings.has_earlier
         diversion = select_diversion_units(diversion_units, metadata, settings.assignment, totalled, has_earlier)
         self._data = SparkDataset(units.rows, diversion, units.layout, settings.collect_limit)
 

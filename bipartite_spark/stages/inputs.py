@@ -44,6 +44,12 @@ class InputMetadata:
     """Rows for the `checks` table, each with at least `check`, `verdict` and `message`."""
     summaries: dict[str, dict[str, float]] = field(default_factory=dict)
     """Rows for the `summaries` table: summary, then key, then value."""
+    timeline: tuple[str, ...] = ()
+    """The bounds of the steps in the column `timeline`, as ISO dates or times in UTC."""
+    timeline_metrics: tuple[str, ...] = ()
+    """The metrics in that column, each with all its steps before the next one's."""
+    diversion_segments: tuple[str, ...] = ()
+    """The keys of `diversion_units.segments`."""
 
 
 @dataclass(frozen=True)

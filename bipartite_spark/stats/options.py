@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from datetime import date
+from typing import Literal
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, Form, names_where
@@ -41,6 +42,14 @@ class Options:
     """The metrics that are capped for each outcome unit."""
     indicators: frozenset[str] = frozenset()
     """The `any` metrics, which are in effect capped at 1."""
+    estimand: Literal["total", "typical"] = "total"
+    """Whether large outcome units count in full, or are weighed down."""
+    rollout: tuple[float, ...] = ()
+    """The shares of diversion units whose treatment's effect is wanted."""
+    lower_is_better: frozenset[str] = frozenset()
+    """The metrics with `better: lower`."""
+    untotalled: frozenset[str] = frozenset()
+    """The metrics of blocks whose events name no diversion unit. Those units' totals of them are zeros."""
 
     @classmethod
     def of(cls, settings: Settings, treated_arms: int) -> Options:
@@ -76,6 +85,10 @@ class Options:
             settings.decision,
             winsorized=frozenset(name for name, metric in settings.aggregates.items() if metric.winsorize),
             indicators=frozenset(name for name, metric in settings.aggregates.items() if metric.kind.is_share),
+            estimand=settings.estimand,
+            rollout=settings.rollout,
+            lower_is_better=frozenset(name for name, metric in settings.aggregates.items() if metric.better == "lower"),
+            untotalled=frozenset(settings.unit_metrics) - set(settings.totalled_metrics),
         )
         needed = math.ceil(0.5 / options.tail - 1e-6)
         if settings.inference.interval in FROM_REPLICATES and settings.inference.replicates < needed:

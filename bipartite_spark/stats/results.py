@@ -36,6 +36,8 @@ class ResultRows:
     dose_response: list[Row] = field(default_factory=list)
     checks: list[Row] = field(default_factory=list)
     summaries: list[Row] = field(default_factory=list)
+    timeline: list[Row] = field(default_factory=list)
+    contrasts: list[Row] = field(default_factory=list)
     replicates: list[Row] = field(default_factory=list)
     """One row for each estimate, with all its replicates as an array."""
 
@@ -79,6 +81,8 @@ class ResultTables:
     dose_response: pd.DataFrame
     checks: pd.DataFrame
     summaries: pd.DataFrame
+    timeline: pd.DataFrame
+    contrasts: pd.DataFrame
     replicates: list[Row]
 
     @classmethod
@@ -86,7 +90,7 @@ class ResultTables:
         """Turn each table's rows into a frame."""
         tables = {
             name: table_frame(name, getattr(rows, name))
-            for name in ("estimates", "dose_response", "checks", "summaries")
+            for name in ("estimates", "dose_response", "checks", "summaries", "timeline", "contrasts")
         }
         return cls(**tables, replicates=rows.replicates)
 

@@ -48,7 +48,7 @@ PROPERTIES = {
 
 
 class OutputTable(Protocol):
-    """A Delta table, which its first write creates."""
+    """A Delta table, which its first write creates. A write adds the columns that the table lacks."""
 
     @property
     def spark(self) -> SparkSession: ...
@@ -114,7 +114,7 @@ class PathTable:
             _commit(lambda: writer.save(self.path))
 
     def _writer(self, rows: DataFrame) -> DataFrameWriter:
-        return rows.write.format("delta").partitionBy(*self.partitions).options(**PROPERTIES)
+        return rows.write.format("delta").partitionBy(*self.partitions).options(**PROPERTIES, mergeSchema="true")
 
 
 @dataclass(frozen=True)
@@ -142,17 +142,26 @@ class CatalogTable:
 
     def _created(self, rows: DataFrame) -> str:
         name, schema = identifier(*self.parts), identifier(*self.parts[:-1])
-        if self.read() is None:
+        if (stored := self.read()) is None:
             # Asking first, because CREATE SCHEMA needs a privilege even where the schema exists.
             if not self.spark.catalog.databaseExists(schema):
                 self.spark.sql(f"CREATE SCHEMA IF NOT EXISTS {schema}")
-            columns = ", ".join(f"{identifier(column)} {kind}" for column, kind in rows.dtypes)
             properties = ", ".join(f"'{key}' = '{value}'" for key, value in PROPERTIES.items())
             self.spark.sql(
-                f"CREATE TABLE IF NOT EXISTS {name} ({columns}) USING delta "
+                f"CREATE TABLE IF NOT EXISTS {name} ({_ddl(rows.dtypes)}) USING delta "
                 f"PARTITIONED BY ({', '.join(self.partitions)}) TBLPROPERTIES ({properties})"
             )
+        elif lacking := [(column, kind) for column, kind in rows.dtypes if column not in stored.columns]:
+            try:
+                self.spark.sql(f"ALTER TABLE {name} ADD COLUMNS ({_ddl(lacking)})")
+            except AnalysisException:  # Another run may have added them just now.
+                if not set(rows.columns) <= set(self.spark.table(name).columns):
+                    raise
         return name
+
+
+def _ddl(columns: Sequence[tuple[str, str]]) -> str:
+    return ", ".join(f"{identifier(column)} {kind}" for column, kind in columns)
 
 
 def _none_like(rows: DataFrame) -> DataFrame:

@@ -79,7 +79,11 @@ class EmbeddedTable:
 
     def _created(self, stored: StructType, values: PartitionValues) -> DeltaTable:
         if self._exists():
-            return DeltaTable(self.engine_path)
+            table = DeltaTable(self.engine_path)
+            known = {field.name for field in table.schema().fields}
+            if lacking := [field for field in stored if field.name not in known]:
+                table.alter.add_columns(Schema.from_json(StructType(lacking).toNullable().json()).fields)
+            return table
         os.makedirs(self.path, exist_ok=True)
         first = [
             StructField(key, StringType() if isinstance(values[key], str) else DateType()) for key in self.partitions

@@ -36,6 +36,13 @@ def own_columns(table: str, rows: DataFrame) -> DataFrame:
     return rows.selectExpr(*(f"CAST(`{column}` AS {kind}) AS `{column}`" for column, kind in COLUMNS[table].items()))
 
 
+def with_newer_columns(table: str, rows: DataFrame) -> DataFrame:
+    """Stored rows, with nulls for the columns that the version which made their table did not have."""
+    stored = set(rows.columns)
+    lacking = [f"CAST(NULL AS {kind}) AS `{name}`" for name, kind in COLUMNS[table].items() if name not in stored]
+    return rows.selectExpr("*", *lacking) if lacking else rows
+
+
 def to_spark(spark: SparkSession, table: str, rows: pd.DataFrame) -> DataFrame:
     """The table's own columns in one partition, which keeps their order. NaN becomes null."""
     if rows.empty:

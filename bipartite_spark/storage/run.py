@@ -59,6 +59,10 @@ class Run:
         self._rows[table] = checkpointed(rows)
         return self._rows[table]
 
+    def can_write(self, table: str) -> bool:
+        """Whether nothing of the user's stands in a table's place."""
+        return True
+
     def put(self, table: str, rows: DataFrame) -> None:
         """Hand over a large table that no later stage reads. It need not be computed before this returns."""
         self._rows[table] = rows
@@ -78,6 +82,11 @@ class Run:
         if table not in self._frames:
             self._frames[table] = self._as_stored(table, to_pandas(table, self.rows(table)))
         return self._frames[table]
+
+    def optional_frame(self, table: str) -> pd.DataFrame:
+        """Like `frame`, for one of `tables.ON_REQUEST`. It is empty if the run wrote no such rows."""
+        written = self.stages.get("estimates", {}).get("row_counts") or {}
+        return self.frame(table) if table in written else to_pandas(table, None)
 
     def history(self) -> pd.DataFrame:
         """The estimates of this name on every date."""

@@ -43,7 +43,8 @@ def begin_run(spark: SparkSession, settings: Settings, label: str | None = None)
     store.require_storable("name", settings.name)
     if label is not None:
         store.require_storable("run id", label)
-    store.require_own((*RUN_TABLES, "estimates", "runs"), settings.source_paths)
+    asked = {"timeline": settings.timeline, "contrasts": settings.assignment and settings.assignment.segments}
+    store.require_own((*RUN_TABLES, "estimates", "runs", *filter(asked.get, asked)), settings.source_paths)
     partition = partitions.partition(settings.name, settings.as_of)
     runs = store.runs(partition)
     older = set(runs.run_id) | _unrecorded(store, partition, set(runs.run_id))

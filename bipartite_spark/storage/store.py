@@ -21,7 +21,7 @@ from bipartite_spark.settings.values import local_path
 from bipartite_spark.spark.session import embedded_engine
 from bipartite_spark.storage import partitions as predicates
 from bipartite_spark.storage.delta import CatalogTable, OutputTable, PathTable
-from bipartite_spark.storage.frames import own_columns, to_pandas, to_spark
+from bipartite_spark.storage.frames import own_columns, to_pandas, to_spark, with_newer_columns
 from bipartite_spark.storage.ownership import enclosing_sources, foreign_contents
 from bipartite_spark.storage.partitions import Partitions
 from bipartite_spark.tables import COLUMNS, FORMAT_VERSION, RUN_COLUMNS
@@ -96,7 +96,7 @@ class Store:
     def read(self, table: str, where: Partitions = ()) -> DataFrame | None:
         """The rows of some partitions, or None if the table does not exist."""
         rows = self._table(table).read()
-        return None if rows is None else rows.where(predicates.sql(where))
+        return None if rows is None else with_newer_columns(table, rows).where(predicates.sql(where))
 
     def collect(self, table: str, where: Partitions) -> pd.DataFrame:
         """The rows of some partitions; none if the table does not exist."""
@@ -125,11 +125,17 @@ class Store:
     def require_own(self, tables: Iterable[str], sources: Mapping[str, str]) -> None:
         """Refuse to write where the user keeps something else. `sources` has the path that each setting reads."""
         faults = list(enclosing_sources(self.files, sources))
-        for table in tables:
-            place = f"{self.files}/{table}" if isinstance(self.output, str) else None
-            faults += foreign_contents(self._table(table), place, [*RUN_COLUMNS, *COLUMNS[table]])
+        faults += [fault for table in tables for fault in self._strangers(table)]
         if faults:
             raise InputError(faults)
+
+    def is_own(self, table: str) -> bool:
+        """Whether the table's place is free, or holds that table."""
+        return not self._strangers(table)
+
+    def _strangers(self, table: str) -> list[Fault]:
+        place = f"{self.files}/{table}" if isinstance(self.output, str) else None
+        return list(foreign_contents(self._table(table), place, [*RUN_COLUMNS, *COLUMNS[table]]))
 
     def append(self, table: str, rows: DataFrame, key: RunKey) -> None:
         """Add rows with the table's own columns, as those of a run."""

@@ -25,6 +25,7 @@ from bipartite_spark.storage.frames import own_columns, to_spark
 from bipartite_spark.storage.partitions import Partitions
 from bipartite_spark.storage.run import Run
 from bipartite_spark.storage.store import RunKey, Store
+from bipartite_spark.tables import ON_REQUEST
 
 SCRATCH = "events"
 INPUT_TABLES = ("edges", "diversion_units", "outcomes", SCRATCH)
@@ -79,6 +80,9 @@ class StoredRun(Run):
         self._write(table, rows)
         self._rows[table] = self._read(table)
         return self._rows[table]
+
+    def can_write(self, table: str) -> bool:
+        return self.store.is_own(table)
 
     def put(self, table: str, rows: DataFrame) -> None:
         self._writes.start(table, lambda: self._write(table, rows))
@@ -141,7 +145,7 @@ class StoredRun(Run):
     def tidy(self, keep: int | None) -> None:
         try:
             if self._older:
-                self._delete(RUN_TABLES, self.key.partition + partitions.of_runs(self._older))
+                self._delete(self._run_tables(), self.key.partition + partitions.of_runs(self._older))
             if keep is not None:
                 self._retain(keep)
         except Exception as error:  # The result is committed, and the next run deletes the same rows.
@@ -171,8 +175,12 @@ class StoredRun(Run):
         with suppress(Exception):  # The first error is the one to report, and the next run clears what is left.
             superseded = not self._newer().isEmpty()
             if superseded and not self.is_current():
-                self._delete(RUN_TABLES, self.key.own_rows)
+                self._delete(self._run_tables(), self.key.own_rows)
         return superseded
+
+    def _run_tables(self) -> list[str]:
+        """The tables that may hold a run's rows. The user may keep something else under a name that no run needed."""
+        return [*RUN_TABLES, *(table for table in ON_REQUEST if self.can_write(table))]
 
     def _newer(self) -> DataFrame:
         started = pd.Timestamp(self.started).value // 1000

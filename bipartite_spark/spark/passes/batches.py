@@ -138,7 +138,7 @@ def unit_batches(batches: Iterable[pa.RecordBatch], layout: Layout, rows: int) -
         waiting.append(read_units(batch, layout))
         if sum(map(len, waiting)) + batch.num_rows > rows:
             units, waiting = Units.join(waiting), []
-            if layout.periods:
+            if layout.repeats_units:
                 is_last = units.key == units.key[-1]
                 units, waiting = units.take(np.flatnonzero(~is_last)), [units.take(np.flatnonzero(is_last))]
             yield from units.split(rows) if len(units) else ()

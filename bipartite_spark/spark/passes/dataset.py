@@ -117,7 +117,7 @@ class SparkDataset:
     def _select(self, passes: Sequence[Pass]) -> DataFrame:
         rows = self._units.select(*unit_columns(self.layout, frozenset().union(*(step.reads for step in passes))))
         # Only the passes that read outcomes add anything up within a unit.
-        if self.layout.periods and any("outcomes" in step.reads for step in passes):
+        if self.layout.repeats_units and any("outcomes" in step.reads for step in passes):
             return sorted_by_hash(rows, "key")
         return rows
 

@@ -103,7 +103,9 @@ def _merged(source: DataFrame, selections: Sequence[SourceSelection]) -> DataFra
     # Counted from the end of `values`, a calendar's place does not depend on the source's other selections.
     slots["values"] += reversed(slots["days"])
     lists = [_list(slots[group], kind).alias(group) for group, kind in _LISTS.items()]
-    return _add_up(rows, slots["amounts"], slots["days"]).select("use", *KEYS, *lists)
+    return _add_up(rows, slots["amounts"], slots["days"]).select(
+        "use", *KEYS, *lists, F.lit(None).cast("string").alias("market")
+    )
 
 
 def _list(columns: list[str], kind: str) -> Column:

@@ -130,5 +130,8 @@ def _in_schema(rows: DataFrame, metadata: InputMetadata, spec: UnitSpec) -> Data
             empty = F.array().cast(kind)
             columns[name] = F.coalesce(name, empty) if name in present else empty
     return rows.select(
-        *(columns.get(name, F.col(name)).cast(kind).alias(name) for name, kind in COLUMNS["units"].items())
+        *(
+            columns.get(name, F.col(name) if name in present else F.lit(None)).cast(kind).alias(name)
+            for name, kind in COLUMNS["units"].items()
+        )
     )

@@ -62,14 +62,15 @@ class Batch:
 
 @dataclass
 class Units(Batch):
-    """Rows of the `units` table. A batch that holds one of a unit's periods holds them all.
+    """Rows of the `units` table. A batch that holds one of a unit's periods, or markets, holds them all.
 
     The fields up to `expected_exposure` are always there. The others may be empty unless `Pass.reads` names their
     group:
 
-    - `outcomes`: `exposure`, `metrics` (a column for each) and `earlier`;
-    - `design`: `squared_strength`, `realized_strength`, `covered_strength`, `arm_exposure`, `planned_exposure` and
-      `own_variation`;
+    - `outcomes`: `exposure`, `metrics` (a column for each), `earlier`, `earlier_windows`, `market` and `weight`;
+    - `timeline`: `timeline`;
+    - `design`: `squared_strength`, `realized_strength`, `covered_strength`, `arm_exposure`, `planned_exposure`,
+      `own_variation`, `exposure_variance`, `adopted_exposure` and the three `segment_` fields;
     - `links`: `links` and `squared_strength`, and with `design` also `realized_links`;
     - `probabilities`, with `links`: `links.probabilities`.
     """
@@ -109,6 +110,24 @@ class Units(Batch):
     """Σ W² (Z − p)², for each treated arm."""
     links: Links = field(default_factory=Links.none)
     realized_links: Links = field(default_factory=Links.none)
+    market: Array = field(default_factory=_unread)
+    """With markets, the hash of the row's market. `key` is then shared by the rows of one outcome unit."""
+    weight: Array = field(default_factory=_unread)
+    """The outcome unit's `outcomes.weight`, if there is one."""
+    earlier_windows: Array = field(default_factory=_unread)
+    """By row, metric and window, oldest first, if `before` is a list. `earlier` repeats the last window."""
+    timeline: Array = field(default_factory=_unread)
+    """By row, metric of `Layout.timeline_metrics` and step."""
+    exposure_variance: Array = field(default_factory=_unread)
+    """Σ W² v, with v the variance of a diversion unit's treated share of the window. Only with `has_entry`."""
+    adopted_exposure: Array = field(default_factory=_unread)
+    """Exposure to units that were treated and took it up, on the realised graph if there is one."""
+    segment_strength: Array = field(default_factory=_unread)
+    """Σ W over each of `Layout.diversion_segments`."""
+    segment_exposure: Array = field(default_factory=_unread)
+    """Exposure to each of them, on the realised graph if there is one."""
+    segment_realized_strength: Array = field(default_factory=_unread)
+    """The realised weight on each of them. Without a realised graph it is `segment_strength`."""
     boosted: Array = field(default_factory=_unread)
     """The prediction of the trees that `boosted_by` names, cached because it is costly."""
     boosted_by: int = 0
@@ -126,8 +145,8 @@ class Units(Batch):
 
     @cached_property
     def unit_of_row(self) -> Array | None:
-        """With periods, the number of each row's unit within the batch."""
-        return np.unique(self.key, return_inverse=True)[1] if self.layout.periods else None
+        """With periods or markets, the number of each row's unit within the batch."""
+        return np.unique(self.key, return_inverse=True)[1] if self.layout.repeats_units else None
 
     def within(self, segment: Segment | None) -> Units:
         """Return the rows in a segment, or all rows given None."""
@@ -137,12 +156,12 @@ class Units(Batch):
         return self.take(np.flatnonzero(column == self.layout.segments.index(segment)))
 
     def split(self, rows: int) -> Iterator[Units]:
-        """Cut into batches of about this many rows, without parting a unit's periods."""
+        """Cut into batches of about this many rows, without parting those of one unit."""
         if len(self) <= rows:
             yield self
             return
         cuts, order = np.arange(rows, len(self), rows), np.arange(len(self))
-        if self.layout.periods:
+        if self.layout.repeats_units:
             order = np.argsort(self.key, kind="stable")
             cuts = np.unique(np.searchsorted(self.key[order], self.key[order[cuts]]))
         yield from (self.take(part) for part in np.split(order, cuts) if len(part))
@@ -161,6 +180,14 @@ class DiversionUnits(Batch):
     metrics: Array
     """Its own total of each metric, which `direct` compares."""
     earlier: Array
+    treated_share: Array = field(default_factory=_unread)
+    """With `has_entry`, the share Z̄ of the window for which it was treated. `arm` is then its last arm."""
+    expected_share: Array = field(default_factory=_unread)
+    """The mean of that share under the design, p̄."""
+    share_variance: Array = field(default_factory=_unread)
+    """Its variance under the design, v."""
+    segments: Array = field(default_factory=_unread)
+    """For each column of `assignment.segments`, the position of its segment in `Layout.diversion_segments`."""
 
     @property
     def control_probability(self) -> Array:

@@ -6,19 +6,23 @@ find here which metric, arm or period a column stands for.
 
 from __future__ import annotations
 
+from typing import Literal
+
 from pydantic import BaseModel, ConfigDict
 
 STRENGTH, EXPECTED_EXPOSURE = "strength", "expected exposure"
 
 
 class Segment(BaseModel):
-    """The outcome units with one value of one column."""
+    """The outcome units, or the diversion units, with one value of one column."""
 
     model_config = ConfigDict(frozen=True)
 
     column: str
     value: str
     rows: int
+    outcome_units: int | None = None
+    """With markets, how many outcome units those rows belong to."""
 
     @property
     def label(self) -> str:
@@ -26,12 +30,22 @@ class Segment(BaseModel):
         return f"{self.column}={self.value}"
 
 
+class SetAside(BaseModel):
+    """A unit that `dominant_units: set_aside` took out of the analysis, with its share of the weight of `edges`."""
+
+    model_config = ConfigDict(frozen=True)
+
+    side: Literal["outcome", "diversion"]
+    unit: str
+    share: float
+
+
 class Layout(BaseModel):
     """The names and sizes of what the `units` table holds. Each tuple is in the order of the arrays in `Units`.
 
-    `rows` counts outcome units, or units in periods, and `links` their edges. `ratios` maps a ratio to its numerator
-    and denominator. `strata` is `quantile_strata`. The `has_` flags say whether there are earlier values of the
-    metrics, a graph, a realised graph and blocks.
+    `rows` counts outcome units, or units in periods or markets, and `links` their edges. `ratios` maps a ratio to
+    its numerator and denominator. `strata` is `quantile_strata`. The `has_` flags say whether there are earlier values
+    of the metrics, a graph, a realised graph and blocks.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -64,6 +78,36 @@ class Layout(BaseModel):
     """The treated arms. Empty in observational data."""
     checks: tuple[dict[str, str | float | None], ...] = ()
     """What building the table showed, as rows for `checks`."""
+    markets: int = 0
+    """How many markets there are, if a row is an outcome unit within one."""
+    outcome_units: int | None = None
+    """With markets, how many outcome units the rows belong to."""
+    earlier_windows: int = 0
+    """How many windows `outcomes.before` lists. 0 if it is no list."""
+    has_weights: bool = False
+    has_link_probabilities: bool = False
+    has_entry: bool = False
+    """Whether diversion units were treated for different shares of the window, by `assignment.since`."""
+    has_adoption: bool = False
+    diversion_segments: tuple[Segment, ...] = ()
+    """The segments of diversion units, with small ones pooled. Their `rows` count diversion units."""
+    timeline: tuple[str, ...] = ()
+    """The bounds of the timeline's steps, as ISO dates or times in UTC: one more than there are steps."""
+    timeline_metrics: tuple[str, ...] = ()
+    """The metrics that have a value in each step."""
+    set_aside: tuple[SetAside, ...] = ()
+    set_aside_share: float = 0.0
+    """The share of the weight of `edges` that those units hold together."""
+
+    @property
+    def repeats_units(self) -> bool:
+        """Whether an outcome unit may have several rows, one for each period or market."""
+        return bool(self.periods or self.markets)
+
+    def rows_per_unit(self, segment: Segment | None = None) -> float:
+        """The factor that turns a mean over rows into one over outcome units. It is 1 without markets."""
+        counted = segment or self
+        return counted.rows / counted.outcome_units if counted.outcome_units else 1.0
 
     @property
     def is_experiment(self) -> bool:
