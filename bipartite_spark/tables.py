@@ -25,7 +25,12 @@ _MEASUREMENTS = {
     "categories": _TEXTS,
     "segments": _TEXTS,
 }
-_DETAILS = {"market": "string", "weight": "double", "earlier_windows": "array<double>", "timeline": "array<double>"}
+_DETAILS = {
+    "market": "string",
+    "unit_weight": "double",
+    "earlier_windows": "array<double>",
+    "timeline": "array<double>",
+}
 _INTERVAL = dict.fromkeys(("estimate", "std_error", "ci_low", "ci_high", "level", "p_value"), "double")
 
 COLUMNS: dict[str, dict[str, str]] = {
