@@ -23,8 +23,9 @@ from bipartite_spark.sources.table import Field, SourceTable
 from bipartite_spark.sources.validation import ValidationRule, broke_a_rule
 from bipartite_spark.stages.blocks import place
 from bipartite_spark.stages.edges.windows import clip, within
+from bipartite_spark.tables import MISSING_SEGMENT
 
-KEYS = ("outcome_unit", "diversion_unit", "period")
+KEYS = ("outcome_unit", "diversion_unit", "period", "market")
 
 _SPELLED_OUT = r"^(-?\d+)\.0+$|^(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?Z?$"
 
@@ -140,6 +141,16 @@ class SelectionBuilder:
             return F.lit(None)
         text = self.text(column, "period", self.current, if_empty="Give each row a period.")
         return F.when(self.current, F.regexp_replace(text, _SPELLED_OUT, "$1$2"))
+
+    def market(self, column: str | None) -> Column:
+        """A row's market, spelled like an id. The rows with an empty cell are a market of their own."""
+        if column is None:
+            return F.lit(None)
+        found = self._read(self.table.identifier, column, "market")
+        # An id's first rule is the one against an empty cell.
+        found = self._named_field(replace(found, rules=found.rules[1:]))
+        self._add(found.rules, self.wanted)
+        return F.coalesce(found.value, F.lit(MISSING_SEGMENT))
 
     def is_numeric(self, column: str, setting: str) -> bool:
         """Whether the column holds numbers."""

@@ -20,6 +20,7 @@ from bipartite_spark.spark.operations import grouped
 from bipartite_spark.stages.columns import union
 from bipartite_spark.stages.edges.selection import KEYS, SourceSelection
 from bipartite_spark.stages.inputs import Materialize
+from bipartite_spark.tables import COLUMNS
 
 _LISTS = {"texts": "string", "values": "double", "amounts": "double"}
 _GROUPS = {**_LISTS, "days": "bigint"}
@@ -102,10 +103,9 @@ def _merged(source: DataFrame, selections: Sequence[SourceSelection]) -> DataFra
         rows = source.select(F.inline(F.array(*records))).where(F.col("use").isNotNull())
     # Counted from the end of `values`, a calendar's place does not depend on the source's other selections.
     slots["values"] += reversed(slots["days"])
-    lists = [_list(slots[group], kind).alias(group) for group, kind in _LISTS.items()]
-    return _add_up(rows, slots["amounts"], slots["days"]).select(
-        "use", *KEYS, *lists, F.lit(None).cast("string").alias("market")
-    )
+    lists = {group: _list(slots[group], kind).alias(group) for group, kind in _LISTS.items()}
+    merged = _add_up(rows, slots["amounts"], slots["days"])
+    return merged.select(*(lists.get(name, name) for name in COLUMNS["events"]))
 
 
 def _list(columns: list[str], kind: str) -> Column:

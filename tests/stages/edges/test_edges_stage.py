@@ -209,17 +209,17 @@ def test_three_tidy_files_with_awkward_values(spark, tmp_path):
         },
     )
     assert "events" not in tables
-    assert sorted(tables["edges"].values.tolist()) == [
+    assert sorted(tables["edges"].loc[:, :"weight"].values.tolist()) == [
         ["edges", "9007199254740992", "007", None, 4e-7],
         ["edges", "9007199254740993", "7", None, 100000.0],
     ]
     chances = {"treated": 0.25, "control": 0.75}
-    assert sorted(tables["diversion_units"].values.tolist()) == [
+    assert sorted(tables["diversion_units"].loc[:, :"earlier"].values.tolist()) == [
         ["007", None, "treated", 1, chances, "x", None, {"size": 1}, {}, {}],
         ["7", None, "control", 0, chances, "y", None, {"size": 2}, {}, {}],
         ["8", None, "treated", 1, {"treated": 1, "control": 0}, "z", None, {"size": 3}, {}, {}],
     ]
-    assert sorted(tables["outcomes"].values.tolist()) == [
+    assert sorted(tables["outcomes"].loc[:, :"segments"].values.tolist()) == [
         ["9007199254740992", None, None, {"spend (USD)": 1.5, "n": None}, {}, {"exposure": 3}, {}, {}],
         ["9007199254740993", None, None, {"spend (USD)": None, "n": 2}, {}, {"exposure": 4}, {}, {}],
     ]
@@ -249,8 +249,9 @@ def test_doses_a_population_and_a_window_in_another_zone(spark, tmp_path):
         metadata, tables = read(spark, conf)
     finally:
         spark.conf.set("spark.sql.session.timeZone", zone)
-    assert tables["edges"].values.tolist() == [["edges", "a", "s", "2026-03-01", 1.0]]
-    assert tables["diversion_units"].values.tolist() == [["s", None, None, -2.5, None, None, None, {}, {}, {}]]
+    assert tables["edges"].loc[:, :"weight"].values.tolist() == [["edges", "a", "s", "2026-03-01", 1.0]]
+    sellers = tables["diversion_units"].loc[:, :"earlier"]
+    assert sellers.values.tolist() == [["s", None, None, -2.5, None, None, None, {}, {}, {}]]
     assert sorted(tables["outcomes"][["outcome_unit", "period", "metrics"]].values.tolist()) == [
         ["a", "2026-03-01", {"y": 2}],
         ["b", "2026-03-01", {"y": None}],
