@@ -107,7 +107,7 @@ class Guardrail(Section):
 
 
 class Decision(Section):
-    """The block `decision`: the metric that must rise for a launch, and bounds on the others by their names."""
+    """The block `decision`: the metric that must improve for a launch, and bounds on the others by their names."""
 
     primary: Text
     guardrails: dict[Text, Guardrail] = Field(default_factory=dict)

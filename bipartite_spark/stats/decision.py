@@ -5,14 +5,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+
 from bipartite_spark.settings.analysis import Decision
 from bipartite_spark.settings.values import both_spellings, may_be_percentage
 from bipartite_spark.stats.results import ResultRows, Row
 
 _VERDICTS = {1: "Ship", -1: "Don't ship", 0: "Inconclusive"}
+_NO_ROW: Row = {"status": "not_estimable", "estimator": None}
 
 
-def decide(rows: ResultRows, decision: Decision, arm: str | None, failed: list[str]) -> None:
+def decide(
+    rows: ResultRows, decision: Decision, arm: str | None, failed: list[str], lower_is_better: Collection[str] = ()
+) -> None:
     """Add the check `decision`: its value is 1 to ship, −1 not to, and 0 when inconclusive.
 
     Args:
@@ -20,16 +25,22 @@ def decide(rows: ResultRows, decision: Decision, arm: str | None, failed: list[s
         decision: The primary metric and the guardrails.
         arm: The treated arm's label, or None if there is only one.
         failed: The names of the checks that failed. Any makes the decision inconclusive.
+        lower_is_better: The metrics that should fall. It turns the primary metric round, and no guardrail: a floor
+            or a ceiling already says which way is bad.
     """
     headline = {
         (row["metric"], row["effect"]): row
         for row in rows.estimates
         if row["headline"] and row.get("segment") is None and row.get("arm") == arm
     }
-    primary = headline[decision.primary, "launch"]
-    findings = [_primary(decision.primary, primary)]
+    primary = headline.get((decision.primary, "launch"), _NO_ROW)
+    if _cannot_be_measured(rows, decision.primary, arm):
+        findings = [(0, f"this test cannot measure {decision.primary} (see the check cannot_measure)")]
+    else:
+        findings = [_primary(decision.primary, primary, decision.primary in lower_is_better)]
     for name, guardrail in decision.guardrails.items():
-        row, is_floor, bound = headline[name, "relative"], guardrail.at_least is not None, guardrail.bound
+        row = headline.get((name, "relative"), _NO_ROW)
+        is_floor, bound = guardrail.at_least is not None, guardrail.bound
         findings.append(_guardrail(name, bound, is_floor, row))
         if may_be_percentage(bound) and _guardrail(name, bound / 100, is_floor, row)[0] != findings[-1][0]:
             message = (
@@ -47,14 +58,23 @@ def decide(rows: ResultRows, decision: Decision, arm: str | None, failed: list[s
     )
 
 
-def _primary(metric: str, row: Row) -> tuple[int, str]:
+def _cannot_be_measured(rows: ResultRows, metric: str, arm: str | None) -> bool:
+    return any(
+        (row["check"], row.get("metric"), row.get("segment")) == ("cannot_measure", metric, None)
+        and row.get("arm") in (None, arm)
+        and row["verdict"] != "pass"
+        for row in rows.checks
+    )
+
+
+def _primary(metric: str, row: Row, is_lower: bool) -> tuple[int, str]:
     if row["status"] != "ok":
         return 0, f"{metric} has no interval"
-    if row["ci_low"] > 0:
-        return 1, f"the interval of {metric} is above zero"
-    if row["ci_high"] < 0:
-        return -1, f"the interval of {metric} is below zero"
-    return 0, f"the interval of {metric} includes zero"
+    if row["ci_low"] <= 0 <= row["ci_high"]:
+        return 0, f"the interval of {metric} includes zero"
+    has_risen = row["ci_low"] > 0
+    reason = f"the interval of {metric} is {'above' if has_risen else 'below'} zero"
+    return (-1 if has_risen == is_lower else 1), f"{reason}, and lower is better" if is_lower else reason
 
 
 def _guardrail(metric: str, bound: float, is_floor: bool, row: Row) -> tuple[int, str]:

@@ -10,12 +10,13 @@ from collections import defaultdict
 from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, names_where
 from bipartite_spark.stats.checks.screening import Screen
 from bipartite_spark.stats.decision import decide
-from bipartite_spark.stats.design.erl_effects import EFFECTS
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import ResultRows, Row, not_estimable, segment_label
 
 _NUMBERS = ("estimate", "std_error", "ci_low", "ci_high", "p_value")
+_FIRST_EFFECTS = ("marginal", "launch", "relative")
+"""Any other effect follows these, in the order in which its estimator gave it."""
 
 
 def finish_results(rows: ResultRows, screens: list[Screen], layout: Layout, options: Options) -> None:
@@ -41,10 +42,12 @@ def finish_results(rows: ResultRows, screens: list[Screen], layout: Layout, opti
         )
         rows.check("looks", "info", message, value=level)
     _adjust(rows.estimates, options.inference.correction)
-    _compare_with_direct(rows)
+    # `direct` always counts every unit in full, so it is no yardstick for an estimate that does not.
+    if options.estimand == "total" and not layout.set_aside:
+        _compare_with_direct(rows, options)
     if options.decision:
         for arm in range(len(layout.arms)):
-            decide(rows, options.decision, layout.arm_label(arm), failed)
+            decide(rows, options.decision, layout.arm_label(arm), failed, options.lower_is_better)
     _sort(rows.estimates, layout, options)
 
 
@@ -82,35 +85,41 @@ def _adjust(estimates: list[Row], correction: str) -> None:
             row["p_adjusted"] = p_value
 
 
-def _compare_with_direct(rows: ResultRows) -> None:
-    """Add the check `cannibalisation`: the share of the diversion units' own lift that a launch would not bring."""
+def _compare_with_direct(rows: ResultRows, options: Options) -> None:
+    """Add the check `cannibalisation`: the share of the diversion units' own gain that a launch would not bring."""
     launches = {
         (row["estimator"], row["metric"], row.get("arm")): row
         for row in rows.estimates
         if row["effect"] == "launch" and row["status"] == "ok" and row.get("segment") is None
     }
-    trusted = names_where(lambda row: row.can_decide, HEADLINE_ORDER)
+    trusted = names_where(lambda row: row.can_decide, filter(None, [options.headline, *HEADLINE_ORDER]))
     for (estimator, metric, arm), direct in launches.items():
         overall = next((launches[name, metric, arm] for name in trusted if (name, metric, arm) in launches), None)
         if not ESTIMATORS[estimator].compares_diversion_units or not overall:
             continue
-        if direct["ci_low"] > 0:
-            share, low, high = (1 - overall[end] / direct["estimate"] for end in ("estimate", "ci_high", "ci_low"))
-            lift = f"the lift in {metric} that the test between diversion units shows"
-            span = f"{low:.0%} to {high:.0%} over the interval of the launch effect"
-            if low > 0:
-                message = f"About {share:.0%} of {lift} was taken from rivals ({span})."
-            elif high < 0:
-                message = f"A launch would add more than {lift}: treatment helps untreated units too."
-            else:
-                message = f"It is not clear that any of {lift} was taken from rivals ({span})."
+        is_lower = metric in options.lower_is_better
+        if direct["ci_high"] < 0 if is_lower else direct["ci_low"] > 0:
+            share, *ends = (1 - overall[end] / direct["estimate"] for end in ("estimate", "ci_low", "ci_high"))
+            message = _cannibalisation(metric, is_lower, share, min(ends), max(ends))
             rows.check("cannibalisation", "info", message, value=share, metric=metric, arm=arm, estimator=estimator)
+
+
+def _cannibalisation(metric: str, is_lower: bool, share: float, low: float, high: float) -> str:
+    change, fate, verb = ("fall", "passed on to", "remove") if is_lower else ("lift", "taken from", "add")
+    gain = f"the {change} in {metric} that the test between diversion units shows"
+    span = f"{low:.0%} to {high:.0%} over the interval of the launch effect"
+    if low > 0:
+        return f"About {share:.0%} of {gain} was {fate} rivals ({span})."
+    if high < 0:
+        return f"A launch would {verb} more than {gain}: treatment helps untreated units too."
+    return f"It is not clear that any of {gain} was {fate} rivals ({span})."
 
 
 def _sort(estimates: list[Row], layout: Layout, options: Options) -> None:
     """The headline first; then in the order of the settings."""
     segments = {name: place for place, name in enumerate([None, *map(segment_label, layout.segments)])}
     metrics = {name: place for place, name in enumerate([*layout.metrics, *layout.ratios])}
+    effects = {name: place for place, name in enumerate(_FIRST_EFFECTS)}
     estimates.sort(
         key=lambda row: (
             not row["headline"],
@@ -118,6 +127,6 @@ def _sort(estimates: list[Row], layout: Layout, options: Options) -> None:
             metrics[row["metric"]],
             row.get("arm") or "",
             options.estimators.index(row["estimator"]),
-            EFFECTS.index(row["effect"]),
+            effects.get(row["effect"], len(effects)),
         )
     )

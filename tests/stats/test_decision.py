@@ -11,8 +11,10 @@ from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
 from bipartite_spark.simulate.worlds.trial import Trial
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.decision import decide
+from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.options import Options, error_share
 from bipartite_spark.stats.results import ResultRows, ResultTables
+from bipartite_spark.stats.verdicts import finish_results
 
 MARKET = Marketplace.create(2000, 400)
 TRIAL = Trial.draw(MARKET, [Treatment(0.3, 0.1)], np.random.default_rng(0))
@@ -64,6 +66,59 @@ def test_a_ceiling_that_may_lack_its_percent_sign_warns_where_that_matters(ceili
     *warnings, decision = rows.checks
     assert "below its ceiling of +500.0%" in decision["message"]
     assert ["Write 5% or 0.05" in row["message"] for row in warnings] == ([True] if warns else [])
+
+
+@pytest.mark.parametrize(
+    ("primary", "guardrail", "value", "reason"),
+    [
+        ((-2, -1), (-0.1, 0.02), 1, "Ship: the interval of tickets is below zero, and lower is better; returns is"),
+        ((1, 2), (-0.1, 0.02), -1, "Don't ship: the interval of tickets is above zero, and lower is better."),
+        ((-1, 2), (-0.1, 0.02), 0, "Inconclusive: the interval of tickets includes zero."),
+        ((-2, -1), (0.04, 0.09), -1, "Don't ship: returns is above its ceiling"),
+    ],
+)
+def test_lower_is_better_turns_the_primary_metric_round_and_no_guardrail(primary, guardrail, value, reason):
+    rows = ResultRows([estimate("tickets", "launch", primary), estimate("returns", "relative", guardrail)])
+    decide(rows, Decision(primary="tickets", guardrails={"returns": CEILING}), None, [], {"tickets", "returns"})
+    assert rows.checks[0]["value"] == value
+    assert reason in rows.checks[0]["message"]
+
+
+@pytest.mark.parametrize(("metric", "verdict", "value"), [("gmv", "warn", 0), ("aov", "warn", 1), ("gmv", "pass", 1)])
+def test_a_primary_metric_that_cannot_be_measured_is_inconclusive(metric, verdict, value):
+    rows = ResultRows([estimate("gmv", "launch", (1, 2))])
+    rows.check("cannot_measure", verdict, "", metric=metric)
+    decide(rows, Decision(primary="gmv"), None, [])
+    assert rows.checks[-1]["value"] == value
+    assert ("cannot measure gmv" in rows.checks[-1]["message"]) == (value == 0)
+
+
+def finished(sign=1, layout=None, **options):
+    """The checks, given that diversion units gained 10 and a launch would bring 3 to 5."""
+    launches = {"erl": (4, 3, 5), "direct": (10, 9, 11)}
+    rows = ResultRows(
+        [
+            estimate("gmv", "launch", sorted([sign * low, sign * high]), estimator=name, estimate=sign * value)
+            for name, (value, low, high) in launches.items()
+        ]
+    )
+    layout = Layout(rows=9, metrics=("gmv",), arms=("treated",), **layout or {})
+    finish_results(rows, [], layout, Options(tuple(launches), headline="erl", **options))
+    return [row["message"] for row in rows.checks]
+
+
+def test_cannibalisation_is_judged_on_a_change_for_the_better():
+    lower = {"lower_is_better": frozenset({"gmv"})}
+    shown = "in gmv that the test between diversion units shows was"
+    span = "rivals (50% to 70% over the interval of the launch effect)."
+    assert finished() == [f"About 60% of the lift {shown} taken from {span}"]
+    assert finished(-1, **lower) == [f"About 60% of the fall {shown} passed on to {span}"]
+    assert finished(-1) == finished(**lower) == []
+
+
+def test_cannibalisation_is_not_judged_between_different_estimands():
+    assert finished(estimand="typical") == []
+    assert finished(layout={"set_aside": [{"side": "diversion", "unit": "s1", "share": 0.3}]}) == []
 
 
 def test_each_arm_gets_its_own_decision():
