@@ -1,4 +1,4 @@
-"""The `edges` table: one row for each graph, pair and period.
+"""The `edges` table: one row for each graph, pair, period and market.
 
 `stage` calls `select_edges` for `edges` and `realized_edges` before the scan, and `edge_table` after it.
 """
@@ -20,11 +20,12 @@ GRAPHS = {"edges": "edges", "realized_edges": "realized"}
 
 
 def select_edges(builder: SelectionBuilder, section: Edges) -> SourceSelection:
-    """Select each row's two units, its period and its weight, which is 1 unless a column is named."""
+    """Select each row's two units, its period and market, and its weight, which is 1 unless a column is named."""
     keys = {
         "outcome_unit": builder.identifier(section.outcome_unit, "outcome_unit"),
         "diversion_unit": builder.identifier(section.diversion_unit, "diversion_unit"),
         "period": builder.period(section.period),
+        "market": builder.market(section.market),
     }
     weight = F.lit(1.0)
     if section.weight is not None:
@@ -51,6 +52,6 @@ def edge_table(rows: Mapping[str, DataFrame], blocks: Mapping[str, Edges], is_me
     if once := [name for name, section in sections.items() if section.repeats == "once"]:
         pairs = pairs.withColumn("weight", F.when(graph.isin(once), 1.0).otherwise(weight))
     if normalized := [name for name, section in sections.items() if section.normalize]:
-        strength = F.sum(weight).over(Window.partitionBy("outcome_unit", "graph", "period"))
+        strength = F.sum(weight).over(Window.partitionBy("outcome_unit", "graph", "period", "market"))
         pairs = pairs.withColumn("weight", F.when(graph.isin(normalized), weight / strength).otherwise(weight))
     return as_table(pairs, "edges", **{name: pairs[name] for name in pairs.columns})
