@@ -30,6 +30,10 @@ _COUNTED_ONCE = (
     "`any` counts an outcome unit once, however many diversion units count it. Their totals would show the overlap as "
     "taken from rivals. To compare, use a `count` or a `sum`."
 )
+_UNTOTALLED = (
+    "This metric's events name no diversion unit, so it cannot be split among them. To compare, give its block a "
+    "`diversion_unit`."
+)
 
 
 def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
@@ -66,10 +70,8 @@ def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
             earlier = [metrics + column] if layout.has_earlier else []
             fit = Regression.solve(contrast.plain, earlier, [column, treated])
             sums, variance = contrast.adjusted(fit)
-            if metric in options.winsorized:
-                effects = dict.fromkeys(_EFFECTS, not_estimable(_CAPPED))
-            elif metric in options.indicators:
-                effects = dict.fromkeys(_EFFECTS, not_estimable(_COUNTED_ONCE))
+            if reason := _why_unsplit(metric, options):
+                effects = dict.fromkeys(_EFFECTS, not_estimable(reason))
             elif fit.explained_entirely.any() or sums[1] <= 0:
                 effects = dict.fromkeys(_EFFECTS, not_estimable(_NOTHING_LEFT))
             else:
@@ -82,9 +84,15 @@ def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
     return rows
 
 
+def _why_unsplit(metric: str, options: Options) -> str | None:
+    """Why the diversion units' totals of a metric say nothing, if that is so."""
+    kinds = [(options.untotalled, _UNTOTALLED), (options.winsorized, _CAPPED), (options.indicators, _COUNTED_ONCE)]
+    return next((why for metrics, why in kinds if metric in metrics), None)
+
+
 def _direct_effects(slope: Slope, mean: float, treated_share: float, layout: Layout) -> dict[str, Row]:
     """The launch effect is spread over the outcome units, so that it can be read beside the headline."""
     return {
-        "launch": slope.row(lambda value: value * layout.diversion_units / layout.rows),
+        "launch": slope.row(lambda value: value * layout.diversion_units / (layout.outcome_units or layout.rows)),
         "relative": slope.relative_row(float, lambda value: mean - value * treated_share),
     }

@@ -1,7 +1,8 @@
 """`erl`, the exposure-reweighted linear estimator, from its first scan to its rows.
 
 `stats.analysis` runs `erl_results` for each segment, and planning for each draw of a design. This module orders the
-work: the sums are in `erl_sums`, the effects in `erl_effects` and the checks in `erl_checks`.
+work: the weights are in `erl_weights`, the regressions' columns in `erl_columns`, the sums in `erl_sums`, the effects
+in `erl_effects` and the checks in `erl_checks`.
 """
 
 from __future__ import annotations
@@ -12,10 +13,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bipartite_spark.stats.design import erl_checks
+from bipartite_spark.stats.design.erl_columns import STRENGTH, DesignMatrix, design_matrices, summarise_columns
 from bipartite_spark.stats.design.erl_effects import EFFECTS, EffectSystem, effect_rows
-from bipartite_spark.stats.design.erl_sums import READS, DesignMatrix, adjusted_totals
+from bipartite_spark.stats.design.erl_sums import adjusted_totals
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import MultiPass, Pass, sharing_scans, single_pass
+from bipartite_spark.stats.engine.passes import MultiPass, sharing_scans, single_pass
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments
@@ -31,7 +33,7 @@ _NO_SIGNAL = "The assignment does not move exposure here: there are too few dive
 
 
 @dataclass(frozen=True)
-class _MetricGroup:
+class MetricGroup:
     """Metrics that share a regression. Each metric's earlier value enters its own regression only."""
 
     columns: list[int]
@@ -39,16 +41,18 @@ class _MetricGroup:
     """Where each metric is among the columns. A ratio has two parts: its numerator and its denominator."""
 
 
-def _metric_groups(layout: Layout) -> list[_MetricGroup]:
+def metric_groups(columns: DesignMatrix) -> list[MetricGroup]:
+    """Say which metrics and ratios share a regression: all of them, unless each has adjusters of its own."""
+    layout = columns.layout
     names: dict[str, tuple[str, ...]] = {name: (name,) for name in layout.metrics}
     parts = {name: [layout.metrics.index(part) for part in of] for name, of in {**names, **layout.ratios}.items()}
-    if layout.has_earlier:
-        return [_MetricGroup(own, {name: list(range(len(own)))}) for name, own in parts.items()]
-    return [_MetricGroup(list(range(len(layout.metrics))), parts)]
+    if columns.own_adjusters:
+        return [MetricGroup(own, {name: list(range(len(own)))}) for name, own in parts.items()]
+    return [MetricGroup(list(range(len(layout.metrics))), parts)]
 
 
 def erl_results(layout: Layout, options: Options, segment: Segment | None) -> MultiPass[ResultRows]:
-    """Estimate the effects of every arm on every metric, in two scans.
+    """Estimate the effects of every arm on every metric, in two scans, or three if the weights need one.
 
     Args:
         layout: The description of the `units` table, which must be that of an experiment.
@@ -58,11 +62,9 @@ def erl_results(layout: Layout, options: Options, segment: Segment | None) -> Mu
     Returns:
         A `MultiPass` whose rows hold the marginal, launch and relative effects, and the checks that share their sums.
     """
-    arms = [DesignMatrix(layout, arm) for arm in range(len(layout.arms))]
-    step = Pass(lambda units: {arm.arm: arm.summarise(units) for arm in arms}, segment=segment, reads=READS)
-    totals = yield from single_pass(step)
-    moments, means = [totals[arm.arm]["weighted"] for arm in arms], totals[0]["sums"] / totals[0]["count"]
-    multi_passes = [_analyse(group, arms, moments, means, options, segment) for group in _metric_groups(layout)]
+    arms = yield from design_matrices(layout, options)
+    moments, means = yield from summarise_columns(arms, segment)
+    multi_passes = [_analyse(group, arms, moments, means, options, segment) for group in metric_groups(arms[0])]
     if options.checks and segment is None:
         multi_passes += [erl_checks.placebo(arm, moments[arm.arm]) for arm in arms if layout.has_earlier]
         multi_passes.append(erl_checks.undeclared_clusters())
@@ -70,7 +72,7 @@ def erl_results(layout: Layout, options: Options, segment: Segment | None) -> Mu
 
 
 def _analyse(
-    group: _MetricGroup,
+    group: MetricGroup,
     arms: list[DesignMatrix],
     moments: list[Moments],
     means: Array,
@@ -79,7 +81,7 @@ def _analyse(
 ) -> MultiPass[ResultRows]:
     """Solve one group's regression for each arm from the first scan's moments, and ask for the second scan."""
     first, layout, rows = arms[0], arms[0].layout, ResultRows()
-    inputs = first.adjusters + [first.earlier(metric) for metric in group.columns if layout.has_earlier]
+    inputs = first.inputs(group.columns)
     targets = [*map(first.metric, group.columns), *first.exposures, *first.realized_strength]
     fits = [Regression.solve(arm_moments, inputs, targets) for arm_moments in moments]
     explained = np.array([fit.explained_entirely for fit in fits])
@@ -88,7 +90,7 @@ def _analyse(
         return {"metric": metric, "segment": segment_label(segment), "arm": layout.arm_label(arm), "estimator": "erl"}
 
     def record(effects: Callable[[list[int], int], dict[str, Row]]) -> ResultRows:
-        common = {"interval": "design", "units": segment.rows if segment else layout.rows}
+        common = {"interval": "design", "units": (segment or layout).outcome_units or (segment or layout).rows}
         rows.estimates += [
             keys(metric, arm) | common | {"effect": effect} | row
             for metric, parts in group.parts.items()
@@ -115,7 +117,7 @@ def _analyse(
             sharing_scans([erl_checks.randomisation(arm, fit, tested, options.inference.seed) for arm, fit in checked]),
         ]
     )
-    system = EffectSystem(sums, means[targets], len(group.columns), float(means[0]))
+    system = EffectSystem(sums, means[targets], len(group.columns), float(means[STRENGTH]))
     signals = [own["sum"] @ system.exposure(arm) for arm, own in enumerate(sums)]
     if min(signals) <= 1e-9 * moments[0].weight * moments[0].mean[0]:
         return record(lambda *_: _refusal(_NO_SIGNAL))

@@ -8,15 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from bipartite_spark.stats.design.erl_columns import PAIR, READS, DesignMatrix
 from bipartite_spark.stats.design.erl_effects import EffectSystem
-from bipartite_spark.stats.design.erl_sums import (
-    PAIR,
-    READS,
-    DesignMatrix,
-    adjusted_totals,
-    reciprocal,
-    regression_weights,
-)
+from bipartite_spark.stats.design.erl_sums import adjusted_totals
+from bipartite_spark.stats.design.erl_weights import exposure_weights, reciprocal
 from bipartite_spark.stats.design.fieller import statistic
 from bipartite_spark.stats.design.randomisation import MOST_UNITS, REDRAWS, p_values
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
@@ -62,7 +57,7 @@ def placebo(columns: DesignMatrix, moments: Moments) -> MultiPass[ResultRows]:
         moments: Its weighted moments over all outcome units.
 
     Returns:
-        A `MultiPass` with a row of the check `placebo` for each metric.
+        A `MultiPass` with a row of the check `placebo` for each metric that has an earlier value.
     """
     rows, metrics = ResultRows(), columns.layout.metrics
     if moments.weight == 0:
@@ -70,6 +65,8 @@ def placebo(columns: DesignMatrix, moments: Moments) -> MultiPass[ResultRows]:
     fit = Regression.solve(moments, columns.adjusters, [columns.earlier(metric) for metric in range(len(metrics))])
     sums = yield from single_pass(adjusted_totals(columns, fit, None))
     for at, metric in enumerate(metrics):
+        if not moments.varies[fit.targets[at]] and moments.mean[fit.targets[at]] == 0:
+            continue  # Its block has no earlier window.
         if fit.explained_entirely[at]:
             message = (
                 f"The graph and the covariates fix the earlier value of {metric}, so it cannot serve as a placebo."
@@ -98,8 +95,8 @@ def undeclared_clusters() -> MultiPass[ResultRows]:
     def on_units(units: Units) -> Totals:
         columns = np.column_stack([units.strength, units.expected_exposure[:, 0], units.planned_exposure[:, 0]])
         return {
-            "moments": Moments.of(columns, regression_weights(units)),
-            "independent": regression_weights(units) @ units.own_variation[:, 0],
+            "moments": Moments.of(columns, exposure_weights(units)),
+            "independent": exposure_weights(units) @ units.own_variation[:, 0],
         }
 
     rows, totals = ResultRows(), (yield from single_pass(Pass(on_units, reads=READS)))
@@ -117,8 +114,10 @@ def undeclared_clusters() -> MultiPass[ResultRows]:
     return rows
 
 
-def _deviation(diversion: DiversionUnits, arm: int) -> Array:
-    return (diversion.arm == arm) - diversion.probabilities[:, arm]
+def _deviation(diversion: DiversionUnits, columns: DesignMatrix) -> Array:
+    if columns.layout.has_entry:
+        return diversion.treated_share - diversion.expected_share
+    return (diversion.arm == columns.arm) - diversion.probabilities[:, columns.arm]
 
 
 def curvature_sums(columns: DesignMatrix, fit: Regression) -> MultiPass[Totals]:
@@ -133,12 +132,12 @@ def curvature_sums(columns: DesignMatrix, fit: Regression) -> MultiPass[Totals]:
         A `MultiPass` with the totals that `curvature` judges, by order.
     """
     plain = _without_pair(fit, [target for target in fit.targets if target not in columns.realized_strength])
-    arm = columns.arm
+    arm, reads = columns.arm, columns.reads | {"links"}
 
     def on_units(units: Units) -> Totals:
         observed, links, per_strength = columns.of(units), units.links, reciprocal(units.strength)[:, None]
         first = (units.planned_exposure - units.expected_exposure)[:, arm, None] * per_strength
-        weighted = plain.residuals(observed) * regression_weights(units)[:, None]
+        weighted = plain.residuals(observed) * columns.weights.exposure(units)[:, None]
         sums = [
             links.gather(np.hstack([weighted * first, weighted * observed[:, PAIR, None]])),
             links.gather(np.hstack([weighted, weighted * first]) * per_strength, power=2),
@@ -147,7 +146,7 @@ def curvature_sums(columns: DesignMatrix, fit: Regression) -> MultiPass[Totals]:
         return {ONWARD: Keyed(links.distinct, np.hstack(sums))}
 
     def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
-        own = _deviation(diversion, arm)[:, None]
+        own = _deviation(diversion, columns)[:, None]
         with_first, with_pair, squared, squared_with_first, cubed = np.hsplit(sums, 5)
         scale = np.hsplit(np.abs(sums), 5)[0].sum(axis=0)
         terms = {
@@ -156,7 +155,7 @@ def curvature_sums(columns: DesignMatrix, fit: Regression) -> MultiPass[Totals]:
         }
         return {order: {"sum": t.sum(axis=0), "squares": t.T @ t, "scale": scale} for order, t in terms.items()}
 
-    return single_pass(Pass(on_units, on_diversion_units, reads=READS | {"links"}, sent=5 * len(plain.targets)))
+    return single_pass(Pass(on_units, on_diversion_units, reads=reads, sent=5 * len(plain.targets)))
 
 
 def curvature(rows: ResultRows, sums: Totals, system: EffectSystem, position: int, keys: Row) -> None:
@@ -198,10 +197,11 @@ def randomisation(columns: DesignMatrix, fit: Regression, metrics: dict[str, int
         seed: The seed of the redraws.
 
     Returns:
-        A `MultiPass` with a row of the check `randomisation` for each metric, or none above `MOST_UNITS`.
+        A `MultiPass` with a row of the check `randomisation` for each metric, or none above `MOST_UNITS`. There is
+        none with entry over time either, since the times of treatment cannot be redrawn from their moments.
     """
     rows, layout = ResultRows(), columns.layout
-    if layout.diversion_units > MOST_UNITS:
+    if layout.diversion_units > MOST_UNITS or layout.has_entry:
         return rows
     plain = _without_pair(fit, [fit.targets[position] for position in metrics.values()])
     blocked = layout.has_blocks

@@ -14,91 +14,24 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from bipartite_spark.stats.design.erl_columns import DesignMatrix
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass
 from bipartite_spark.stats.numerics.arrays import Array, sum_by
 from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.regression import TOLERANCE, Regression
-from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
-
-READS = frozenset({"outcomes", "design"})
-PAIR = 2
-"""The position in the design matrix of the products of two different assignments, ((Σx)² − Σx²)/s²."""
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 
 
-@dataclass(frozen=True)
-class DesignMatrix:
-    """The columns of `erl`'s regressions for one treated arm, and the position of each.
+def contrast_of(diversion: DiversionUnits, arm: int, layout: Layout) -> tuple[Array, Array]:
+    """Return what multiplies each diversion unit's adjusted total, and its variance under the design.
 
-    In order: the adjusters X (strength, expected exposure, `PAIR`, exposure to the other arms, covariates and periods),
-    the earlier values, the metrics, each arm's exposure and any realised strength.
+    That is `DiversionUnits.contrast`, or with entry over time the treated share of the window less its mean, Z̄ − p̄.
     """
-
-    layout: Layout
-    arm: int
-
-    def of(self, units: Units) -> Array:
-        """Build the matrix for a batch that was read with `READS`."""
-        deviation = units.planned_exposure[:, self.arm] - units.expected_exposure[:, self.arm]
-        own = units.own_variation[:, self.arm]
-        # With one edge the two terms cancel exactly, and rounding error must not become a column.
-        pair = np.where(np.abs(deviation**2 - own) > 1e-12 * units.strength**2, deviation**2 - own, 0.0)
-        return np.column_stack(
-            [
-                units.strength,
-                units.expected_exposure[:, self.arm],
-                pair * reciprocal(units.strength) ** 2,
-                np.delete(units.planned_exposure, self.arm, axis=1),
-                units.covariates,
-                units.period_indicators,
-                units.earlier,
-                units.metrics,
-                units.arm_exposure,
-                *([units.realized_strength] if self.layout.has_realized else []),
-            ]
-        )
-
-    @property
-    def adjusters(self) -> list[int]:
-        """The positions of the columns of X."""
-        layout = self.layout
-        covariates = len(layout.covariates) + sum(len(levels) - 1 for levels in layout.categories.values())
-        return list(range(2 + len(layout.arms) + covariates + max(len(layout.periods) - 1, 0)))
-
-    def earlier(self, metric: int) -> int:
-        """Return the position of a metric's earlier value, given the metric's place in the layout."""
-        return len(self.adjusters) + metric
-
-    def metric(self, metric: int) -> int:
-        """Return the position of a metric, given its place in the layout."""
-        return self.earlier(metric) + (len(self.layout.metrics) if self.layout.has_earlier else 0)
-
-    @property
-    def exposures(self) -> list[int]:
-        """The position of each treated arm's exposure."""
-        return [self.metric(len(self.layout.metrics)) + arm for arm in range(len(self.layout.arms))]
-
-    @property
-    def realized_strength(self) -> list[int]:
-        """The position of the realised strength, or none without a realised graph."""
-        return [self.exposures[-1] + 1] if self.layout.has_realized else []
-
-    def summarise(self, units: Units) -> Totals:
-        """Reduce a batch to the columns' moments under the regression's weights, their plain sums, and the count."""
-        columns = self.of(units)
-        weighted = Moments.of(columns, units.strength * regression_weights(units))
-        return {"weighted": weighted, "sums": units.count @ columns, "count": units.count.sum()}
-
-
-def reciprocal(values: Array) -> Array:
-    """Return 1/values, with 0 where a value is not positive."""
-    return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
-
-
-def regression_weights(units: Units) -> Array:
-    """Return each unit's c = s / ΣW², or 0 without edges. The regression's weights are u = s·c, with s the strength."""
-    return units.strength * reciprocal(units.squared_strength)
+    if layout.has_entry:
+        return diversion.treated_share - diversion.expected_share, diversion.share_variance
+    return diversion.contrast(arm), diversion.contrast_variance(arm)
 
 
 @dataclass(frozen=True)
@@ -110,7 +43,7 @@ class AdjustedTotals:
         block: Its block's key, shortened likewise.
         treated: Whether it is in the arm.
         chance: Its probability of being in the arm.
-        contrast: `DiversionUnits.contrast`, which is 0 for the units of another treated arm.
+        contrast: From `contrast_of`. It is 0 for the units of another treated arm.
         contrast_variance: The variance of that contrast under the design.
         totals: A_j, with a column for each target of the regression.
     """
@@ -145,6 +78,7 @@ def adjusted_totals(
     segment: Segment | None,
     on_all: Callable[[AdjustedTotals], Totals] | None = None,
     replicated: bool = False,
+    on_batch: Callable[[DiversionUnits, AdjustedTotals], AdjustedTotals] | None = None,
 ) -> Pass:
     """Build the pass that finds each diversion unit's adjusted total A_j, and reduces them.
 
@@ -154,6 +88,7 @@ def adjusted_totals(
         segment: The outcome units that `fit` was made on, or None for all.
         on_all: Reduces the totals of all diversion units at once, in one task, in place of `design_sums`.
         replicated: Whether to add the terms that replicates are drawn from.
+        on_batch: Changes each batch of totals before it is reduced, say into a column for each kind of diversion unit.
 
     Returns:
         A pass whose totals are those of `design_sums`, or of `on_all`.
@@ -165,8 +100,8 @@ def adjusted_totals(
 
     def on_units(units: Units) -> Totals:
         observed, links = columns.of(units), units.links
-        basis, residuals, scale = fit.orthonormal(observed), fit.residuals(observed), regression_weights(units)[:, None]
-        weighted = basis * (scale * units.strength[:, None])
+        basis, residuals = fit.orthonormal(observed), fit.residuals(observed)
+        scale, weighted = columns.weights.exposure(units)[:, None], basis * columns.weights.regression(units)[:, None]
         products = np.empty((len(units), widths[2] + widths[3]))
         np.multiply(weighted[:, upper[0]], basis[:, upper[1]], out=products[:, : widths[2]])
         products[:, widths[2] :] = (weighted[:, :, None] * residuals[:, None, :]).reshape(len(units), -1)
@@ -179,15 +114,18 @@ def adjusted_totals(
         own[:, upper[0], upper[1]] = own[:, upper[1], upper[0]] = triangle
         # The second term takes the diversion unit's own outcome units out of the regression.
         totals = residuals + np.einsum("jk,jkt->jt", _solve_without(own, basis), crossed.reshape(-1, size, targets))
+        contrast, contrast_variance = contrast_of(diversion, arm, columns.layout)
         adjusted = AdjustedTotals(
             key=short_keys(diversion.key),
             block=short_keys(diversion.block),
             treated=diversion.arm == arm,
             chance=diversion.probabilities[:, arm],
-            contrast=diversion.contrast(arm),
-            contrast_variance=diversion.contrast_variance(arm),
+            contrast=contrast,
+            contrast_variance=contrast_variance,
             totals=totals,
         )
+        if on_batch:
+            adjusted = on_batch(diversion, adjusted)
         if not is_grouped:
             return design_sums(adjusted, blocked, replicated)
         return {ONWARD: Keyed(np.zeros_like(diversion.key) if on_all else diversion.block, adjusted.packed())}
@@ -201,7 +139,7 @@ def adjusted_totals(
         on_diversion_units,
         on_groups if is_grouped else None,
         segment=segment,
-        reads=READS | {"links"},
+        reads=columns.reads | {"links"},
         sent=sum(widths),
     )
 

@@ -15,7 +15,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from bipartite_spark.stats.design.erl_sums import READS, regression_weights
+from bipartite_spark.stats.design.erl_columns import READS
+from bipartite_spark.stats.design.erl_weights import exposure_weights
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
@@ -33,7 +34,7 @@ _COLLINEAR = 1e-4
 
 def _score_weights(units: Units) -> Array:
     """x, for each score."""
-    return side_by_side(regression_weights(units), np.ones(len(units)))
+    return side_by_side(exposure_weights(units), np.ones(len(units)))
 
 
 def _columns(units: Units) -> Array:
