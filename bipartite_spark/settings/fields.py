@@ -79,6 +79,8 @@ class SettingsFields(Section):
     """The keys of `Settings`, each of the right type but not yet checked against the others."""
 
     name: Text
+    extends: Several[Text] = ()
+    """Always empty once the settings are made, since those files have been merged in."""
     output: Output | None = None
     as_of: Day | None = None
     keep: Retention = "all"

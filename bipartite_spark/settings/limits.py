@@ -23,6 +23,7 @@ LIMITS = {
     "bytes in a settings file": 1 << 20,
     "values in the settings": 100_000,
     "levels of nesting": 20,
+    "extended files": 50,
     "bytes in a line": 16 << 20,
     "bytes in a JSON array": 64 << 20,
     "columns in a source": 20_000,

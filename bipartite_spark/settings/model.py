@@ -12,6 +12,7 @@ from pydantic import ValidationError, ValidationInfo, model_validator
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.fields import AMAZON_CONFOUNDER, AMAZON_METRICS, CatalogOutput, Engine, SettingsFields
+from bipartite_spark.settings.files import extended
 from bipartite_spark.settings.inputs import Edges
 from bipartite_spark.settings.messages import explain
 from bipartite_spark.settings.rules import conflicts
@@ -43,7 +44,7 @@ class Settings(SettingsFields):
     def _all_faults_together(cls, given: Any, validate: Callable[[Any], Settings], info: ValidationInfo) -> Settings:
         if not isinstance(given, Mapping):
             return validate(given)
-        given = _with_inherited_edges(given)
+        given = _with_inherited_edges(extended(given))
         only_plans = given.get("plan") is not None and given.get("assignment") is None
         planning = (info.context or {}).get("planning", only_plans)
         try:
