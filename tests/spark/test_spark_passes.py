@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from pyspark import cloudpickle
 from stats_support import NINE, NUMBERS, base, dataset, effect, findings
 
 import bipartite_spark as bp
 from bipartite_spark.estimators import EXACT, THE_EIGHT
 from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.simulate.worlds import paper
-from bipartite_spark.spark.passes import payloads
+from bipartite_spark.spark.passes import combining, payloads
 from bipartite_spark.spark.passes.dataset import SparkDataset
 from bipartite_spark.stages.estimation import Estimation
 from bipartite_spark.stats.gps import exposure_models
@@ -117,6 +118,32 @@ def test_the_scans_are_few_and_the_driver_gets_only_a_bounded_sample(work, monke
     assert crossings.count(True) == 1
     assert 430 < sample_rows[0] < 570
     assert not any(sample_rows[1:])
+
+
+@pytest.mark.only_on("spark")
+def test_the_driver_gets_as_much_from_many_tasks_as_from_two(work, in_memory, monkeypatch):
+    received, collect = [], payloads.collect
+
+    def measuring_collect(rows):
+        values = collect(rows)
+        received[-1] += sum(len(cloudpickle.dumps(value)) for value in values)
+        return values
+
+    monkeypatch.setattr(payloads, "collect", measuring_collect)
+    monkeypatch.setattr(combining, "FAN_IN", 3)
+    for tasks in (2, 12):
+        received.append(0)
+        found = effect(analysis(work, tasks, collect_limit=0, estimators=("erl",)))
+        np.testing.assert_allclose(found.loc["erl"].estimate, effect(in_memory).loc["erl"].estimate, rtol=1e-6)
+    assert received[1] == pytest.approx(received[0], rel=0.05)
+
+
+def test_arrays_that_the_workers_numpy_cannot_read_give_the_remedy(spark):
+    def task(batches):
+        raise ModuleNotFoundError("No module named 'numpy._core.numeric'")
+
+    with pytest.raises(bp.BipartiteError, match="one side has NumPy 2"):
+        payloads.collect(payloads.from_batches(spark.range(0, 1, 1, 1), task))
 
 
 def test_each_segments_gps_is_fitted_in_a_grouped_task_unless_it_is_too_large(work, in_memory, monkeypatch):

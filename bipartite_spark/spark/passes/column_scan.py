@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
 from pyspark.sql import Column, DataFrame
 
-from bipartite_spark.spark.passes import payloads
+from bipartite_spark.spark.passes import combining, payloads
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.quantiles import ColumnScan
-from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add_all
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
 
 
 def column_scan(rows: DataFrame, columns: Sequence[Column], in_memory: bool) -> ColumnScan:
@@ -29,8 +30,14 @@ def column_scan(rows: DataFrame, columns: Sequence[Column], in_memory: bool) -> 
         return lambda summarise: summarise(matrix)
 
     def on_spark(summarise: Callable[[Array], Totals]) -> Totals:
-        sent = payloads.from_batches(selected, lambda batches: [(0, add_all(summarise(_matrix(b)) for b in batches))])
-        return add_all(payloads.collect(sent))
+        def task(batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Payload]:
+            totals: Totals = {}
+            sender = 0
+            for matrix in map(_matrix, batches):
+                totals, sender = add(totals, summarise(matrix)), zlib.crc32(matrix[:100].tobytes())
+            return combining.sent({0: totals}, sender)
+
+        return combining.collect(payloads.from_batches(selected, task)).get(0, {})
 
     return on_spark
 

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.spark.operations import sorted_by_hash
-from bipartite_spark.spark.passes import payloads
+from bipartite_spark.spark.passes import combining, payloads
 from bipartite_spark.spark.passes import tasks as steps
 from bipartite_spark.spark.passes.batches import (
     EVERYTHING,
@@ -36,9 +36,6 @@ _LINKS_IN_A_TASK = 1_000_000
 _TASKS_FOR_THE_DRIVER = 4
 """These take less time than starting a Python worker does."""
 
-_ROWS_FOR_THE_DRIVER_ALONE = 50_000_000
-"""With more rows there are so many tasks that their totals are added up on the way."""
-
 
 class SparkDataset:
     """The `Dataset` of `stats.engine.passes` over DataFrames.
@@ -59,15 +56,15 @@ class SparkDataset:
         if self._is_small:
             return self._in_memory.scan(passes)
         crosses = any(step.on_diversion_units for step in passes)
-        addresses = self._addresses(passes) if crosses else 16
+        addresses = self._addresses(passes) if crosses else 0
         sent = payloads.from_batches(self._select(passes), partial(steps.over_units, passes, self.layout, addresses))
         if crosses:
             dealt = payloads.from_batches(self._diversion_units, partial(steps.deal_diversion_units, addresses))
             sent = payloads.large_by_address(sent.union(dealt), partial(steps.over_diversion_units, passes, addresses))
-        if any(step.on_groups for step in passes) or self.layout.rows > _ROWS_FOR_THE_DRIVER_ALONE:
+        if any(step.on_groups for step in passes):
             sent = payloads.large_by_address(sent, partial(steps.over_groups, passes))
-        totals = add_all(value["totals"] for value in payloads.collect(sent))
-        return [totals[position] for position in range(len(passes))]
+        totals = combining.collect(sent, steps=1 if crosses and addresses <= combining.FAN_IN else 2)
+        return [totals.get(position, {}) for position in range(len(passes))]
 
     def ids(self, keys: Sequence[int]) -> list[str]:
         """The ids of the outcome units with these hashed keys."""

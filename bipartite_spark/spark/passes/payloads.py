@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 from pyspark import cloudpickle
 
+from bipartite_spark.errors import BipartiteError
+
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
 
@@ -20,6 +22,10 @@ Payload = tuple[int, Any]
 """An address, and a value."""
 
 _SCHEMA = "address int, payload binary"
+_OTHER_NUMPY = (
+    "This process and Spark's workers cannot exchange arrays: one side has NumPy 2, and the other a NumPy before "
+    "1.26.1. Install the workers' version of NumPy here, or upgrade the older side."
+)
 
 
 def _pack(value: Any) -> bytes:
@@ -71,8 +77,17 @@ def large_by_address(payloads: DataFrame, work: Callable[[int, Iterator[Any]], I
 
 
 def collect(payloads: DataFrame) -> list[Any]:
-    """The values, in the order of their addresses."""
-    return [pickle.loads(row.payload) for row in sorted(payloads.collect(), key=lambda row: row.address)]
+    """The values, in the order of their addresses.
+
+    Raises:
+        BipartiteError: If the workers' NumPy and this process's cannot read each other's arrays.
+    """
+    try:
+        return [pickle.loads(row.payload) for row in sorted(payloads.collect(), key=lambda row: row.address)]
+    except Exception as error:
+        if "No module named 'numpy._core" in str(error):
+            raise BipartiteError(_OTHER_NUMPY) from error
+        raise
 
 
 def collect_batches(rows: DataFrame) -> list[pa.RecordBatch]:

@@ -1,7 +1,7 @@
 """What each Spark task of a scan does. `dataset.SparkDataset.scan` chains them, in the order of this file.
 
-Every value that travels is a dict, whose entries the next step adds up. Within an entry, a pass is known by its
-position in `passes`. `addresses` is the number of tasks among which the diversion units are shared out by key.
+Every value that travels is a dict, in which a pass is known by its position in `passes`. Totals go their own way,
+through `combining`. `addresses` is the number of tasks among which the diversion units are shared out by key.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
+from bipartite_spark.spark.passes import combining
 from bipartite_spark.spark.passes.batches import read_diversion_units, unit_batches
 from bipartite_spark.spark.passes.payloads import Payload
 from bipartite_spark.stats.engine.batches import DiversionUnits
@@ -20,7 +21,7 @@ from bipartite_spark.stats.engine.passes import Keyed, Pass
 from bipartite_spark.stats.engine.scanning import UnitScan, batch_rows, scan_diversion_units
 from bipartite_spark.stats.numerics import hashing
 from bipartite_spark.stats.numerics.arrays import Array
-from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
+from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add_all
 
 _MOST_HELD_BYTES = 400 << 20
 """A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""
@@ -39,8 +40,8 @@ def _by_address(keys: Array, addresses: int) -> dict[int, Array]:
 def over_units(
     passes: Sequence[Pass], layout: Layout, addresses: int, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[Payload]:
-    """Feed a partition's units to the passes. Yields "totals", and "sums" for the diversion units' addresses."""
-    scan, home = UnitScan(passes), 0
+    """Feed a partition's units to the passes. Yields totals, and "sums" for the diversion units' addresses."""
+    scan, sender = UnitScan(passes), 0
 
     def send() -> Iterator[Payload]:
         places = [_by_address(sums.keys, addresses) for sums in scan.sums]
@@ -51,11 +52,11 @@ def over_units(
 
     for units in unit_batches(batches, layout, batch_rows(layout, passes)):
         scan.feed(units)
-        home = int(units.key[0]) % addresses
+        sender = int(units.key[0])
         if sum(sums.bytes for sums in scan.sums) > _MOST_HELD_BYTES:
             yield from send()
     yield from send()
-    yield home, {"totals": dict(enumerate(scan.totals))}
+    yield from combining.sent(dict(enumerate(scan.totals)), sender)
 
 
 def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> Iterator[Payload]:
@@ -79,11 +80,12 @@ def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> I
 def over_diversion_units(
     passes: Sequence[Pass], addresses: int, address: int, values: Iterable[Totals]
 ) -> Iterator[Payload]:
-    """Run the passes on one address's diversion units and sums. Yields "totals", and "rows" for the passes' groups."""
-    totals: Totals = {}
+    """Run the passes on one address's diversion units and sums. Yields totals, and rows for the passes' groups."""
+    if address < 0:
+        yield from combining.combine(address, values)
+        return
     sums, parts = [KeyedSums(step.sent) for step in passes], []
     for value in values:
-        totals = add(totals, value.get("totals", {}))
         parts += [value["diversion_units"]] if "diversion_units" in value else []
         for position, keyed in value.get("sums", {}).items():
             sums[position].add(keyed)
@@ -91,21 +93,18 @@ def over_diversion_units(
     for position, step in enumerate(passes if diversion_units else ()):
         assert diversion_units
         more, onward = scan_diversion_units(step, diversion_units, sums[position])
-        totals = add(totals, {position: more})
+        yield from combining.sent({position: more}, address)
         for keyed in onward:
             for target, rows in _by_address(keyed.keys, addresses).items():
-                yield target, {"rows": {position: [keyed.rows[rows]]}}
-    yield address, {"totals": totals}
+                yield target, {position: [keyed.rows[rows]]}
 
 
 def over_groups(passes: Sequence[Pass], address: int, values: Iterable[Totals]) -> Iterator[Payload]:
-    """Run the passes on the "rows" that arrived at one address, and add up all its "totals"."""
-    arrived: Totals = {"totals": {}, "rows": {}}
-    for value in values:
-        arrived = add(arrived, value)
-    totals = arrived["totals"]
-    for position, rows in arrived["rows"].items():
+    """Run the passes on the rows that arrived at one address. Yields totals."""
+    if address < 0:
+        yield from combining.combine(address, values)
+        return
+    for position, rows in add_all(values).items():
         on_groups = passes[position].on_groups
         assert on_groups
-        totals = add(totals, {position: on_groups(np.concatenate(rows))})
-    yield address, {"totals": totals}
+        yield from combining.sent({position: on_groups(np.concatenate(rows))}, address)
