@@ -6,6 +6,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 import time
@@ -17,7 +18,7 @@ from secrets import SystemRandom
 from typing import Protocol
 
 from filelock import FileLock
-from pyspark.errors import AnalysisException
+from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
@@ -28,6 +29,8 @@ from bipartite_spark.storage.partitions import Partitions, identifier, sql
 PartitionValues = Mapping[str, str | date | None]
 """The columns that are the same in all the rows of one write. They come first, beginning with the partition columns."""
 
+_log = logging.getLogger(__name__)
+_RETENTION_CHECK = "spark.databricks.delta.retentionDurationCheck.enabled"
 _ATTEMPTS = 10
 _ABSENT = re.compile(
     "PATH_NOT_FOUND|DELTA_PATH_DOES_NOT_EXIST|DELTA_TABLE_NOT_FOUND|DELTA_MISSING_DELTA_TABLE|DELTA_SCHEMA_NOT_SET"
@@ -68,6 +71,12 @@ class OutputTable(Protocol):
     def delete(self, partitions: Partitions) -> None:
         """Delete some partitions, if the table exists."""
 
+    def compact(self) -> None:
+        """Merge each partition's files into one. The rows stay as they are, whatever is written meanwhile."""
+
+    def vacuum(self, hours: int) -> None:
+        """Delete the files that a commit removed at least this long ago, and those that no commit took for a week."""
+
 
 def table_lock(folder: str) -> AbstractContextManager[object]:
     """Keeps the other processes and threads of this machine from committing to a table. A killed one lets go."""
@@ -107,11 +116,22 @@ class PathTable:
         if (rows := self.read()) is not None:
             self.replace(_none_like(rows), {}, partitions)
 
+    def compact(self) -> None:
+        with self._lock():
+            _compact(self.spark, f"delta.{identifier(self.path)}")
+
+    def vacuum(self, hours: int) -> None:
+        with self._lock():
+            _vacuum(self.spark, f"delta.{identifier(self.path)}", hours)
+
     def _save(self, writer: DataFrameWriter) -> None:
+        with self._lock():
+            _commit(lambda: writer.save(self.path))
+
+    def _lock(self) -> AbstractContextManager[object]:
         # On a local disk, Delta keeps apart only the writers of one JVM.
         folder = local_path(self.path) if is_own(self.spark) else None
-        with table_lock(folder) if folder else nullcontext():
-            _commit(lambda: writer.save(self.path))
+        return table_lock(folder) if folder else nullcontext()
 
     def _writer(self, rows: DataFrame) -> DataFrameWriter:
         return rows.write.format("delta").partitionBy(*self.partitions).options(**PROPERTIES, mergeSchema="true")
@@ -140,6 +160,12 @@ class CatalogTable:
         if (rows := self.read()) is not None:
             self.replace(_none_like(rows), {}, partitions)
 
+    def compact(self) -> None:
+        _compact(self.spark, identifier(*self.parts))
+
+    def vacuum(self, hours: int) -> None:
+        _vacuum(self.spark, identifier(*self.parts), hours)
+
     def _created(self, rows: DataFrame) -> str:
         name, schema = identifier(*self.parts), identifier(*self.parts[:-1])
         if (stored := self.read()) is None:
@@ -158,6 +184,28 @@ class CatalogTable:
                 if not set(rows.columns) <= set(self.spark.table(name).columns):
                     raise
         return name
+
+
+def _compact(spark: SparkSession, name: str) -> None:
+    _commit(lambda: spark.sql(f"OPTIMIZE {name}").collect())
+
+
+def _vacuum(spark: SparkSession, name: str, hours: int) -> None:
+    # A plain VACUUM also takes files that a running job has yet to commit, so it keeps Delta's week. LITE takes only
+    # those that the log has removed.
+    spark.sql(f"VACUUM {name}").collect()
+    try:
+        usual = spark.conf.get(_RETENTION_CHECK, "true")
+        spark.conf.set(_RETENTION_CHECK, "false")
+    except AnalysisException:  # Serverless compute.
+        _log.warning("This session may not shorten Delta's retention, so a deleted file is freed only after a week.")
+        return
+    try:
+        spark.sql(f"VACUUM {name} LITE RETAIN {hours} HOURS").collect()
+    except ParseException:
+        _log.warning("Delta before 3.3 has no VACUUM LITE, so a deleted file is freed only after a week.")
+    finally:
+        spark.conf.set(_RETENTION_CHECK, usual or "true")
 
 
 def _ddl(columns: Sequence[tuple[str, str]]) -> str:
@@ -180,12 +228,12 @@ def _unless_absent(read: Callable[[], DataFrame]) -> DataFrame | None:
         raise
 
 
-def _commit(write: Callable[[], None]) -> None:
+def _commit(write: Callable[[], object]) -> None:
     for attempt in range(1, _ATTEMPTS + 1):
         try:
-            return write()
+            write()
+            return
         except Exception as error:
             if attempt == _ATTEMPTS or not _CONFLICT.search(f"{type(error).__name__} {error}"):
                 raise
             time.sleep(SystemRandom().uniform(0, 0.2 * attempt))
-    return None

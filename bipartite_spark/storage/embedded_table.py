@@ -11,6 +11,7 @@ import json
 import os
 import time
 import uuid
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +27,8 @@ from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import DateType, LongType, StringType, StructField, StructType
 
 from bipartite_spark.storage.delta import PROPERTIES, PartitionValues, table_lock, with_partition_columns
-from bipartite_spark.storage.partitions import Partitions
+from bipartite_spark.storage.partitions import Partitions, exactly, sql
+from bipartite_spark.storage.unused_files import delete_unused_files
 
 Action = dict[str, dict[str, Any]]
 """One line of a commit, as Delta's protocol defines it."""
@@ -68,6 +70,22 @@ class EmbeddedTable:
         if self._exists():
             with table_lock(self.path):
                 self._commit(DeltaTable(self.engine_path), [], partitions)
+
+    def compact(self) -> None:
+        with table_lock(self.path):
+            table, rows = DeltaTable(self.engine_path), self.spark.read.format("delta").load(self.engine_path)
+            files = Counter(tuple(file[f"partition.{key}"] for key in self.partitions) for file in _files(table))
+            for held in (held for held, count in files.items() if count > 1):
+                values = dict(zip(self.partitions, held, strict=True))
+                own = exactly(values)
+                merged = rows.where(sql(own)).drop(*self.partitions).coalesce(1)
+                self._commit(DeltaTable(self.engine_path), self._write_files(merged, values), own)
+
+    def vacuum(self, hours: int) -> None:
+        with table_lock(self.path):
+            table = DeltaTable(self.engine_path)
+            delete_unused_files(Path(self.path), [file["path"] for file in _files(table)], hours)
+            table.cleanup_metadata()
 
     def _exists(self) -> bool:
         log = os.path.join(self.path, "_delta_log")
@@ -129,14 +147,18 @@ def _statistics(records: int) -> str:
     return json.dumps({"numRecords": records})
 
 
+def _files(table: DeltaTable) -> list[dict[str, Any]]:
+    """The table's current files, each with its `path` and its `partition.` values."""
+    if not table.file_uris():  # deltalake cannot describe the partitions of a table without files.
+        return []
+    return pa.table(table.get_add_actions(flatten=True)).to_pylist()
+
+
 def _removals(table: DeltaTable, partitions: Partitions, now: int) -> list[Action]:
     """An action that removes each file of the partitions, under its path as the log spells it."""
-    if not table.file_uris():  # The listing of a table without files lacks the columns of the partitions.
-        return []
-    files = pa.table(table.get_add_actions(flatten=True)).to_pylist()
     return [
         {"remove": {"path": file["path"], "deletionTimestamp": now, "dataChange": True}}
-        for file in files
+        for file in _files(table)
         if all(each.holds_for(file[f"partition.{each.column}"]) for each in partitions)
     ]
 

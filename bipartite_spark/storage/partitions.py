@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from datetime import date
 from typing import Any, Literal, NamedTuple
 
@@ -34,6 +34,11 @@ def named(name: str) -> Partitions:
 def partition(name: str, as_of: date | None) -> Partitions:
     """The rows of one analysis on one date, or with no date."""
     return (*named(name), PartitionFilter("as_of", "=", as_of))
+
+
+def exactly(values: Mapping[str, str | date | None]) -> Partitions:
+    """The partition with these values in its columns."""
+    return tuple(PartitionFilter(column, "=", value) for column, value in values.items())
 
 
 def before(day: date) -> Partitions:

@@ -160,6 +160,14 @@ class Store:
         assert stored is not None
         return stored
 
+    def clean(self, table: str) -> None:
+        """Free the files of a table's deleted rows, and compact it if it gathers many runs. Others may be writing."""
+        stored = self._table(table)
+        if table in _NOT_BY_RUN:
+            stored.compact()
+        # Every job reads those two tables, and may have listed a file just before it was replaced.
+        stored.vacuum(hours=1 if table in _NOT_BY_RUN else 0)
+
     def _table(self, table: str) -> OutputTable:
         partitions = ("name", "as_of") if table in _NOT_BY_RUN else ("name", "as_of", "run_id")
         if isinstance(self.output, str):
