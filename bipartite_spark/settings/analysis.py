@@ -7,6 +7,7 @@ explains each key.
 from __future__ import annotations
 
 from collections.abc import Mapping
+from datetime import date, timedelta
 from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import AfterValidator, Discriminator, Field, model_validator
@@ -40,10 +41,25 @@ FROM_REPLICATES = ("bootstrap", "refit", "parametric")
 
 
 class Schedule(Section):
-    """Looks at the results with no planned end: on the day `first`, and then every `every_days` days."""
+    """Looks at the results with no planned end: on the day `first`, and then every `every_days` days.
+
+    `expected_days` is about how long they will go on. It turns on a group sequential boundary that is narrowest around
+    then, and that holds however long they do go on.
+    """
 
     first: Day
     every_days: Whole = Field(ge=1)
+    expected_days: Whole | None = Field(default=None, ge=1, le=365)
+
+    def number(self, day: date) -> int:
+        """Which look falls on this day, from 1."""
+        return (day - self.first).days // self.every_days + 1
+
+    @property
+    def main_look(self) -> date:
+        """The look to plan for: the one that ends `expected_days`, or else the first, which may spend most."""
+        later_looks = max((self.expected_days or 0) // self.every_days - 1, 0)
+        return self.first + timedelta(later_looks * self.every_days)
 
 
 Looks = Annotated[

@@ -14,6 +14,7 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, Form, names_where
 from bipartite_spark.settings.analysis import FROM_REPLICATES, Decision, Inference, Schedule
 from bipartite_spark.settings.model import Settings
+from bipartite_spark.stats.sequential import Boundary, boundary_at
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ class Options:
     """The metrics with `better: lower`."""
     untotalled: frozenset[str] = frozenset()
     """The metrics of blocks whose events name no diversion unit. Those units' totals of them are zeros."""
+    distinct_counts: frozenset[str] = frozenset()
+    """The `distinct` metrics, which count a value once however many diversion units have it."""
+    is_auto: bool = False
+    """Whether `estimators: auto` chose the estimators. One that the data cannot support then leaves no rows."""
 
     @classmethod
     def of(cls, settings: Settings, treated_arms: int) -> Options:
@@ -89,6 +94,8 @@ class Options:
             rollout=settings.rollout,
             lower_is_better=frozenset(name for name, metric in settings.aggregates.items() if metric.better == "lower"),
             untotalled=frozenset(settings.unit_metrics) - set(settings.totalled_metrics),
+            distinct_counts=frozenset(name for name, metric in settings.aggregates.items() if metric.distinct),
+            is_auto=settings.estimators == "auto",
         )
         needed = math.ceil(0.5 / options.tail - 1e-6)
         if settings.inference.interval in FROM_REPLICATES and settings.inference.replicates < needed:
@@ -105,28 +112,49 @@ class Options:
 
     @property
     def error_share(self) -> float:
-        """The share of the error rate that this look may spend."""
-        return error_share(self.inference.looks, self.as_of)
+        """This look's own error rate, as a share of that of all looks together."""
+        return error_share(self.inference.looks, self.as_of, self.inference.level)
 
     @property
     def tail(self) -> float:
         """The probability beyond each end of an interval."""
         return (1 - self.inference.level) * self.error_share / 2
 
+    def over_looks(self, p_value: float) -> float:
+        """Turn the p-value of a single look into one that holds over all looks.
 
-def error_share(looks: tuple[date, ...] | Schedule | None, as_of: date | None) -> float:
-    """The share of the error rate that one look may spend. The shares of all looks add up to at most 1.
+        It is below 1 − `inference.level` exactly when this look's interval leaves out zero.
+        """
+        if boundary := _boundary(self.inference.looks, self.as_of, self.inference.level):
+            return boundary.overall(p_value)
+        return min(p_value / self.error_share, 1.0)
+
+
+def error_share(looks: tuple[date, ...] | Schedule | None, as_of: date | None, level: float = 0.95) -> float:
+    """One look's own error rate, as a share of that of all looks together.
+
+    The shares add up to at most 1, except on a schedule with `expected_days`. That one counts an error only once
+    when neighbouring looks both make it.
 
     Args:
         looks: The planned days, a schedule with no end, or None for a single look.
         as_of: The day of this look. Its number comes from its date, never from stored runs.
+        level: The confidence level over all looks.
     """
+    if boundary := _boundary(looks, as_of, level):
+        return boundary.nominal(1 - level) / (1 - level)
     if looks is None or as_of is None:
         return 1.0
     if isinstance(looks, Schedule):
-        look = (as_of - looks.first).days // looks.every_days + 1
+        look = looks.number(as_of)
         return 1 / (look * (look + 1))
     planned = len(set(looks))
     if planned == 1:
         return 1.0
     return 0.5 if as_of == max(looks) else 0.5 / (planned - 1)
+
+
+def _boundary(looks: tuple[date, ...] | Schedule | None, as_of: date | None, level: float) -> Boundary | None:
+    if not (isinstance(looks, Schedule) and looks.expected_days and as_of):
+        return None
+    return boundary_at(looks.number(as_of), looks.expected_days / looks.every_days, 1 - level)

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from collections import defaultdict
 
+from scipy.special import ndtri
+
 from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, names_where
 from bipartite_spark.stats.checks.screening import Screen
 from bipartite_spark.stats.decision import decide
@@ -35,12 +37,7 @@ def finish_results(rows: ResultRows, screens: list[Screen], layout: Layout, opti
         if row["headline"] and failed and row["status"] != "not_estimable":
             _add_note(row, f"Not to be trusted: a check failed ({', '.join(failed)}).")
     if options.inference.looks is not None:
-        level = 1 - 2 * options.tail
-        message = (
-            f"To hold {options.inference.level:.0%} over all planned looks, this look's intervals are widened to "
-            f"{level:.3%}, and its p-values are scaled to match."
-        )
-        rows.check("looks", "info", message, value=level)
+        _describe_look(rows, options)
     _adjust(rows.estimates, options.inference.correction)
     # `direct` always counts every unit in full, so it is no yardstick for an estimate that does not.
     if options.estimand == "total" and not layout.set_aside:
@@ -49,6 +46,16 @@ def finish_results(rows: ResultRows, screens: list[Screen], layout: Layout, opti
         for arm in range(len(layout.arms)):
             decide(rows, options.decision, layout.arm_label(arm), failed, options.lower_is_better)
     _sort(rows.estimates, layout, options)
+
+
+def _describe_look(rows: ResultRows, options: Options) -> None:
+    overall, level = options.inference.level, 1 - 2 * options.tail
+    widening = ndtri(options.tail) / ndtri((1 - overall) / 2) - 1
+    message = (
+        f"Intervals are widened by about {widening:.0%}, to a level of {level:.3%}, so that {overall:.0%} holds over "
+        "all looks. P-values are scaled to match."
+    )
+    rows.check("looks", "info", message, value=level)
 
 
 def _add_note(row: Row, note: str) -> None:

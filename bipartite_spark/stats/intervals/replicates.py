@@ -87,7 +87,7 @@ def design_replicates(data: Dataset, estimates: Sequence[Row], options: Options)
         A row of `replicates` for each estimate that held terms and has an interval.
     """
     taken = [(row, row.pop(TERMS)) for row in estimates if TERMS in row]
-    answered = [(row, terms) for row, terms in taken if row["status"] == "ok"]
+    answered = [(row, terms) for row, terms in taken if row["status"] == "ok" and options.inference.replicates]
     terms = [scaled_to({ASSIGNMENT: own}, row["std_error"] ** 2) for row, own in answered]
     drawn = draw_replicates(data, [row["estimate"] for row, _ in answered], terms, options)
     keys = ("metric", "segment", "arm", "estimator", "effect")

@@ -79,7 +79,7 @@ class Estimate:
             margin = -stdtrit(self.freedom, options.tail) * error
             low, high = self.value - margin, self.value + margin
         p_value = 2 * stdtr(self.freedom, -abs(self.value) / error) if error > 0 else float(self.value == 0)
-        return error, low, high, min(p_value / options.error_share, 1.0)
+        return error, low, high, options.over_looks(p_value)
 
 
 def without_spread(fit: LinearEstimates) -> Iterator[tuple[tuple[int, int], Estimate]]:
