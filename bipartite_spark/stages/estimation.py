@@ -36,9 +36,7 @@ class Estimation:
     ) -> None:
         self._units, self._metadata = units, metadata
         self._options = Options.of(settings, len(units.layout.arms))
-        totalled = settings.unit_metrics if settings.has_diversion_totals else ()
-        has_earlier = settings.has_earlier
-        diversion = select_diversion_units(diversion_units, metadata, settings.assignment, totalled, has_earlier)
+        diversion = select_diversion_units(diversion_units, metadata, settings, units.layout)
         self._data = SparkDataset(units.rows, diversion, units.layout, settings.collect_limit)
 
     def fit_gps(self) -> pd.DataFrame:

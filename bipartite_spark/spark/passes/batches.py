@@ -18,7 +18,7 @@ from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.links import Links
 from bipartite_spark.stats.numerics.arrays import Array
 
-EVERYTHING = frozenset({"outcomes", "design", "links", "probabilities"})
+EVERYTHING = frozenset({"outcomes", "design", "links", "probabilities", "timeline"})
 
 
 def unit_columns(layout: Layout, reads: frozenset[str]) -> list[Column]:
@@ -29,7 +29,7 @@ def unit_columns(layout: Layout, reads: frozenset[str]) -> list[Column]:
         reads: Which of `EVERYTHING` the passes need, beyond each unit's key, dose, adjusters, period and segments.
     """
     outcomes, design, links = "outcomes" in reads, "design" in reads, "links" in reads
-    realized = design and layout.has_realized
+    realized, by_segment = design and layout.has_realized, design and bool(layout.diversion_segments)
     maps = {
         "expected_exposure": layout.is_experiment,
         "covariates": bool(layout.covariates),
@@ -50,6 +50,14 @@ def unit_columns(layout: Layout, reads: frozenset[str]) -> list[Column]:
         "link_probabilities": links and "probabilities" in reads,
         "realized_keys": links and realized,
         "realized_weights": links and realized,
+        "unit_weight": outcomes and layout.has_weights,
+        "earlier_windows": outcomes and layout.earlier_windows > 0,
+        "timeline": "timeline" in reads and bool(layout.timeline_metrics),
+        "exposure_variance": design and layout.has_entry,
+        "adopted_exposure": design and layout.has_adoption,
+        "segment_strength": by_segment,
+        "segment_exposure": by_segment,
+        "segment_realized_strength": by_segment,
     }
     columns = {name: F.map_values(name) for name, is_needed in maps.items() if is_needed}
     columns |= {name: F.col(name) for name, is_needed in plain.items() if is_needed}
@@ -57,6 +65,8 @@ def unit_columns(layout: Layout, reads: frozenset[str]) -> list[Column]:
     columns["dose"] = F.col("exposure_stratum" if layout.strata else "exposure").cast("double")
     if layout.confounders:
         columns["confounders"] = F.map_values("confounder_strata" if layout.strata else "confounders")
+    if outcomes and layout.markets:
+        columns["market"] = F.xxhash64("market")
     if layout.periods:
         columns["period"] = position_in(F.col("period"), layout.periods)
     for place, (name, levels) in enumerate(layout.categories.items()):
@@ -83,6 +93,10 @@ class _Reader:
         if name not in self.columns:
             return np.empty((self.rows, 0))
         return self._flat(name).astype(float, copy=False).reshape(self.rows, -1)
+
+    def array(self, name: str, *shape: int) -> Array:
+        """A column of lists, each of which fills this shape."""
+        return self._flat(name).reshape(self.rows, *shape) if name in self.columns else np.empty(0)
 
     def _flat(self, name: str) -> Array:
         return self.columns[name].flatten().to_numpy()
@@ -128,11 +142,20 @@ def read_units(batch: pa.RecordBatch, layout: Layout) -> Units:
         own_variation=read.matrix("own_variation"),
         links=read.links("link"),
         realized_links=read.links("realized"),
+        market=read.vector("market"),
+        weight=read.vector("unit_weight"),
+        earlier_windows=read.array("earlier_windows", len(layout.metrics), layout.earlier_windows),
+        timeline=read.array("timeline", len(layout.timeline_metrics), len(layout.timeline) - 1),
+        exposure_variance=read.vector("exposure_variance"),
+        adopted_exposure=read.vector("adopted_exposure"),
+        segment_strength=read.array("segment_strength", len(layout.diversion_segments)),
+        segment_exposure=read.array("segment_exposure", len(layout.diversion_segments)),
+        segment_realized_strength=read.array("segment_realized_strength", len(layout.diversion_segments)),
     )
 
 
 def unit_batches(batches: Iterable[pa.RecordBatch], layout: Layout, rows: int) -> Iterator[Units]:
-    """Batches of about this many rows. With periods the rows must be sorted by key, and a unit's stay together."""
+    """Batches of about this many rows. If units repeat, the rows must be sorted by key, and a unit's stay together."""
     waiting: list[Units] = []
     for batch in batches:
         waiting.append(read_units(batch, layout))
@@ -147,7 +170,7 @@ def unit_batches(batches: Iterable[pa.RecordBatch], layout: Layout, rows: int) -
 
 
 def read_diversion_units(batch: pa.RecordBatch) -> DiversionUnits:
-    """An Arrow batch as arrays: `key`, `arm`, `block`, and the numbered `probabilities_`, `metrics_` and `earlier_`."""
+    """An Arrow batch of `stages.diversion_units.select_diversion_units` as arrays."""
     read = _Reader(batch)
 
     def numbered(prefix: str) -> Array:
@@ -161,4 +184,8 @@ def read_diversion_units(batch: pa.RecordBatch) -> DiversionUnits:
         block=read.vector("block"),
         metrics=numbered("metrics"),
         earlier=numbered("earlier"),
+        treated_share=read.vector("treatment"),
+        expected_share=read.vector("expected_treatment"),
+        share_variance=read.vector("treatment_variance"),
+        segments=numbered("segment").astype(int),
     )

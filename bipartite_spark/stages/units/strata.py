@@ -41,7 +41,14 @@ def with_quantiles(
     if levels:
         kinds = ["metrics", "earlier"] if layout.has_earlier else ["metrics"]
         capped = [(kind, name) for kind in kinds for name in levels]
-        scan = column_scan(units, [entry(*column) for column in capped], in_memory)
+        columns = [entry(*column) for column in capped]
+        owners = [name for name in layout.metrics for _ in range(layout.earlier_windows)]
+        windows = [F.get("earlier_windows", position) for position in range(len(owners))]
+        for position, name in enumerate(owners):
+            if name in levels:
+                capped.append((f"window {position}", name))
+                columns.append(windows[position])
+        scan = column_scan(units, columns, in_memory)
         caps = dict(zip(capped, quantiles(scan, layout.rows, [levels[name] for _, name in capped]), strict=True))
         own = np.array([caps["metrics", name] for name in levels])
         counts = scan(
@@ -53,6 +60,9 @@ def with_quantiles(
             # `least` passes over the null that stands for no cap.
             values = (F.least(entry(kind, name), F.lit(caps.get((kind, name)))) for name in layout.metrics)
             changed[kind] = named_map(layout.metrics, values)
+        if windows:
+            limits = (F.lit(caps.get((f"window {position}", name))) for position, name in enumerate(owners))
+            changed["earlier_windows"] = F.array(*map(F.least, windows, limits))
     return (units.withColumns(changed) if changed else units), layout
 
 

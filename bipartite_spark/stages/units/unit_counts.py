@@ -44,20 +44,27 @@ def count_units(units: DataFrame, inputs: Inputs, spec: UnitSpec, blocks: Source
     metadata, matches = inputs.metadata, _id_matches(units, inputs, spec, blocks)
     parts = [*_totals(units, inputs, spec, blocks.assignment), *(match.counts() for match in matches.values())]
     if levels := _level_columns(metadata, spec.has_periods):
-        parts.append(_levels(units, levels).groupBy("subject", "label").count().limit(_MOST_VALUES + 1))
+        parts.append(_level_counts(units, levels))
+    if spec.has_markets and metadata.segments:
+        parts.append(_outcome_units_in_segments(units, metadata.segments))
     counts = collect_counts(parts)
     _refuse_without_matches(counts, matches, spec.has_graph)
+    if spec.has_weights and not counts["units"]["weighted"]:
+        where = "population.weight" if blocks.population and blocks.population.weight else "outcomes.weight"
+        raise InputError(
+            Fault(where, "is 0 for every outcome unit that counts", "Give positive weights, or remove it.")
+        )
     layout = Layout(
         rows=counts["units"]["rows"],
         metrics=spec.metrics,
         ratios=spec.ratios,
         unusable_metrics=metadata.unusable_metrics,
         has_earlier=spec.has_earlier,
-        covariates=metadata.covariates,
+        covariates=spec.covariates(metadata),
         categories={name: tuple(sorted(counts[f"categories {name}"])) for name in metadata.categories},
         confounders=spec.confounders,
         segments=tuple(
-            Segment(column=name, value=value, rows=rows)
+            Segment(column=name, value=value, rows=rows, outcome_units=counts[f"outcome units {name}"].get(value))
             for name in metadata.segments
             for value, rows in sorted(counts[f"segments {name}"].items())
         ),
@@ -71,6 +78,16 @@ def count_units(units: DataFrame, inputs: Inputs, spec: UnitSpec, blocks: Source
         diversion_units=counts["units"].get("diversion_units", 0),
         arms=metadata.arms,
         checks=(*metadata.checks, *_unmatched(counts, matches, spec, blocks)),
+        markets=counts["units"].get("markets", 0),
+        outcome_units=counts["units"]["counted"] if spec.has_markets else None,
+        earlier_windows=spec.earlier_windows,
+        has_weights=spec.has_weights,
+        has_link_probabilities=spec.lists_probabilities,
+        has_entry=spec.has_entry,
+        has_adoption=spec.has_adoption,
+        diversion_segments=spec.diversion_segments,
+        timeline=metadata.timeline,
+        timeline_metrics=metadata.timeline_metrics,
     )
     if _past_limits(layout, {subject: len(counts[subject]) for subject in levels}, blocks):
         # The first count may have stopped early, and missed the column to blame.
@@ -81,23 +98,32 @@ def count_units(units: DataFrame, inputs: Inputs, spec: UnitSpec, blocks: Source
 
 def _totals(units: DataFrame, inputs: Inputs, spec: UnitSpec, assignment: Assignment | None) -> list[DataFrame]:
     linked, measured = F.col("degree") > 0, F.col("measured")
-    parts = [
-        totals(
-            units,
-            "units",
-            rows=F.count("*"),
-            links=F.sum(F.size("link_keys")),
-            linked=F.count(F.when(linked, 1)),
-            unmeasured=F.count(F.when(~measured, 1)),
-            matched=F.count(F.when(linked & measured, 1)),
-        )
-    ]
+    of_rows = {
+        "rows": F.count("*"),
+        "links": F.sum(F.size("link_keys")),
+        "matched": F.count(F.when(linked & measured, 1)),
+    }
+    if spec.has_weights:
+        of_rows["weighted"] = F.count(F.when(F.col("unit_weight") > 0, 1))
+    of_units = {
+        "counted": F.count("*"),
+        "linked": F.count(F.when(linked, 1)),
+        "unmeasured": F.count(F.when(~measured, 1)),
+    }
+    if spec.has_markets:
+        whole = units.groupBy("outcome_unit").agg(*(F.max(name).alias(name) for name in ("degree", "measured")))
+        parts = [
+            totals(units, "units", **of_rows, markets=F.count_distinct("market")),
+            totals(whole, "units", **of_units),
+        ]
+    else:
+        parts = [totals(units, "units", **of_rows, **of_units)]
     if spec.has_graph:
-        taking_part = inputs.diversion_units.where(takes_part(inputs.metadata))
+        taking_part = inputs.diversion_units.where(takes_part(inputs.metadata, spec.set_aside))
         is_clustered = assignment and assignment.cluster
         number = F.count_distinct(diversion_key(assignment)) if is_clustered else F.count("*")
         parts.append(totals(taking_part, "units", diversion_units=number))
-    if spec.missing == "drop":
+    if spec.dropping:
         keys = spec.keys
         known = inputs.outcomes.select(*keys)
         if spec.has_graph and not spec.has_population:
@@ -112,16 +138,19 @@ def _id_matches(units: DataFrame, inputs: Inputs, spec: UnitSpec, blocks: Source
         return {}
     graphs = "`edges` or `realized_edges`" if blocks.realized_edges else "`edges`"
     listed = "`population`" if blocks.population else "`outcomes`"
-    if blocks.population or spec.missing == "drop":
+    if blocks.population or spec.dropping or spec.set_aside:
         matches = {"outcome_unit": IdMatch.of("outcome_unit", (graphs, inputs.edges), (listed, inputs.outcomes))}
     else:
         # `units` has every id of both, and far fewer rows than `edges`.
         has_edges = (F.col("degree") > 0) | (F.col("realized_strength") > 0) | ~F.col("measured")
         marks = {"in_left": has_edges, "in_right": F.col("measured")}
         ids = units.select(F.col("outcome_unit").alias("id"), *(mark.alias(name) for name, mark in marks.items()))
-        if spec.has_periods:
+        if spec.has_periods or spec.has_markets:
             ids = ids.groupBy("id").agg(*(F.max(name).alias(name) for name in marks))
         matches = {"outcome_unit": IdMatch("outcome units", graphs, listed, ids)}
+    if spec.has_markets:
+        sides = (graphs, inputs.edges), ("`outcomes`", inputs.outcomes.where(F.col("market").isNotNull()))
+        matches["market"] = IdMatch.of("market", *sides)
     if blocks.assignment and blocks.assignment.unlisted == "outside":
         sides = (graphs, inputs.edges), ("`assignment`", inputs.diversion_units)
         matches["diversion_unit"] = IdMatch.of("diversion_unit", *sides)
@@ -138,6 +167,17 @@ def _level_columns(metadata: InputMetadata, has_periods: bool) -> dict[str, Colu
 def _levels(units: DataFrame, columns: Mapping[str, Column]) -> DataFrame:
     cells = [F.struct(F.lit(subject).alias("subject"), value.alias("label")) for subject, value in columns.items()]
     return units.select(F.inline(F.array(*cells)))
+
+
+def _level_counts(units: DataFrame, columns: Mapping[str, Column]) -> DataFrame:
+    return _levels(units, columns).groupBy("subject", "label").count().limit(_MOST_VALUES + 1)
+
+
+def _outcome_units_in_segments(units: DataFrame, columns: Sequence[str]) -> DataFrame:
+    """The part that counts each segment's outcome units, where each has a row for every one of its markets."""
+    values = [F.max(entry("segments", name)).alias(f"segment_{position}") for position, name in enumerate(columns)]
+    subjects = {f"outcome units {name}": F.col(f"segment_{position}") for position, name in enumerate(columns)}
+    return _level_counts(units.groupBy("outcome_unit").agg(*values), subjects)
 
 
 def _past_limits(layout: Layout, sizes: Mapping[str, int], blocks: SourceBlocks) -> list[Fault]:
@@ -186,7 +226,12 @@ def _refuse_without_matches(counts: Counts, matches: Mapping[str, IdMatch], has_
         raise InputError(Fault("edges and assignment", problem, same_ids("diversion_unit", "outcome_unit")))
     if has_graph and found["matched"] == 0:
         problem = "no id in the edges is also in the outcomes"
-        raise InputError(Fault("edges.outcome_unit", problem, same_ids("outcome_unit")))
+        if "market" in matches and not counts[matches["market"].subject]["both"]:
+            raise InputError(
+                Fault("edges.market", "no market in the edges is also in the outcomes", same_ids("market"))
+            )
+        within = ", within the same market" if "market" in matches else ""
+        raise InputError(Fault("edges.outcome_unit", problem + within, same_ids("outcome_unit", "market")))
 
 
 def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], spec: UnitSpec, blocks: SourceBlocks) -> list[CheckRow]:
@@ -208,14 +253,18 @@ def _unmatched(counts: Counts, matches: Mapping[str, IdMatch], spec: UnitSpec, b
             only_in_edges.get("diversion_unit")
         ),
         "outcome units have no edge to a diversion unit in the test; they count, with no exposure": (
-            found["rows"] - found["linked"]
+            found["counted"] - found["linked"]
         ),
         "outcome units have edges and no outcomes; their metrics are zero": found["unmeasured"],
     }
     for reason, count in reasons.items() if spec.has_graph else []:
         if count:
             rows.check("unmatched", "info", f"{count:,} {reason}.", value=count)
-    others = {"outcome_unit": blocks.population or blocks.outcomes, "diversion_unit": blocks.assignment}
+    others = {
+        "outcome_unit": blocks.population or blocks.outcomes,
+        "diversion_unit": blocks.assignment,
+        "market": blocks.outcomes,
+    }
     for key, match in matches.items():
         edges, other = blocks.edges, others[key]
         rows.checks += match.checks(counts[match.subject], bool(edges and other and same_column(edges, other, key)))
