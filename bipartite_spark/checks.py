@@ -78,6 +78,10 @@ TABLE: tuple[Check | Summary, ...] = (
     Check("id_spelling", "Ids are written differently in two inputs"),
     Check("empty_window", "Part of a window has no rows"),
     Check("late_entry", "Units entered the test while it was being measured"),
+    Check("entry"),
+    Check("treated_early", "Units were treated before the earlier windows end"),
+    Check("conflicts", "Many units were logged in two arms"),
+    Check("set_aside"),
     Check("segments_from_events", "The segments may be biased"),
     Check("dropped_units", "Units without a value were dropped"),
     # From the Amazon recipe.

@@ -30,6 +30,10 @@ _COUNTED_ONCE = (
     "`any` counts an outcome unit once, however many diversion units count it. Their totals would show the overlap as "
     "taken from rivals. To compare, use a `count` or a `sum`."
 )
+_DISTINCT = (
+    "`distinct` counts a value once for an outcome unit, however many diversion units have it. Their totals would show "
+    "the overlap as taken from rivals. To compare, use a `count` or a `sum`."
+)
 _UNTOTALLED = (
     "This metric's events name no diversion unit, so it cannot be split among them. To compare, give its block a "
     "`diversion_unit`."
@@ -70,7 +74,7 @@ def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
             earlier = [metrics + column] if layout.has_earlier else []
             fit = Regression.solve(contrast.plain, earlier, [column, treated])
             sums, variance = contrast.adjusted(fit)
-            if reason := _why_unsplit(metric, options):
+            if reason := _why_unsplit(metric, layout, options):
                 effects = dict.fromkeys(_EFFECTS, not_estimable(reason))
             elif fit.explained_entirely.any() or sums[1] <= 0:
                 effects = dict.fromkeys(_EFFECTS, not_estimable(_NOTHING_LEFT))
@@ -84,10 +88,15 @@ def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
     return rows
 
 
-def _why_unsplit(metric: str, options: Options) -> str | None:
+def _why_unsplit(metric: str, layout: Layout, options: Options) -> str | None:
     """Why the diversion units' totals of a metric say nothing, if that is so."""
-    kinds = [(options.untotalled, _UNTOTALLED), (options.winsorized, _CAPPED), (options.indicators, _COUNTED_ONCE)]
-    return next((why for metrics, why in kinds if metric in metrics), None)
+    kinds = [
+        (options.untotalled, _UNTOTALLED),
+        (options.winsorized, _CAPPED),
+        (options.indicators, _COUNTED_ONCE),
+        (options.distinct_counts, _DISTINCT),
+    ]
+    return layout.unusable_metrics.get(metric) or next((why for metrics, why in kinds if metric in metrics), None)
 
 
 def _direct_effects(slope: Slope, mean: float, treated_share: float, layout: Layout) -> dict[str, Row]:

@@ -107,7 +107,8 @@ def _analyse(
         if options.checks and segment is None and metric not in layout.ratios and not explained[:, parts].any()
     }
     checked = list(zip(arms, fits, strict=True)) if tested else []
-    replicated = options.inference.replicates > 0
+    # The differences between segments are found from the same terms as the replicates.
+    replicated = options.inference.replicates > 0 or segment is not None
     sums, curvatures, randomisations = yield from sharing_scans(
         [
             sharing_scans(

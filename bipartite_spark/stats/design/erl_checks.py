@@ -181,8 +181,9 @@ def curvature(rows: ResultRows, sums: Totals, system: EffectSystem, position: in
     if abs(value) > THRESHOLD:
         verdict = "warn"
         message = (
-            f"The response of {keys['metric']} to exposure is not a straight line, so the launch effect is an "
-            "extrapolation. Test with clusters, so that more outcome units are fully exposed."
+            f"The response of {keys['metric']} to exposure is not a straight line, so `erl`'s launch effect is an "
+            "extrapolation. Read `erl_spline`, which lets it bend, and make it the headline of the next test. Where "
+            "that has no answer, test with clusters, so that more outcome units are fully exposed."
         )
     rows.check("curvature", verdict, message, value=value, threshold=THRESHOLD, **keys)
 

@@ -15,10 +15,16 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from bipartite_spark.stats.design.erl_markets import (
+    COLUMNS_OF_A_METRIC,
+    SHARED_COLUMNS,
+    MarketProfiles,
+    market_profiles,
+)
 from bipartite_spark.stats.design.erl_weights import Weighting, reciprocal, weighting
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.passes import MultiPass, Pass, sharing_scans, single_pass
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.options import Options
@@ -49,14 +55,16 @@ class ExtraColumns:
 class DesignMatrix:
     """The columns of `erl`'s regressions for one treated arm, the position of each, and the weights of the rows.
 
-    In order: the adjusters X (strength, expected exposure, `PAIR`, exposure to the other arms, covariates and periods),
-    each metric's earlier values, the metrics, each arm's exposure, any realised strength and any extra columns.
+    In order: the adjusters X (strength, expected exposure, `PAIR`, exposure to the other arms, covariates, periods and
+    what `markets` gives); for each metric, what its market predicts of it and its earlier values; the metrics, each
+    arm's exposure, any realised strength and any extra columns.
     """
 
     layout: Layout
     arm: int
     weights: Weighting = field(default_factory=Weighting)
     extra: ExtraColumns | None = None
+    markets: MarketProfiles | None = field(default=None, compare=False)
 
     @property
     def reads(self) -> frozenset[str]:
@@ -77,7 +85,8 @@ class DesignMatrix:
                 np.delete(units.planned_exposure, self.arm, axis=1),
                 units.covariates,
                 units.period_indicators,
-                units.earlier_windows.reshape(len(units), -1) if self.layout.earlier_windows else units.earlier,
+                *([self.markets.shared_adjusters(units)] if self.markets else []),
+                self._own_columns(units),
                 units.metrics,
                 units.arm_exposure,
                 *([units.realized_strength] if self.layout.has_realized else []),
@@ -85,17 +94,31 @@ class DesignMatrix:
             ]
         )
 
+    def _own_columns(self, units: Units) -> Array:
+        if not self.layout.earlier_windows:
+            return units.earlier
+        windows = units.earlier_windows
+        if self.markets and self._has_carry_over:
+            windows = np.concatenate([self.markets.carry_over(units), windows], axis=2)
+        return windows.reshape(len(units), -1)
+
+    @property
+    def _has_carry_over(self) -> bool:
+        return self.markets is not None and self.layout.earlier_windows > 1
+
     @property
     def adjusters(self) -> list[int]:
         """The positions of the columns of X, which all metrics share."""
         layout = self.layout
         covariates = len(layout.covariates) + sum(len(levels) - 1 for levels in layout.categories.values())
-        return list(range(2 + len(layout.arms) + covariates + max(len(layout.periods) - 1, 0)))
+        of_markets = SHARED_COLUMNS if self.markets else 0
+        return list(range(2 + len(layout.arms) + covariates + max(len(layout.periods) - 1, 0) + of_markets))
 
     @property
     def own_adjusters(self) -> int:
         """How many columns each metric has for its regression alone."""
-        return self.layout.earlier_windows or int(self.layout.has_earlier)
+        windows = self.layout.earlier_windows or int(self.layout.has_earlier)
+        return windows + (COLUMNS_OF_A_METRIC if self._has_carry_over else 0)
 
     def inputs(self, metrics: Sequence[int]) -> list[int]:
         """Return the positions of all that is adjusted for in a regression of the metrics at these places."""
@@ -140,8 +163,8 @@ def design_matrices(
     layout: Layout, options: Options, extra: ExtraColumns | None = None
 ) -> MultiPass[list[DesignMatrix]]:
     """Build each treated arm's design matrix, with the weights that the settings ask for. That may take a scan."""
-    weights = yield from weighting(layout, options)
-    return [DesignMatrix(layout, arm, weights, extra) for arm in range(len(layout.arms))]
+    weights, markets = yield from sharing_scans([weighting(layout, options), market_profiles(layout)])
+    return [DesignMatrix(layout, arm, weights, extra, markets) for arm in range(len(layout.arms))]
 
 
 def summarise_columns(arms: Sequence[DesignMatrix], segment: Segment | None) -> MultiPass[tuple[list[Moments], Array]]:

@@ -17,6 +17,7 @@ import numpy as np
 from bipartite_spark.stats.design.erl_columns import DesignMatrix
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.links import Links
 from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass
 from bipartite_spark.stats.numerics.arrays import Array, sum_by
 from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
@@ -79,6 +80,7 @@ def adjusted_totals(
     on_all: Callable[[AdjustedTotals], Totals] | None = None,
     replicated: bool = False,
     on_batch: Callable[[DiversionUnits, AdjustedTotals], AdjustedTotals] | None = None,
+    plain: Regression | None = None,
 ) -> Pass:
     """Build the pass that finds each diversion unit's adjusted total A_j, and reduces them.
 
@@ -89,31 +91,27 @@ def adjusted_totals(
         on_all: Reduces the totals of all diversion units at once, in one task, in place of `design_sums`.
         replicated: Whether to add the terms that replicates are drawn from.
         on_batch: Changes each batch of totals before it is reduced, say into a column for each kind of diversion unit.
+        plain: Another regression, whose totals follow those of `fit`. They are Σ W c r with no outcome unit left out,
+            which costs one column each.
 
     Returns:
         A pass whose totals are those of `design_sums`, or of `on_all`.
     """
     size, targets = len(fit.inputs) + 1, len(fit.targets)
-    upper, arm, blocked = np.triu_indices(size), columns.arm, columns.layout.has_blocks
-    widths = [size, targets, len(upper[0]), size * targets]
+    width, arm, blocked = terms_width(size, targets), columns.arm, columns.layout.has_blocks
     is_grouped = on_all is not None or blocked
 
     def on_units(units: Units) -> Totals:
-        observed, links = columns.of(units), units.links
-        basis, residuals = fit.orthonormal(observed), fit.residuals(observed)
-        scale, weighted = columns.weights.exposure(units)[:, None], basis * columns.weights.regression(units)[:, None]
-        products = np.empty((len(units), widths[2] + widths[3]))
-        np.multiply(weighted[:, upper[0]], basis[:, upper[1]], out=products[:, : widths[2]])
-        products[:, widths[2] :] = (weighted[:, :, None] * residuals[:, None, :]).reshape(len(units), -1)
-        sums = [links.gather(scale * np.hstack([basis, residuals])), links.gather(products, power=0)]
-        return {ONWARD: Keyed(links.distinct, np.hstack(sums))}
+        observed, links, scale = columns.of(units), units.links, columns.weights.exposure(units)
+        sums = total_terms(
+            links, fit.orthonormal(observed), fit.residuals(observed), scale, columns.weights.regression(units)
+        )
+        if plain:
+            sums = np.hstack([sums, links.gather(scale[:, None] * plain.residuals(observed))])
+        return {ONWARD: Keyed(links.distinct, sums)}
 
     def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
-        basis, residuals, triangle, crossed = np.hsplit(sums, np.cumsum(widths[:-1]))
-        own = np.empty((len(sums), size, size))
-        own[:, upper[0], upper[1]] = own[:, upper[1], upper[0]] = triangle
-        # The second term takes the diversion unit's own outcome units out of the regression.
-        totals = residuals + np.einsum("jk,jkt->jt", _solve_without(own, basis), crossed.reshape(-1, size, targets))
+        totals = np.hstack([totals_of(sums[:, :width], size, targets), sums[:, width:]])
         contrast, contrast_variance = contrast_of(diversion, arm, columns.layout)
         adjusted = AdjustedTotals(
             key=short_keys(diversion.key),
@@ -140,8 +138,47 @@ def adjusted_totals(
         on_groups if is_grouped else None,
         segment=segment,
         reads=columns.reads | {"links"},
-        sent=sum(widths),
+        sent=width + (len(plain.targets) if plain else 0),
     )
+
+
+def _widths(size: int, targets: int) -> list[int]:
+    return [size, targets, size * (size + 1) // 2, size * targets]
+
+
+def terms_width(size: int, targets: int) -> int:
+    """Return the number of columns of `total_terms`, given those of its basis and its residuals."""
+    return sum(_widths(size, targets))
+
+
+def total_terms(links: Links, basis: Array, residuals: Array, scale: Array, weights: Array) -> Array:
+    """Sum up what a batch of outcome units adds to the adjusted totals. Such sums add up over batches.
+
+    Args:
+        links: The batch's edges.
+        basis: The intercept and the inputs, from `Regression.orthonormal`.
+        residuals: A column for each target.
+        scale: Each row's c.
+        weights: Each row's u, under which the basis is orthonormal.
+
+    Returns:
+        A row for each key in `links.distinct`, which `totals_of` reads.
+    """
+    upper, weighted = np.triu_indices(basis.shape[1]), basis * weights[:, None]
+    triangle, crossed = _widths(basis.shape[1], residuals.shape[1])[2:]
+    products = np.empty((len(basis), triangle + crossed))
+    np.multiply(weighted[:, upper[0]], basis[:, upper[1]], out=products[:, :triangle])
+    products[:, triangle:] = (weighted[:, :, None] * residuals[:, None, :]).reshape(len(basis), -1)
+    return np.hstack([links.gather(scale[:, None] * np.hstack([basis, residuals])), links.gather(products, power=0)])
+
+
+def totals_of(sums: Array, size: int, targets: int) -> Array:
+    """Turn each diversion unit's complete `total_terms` into its A_j, with a column for each target."""
+    basis, residuals, triangle, crossed = np.hsplit(sums, np.cumsum(_widths(size, targets)[:-1]))
+    own, upper = np.empty((len(sums), size, size)), np.triu_indices(size)
+    own[:, upper[0], upper[1]] = own[:, upper[1], upper[0]] = triangle
+    # The second term takes the diversion unit's own outcome units out of the regression.
+    return residuals + np.einsum("jk,jkt->jt", _solve_without(own, basis), crossed.reshape(-1, size, targets))
 
 
 def design_sums(units: AdjustedTotals, blocked: bool, replicated: bool = False) -> Totals:

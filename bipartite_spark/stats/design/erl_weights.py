@@ -19,12 +19,17 @@ from bipartite_spark.stats.options import Options
 
 def reciprocal(values: Array) -> Array:
     """Return 1/values, with 0 where a value is not positive."""
-    return np.divide(1.0, values, out=np.zeros(len(values)), where=values > 0)
+    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values > 0)
 
 
 def exposure_weights(units: Units) -> Array:
     """Return each row's c = s / ΣW², or s / ΣW²v with entry over time. It is 0 without edges."""
     return units.strength * reciprocal(units.exposure_variance if units.layout.has_entry else units.squared_strength)
+
+
+def survey_weights(units: Units) -> Array:
+    """Return each row's `outcomes.weight`, or 1."""
+    return units.weight if units.layout.has_weights else np.ones(len(units))
 
 
 def over_markets(units: Units, values: Array) -> Array:
@@ -49,7 +54,7 @@ class Weighting:
 
     def estimand(self, units: Units) -> Array:
         """Return how much each row's outcome unit counts in the effects, and in the means behind them."""
-        weights = units.weight if units.layout.has_weights else np.ones(len(units))
+        weights = survey_weights(units)
         if self.unit_scale is None:
             return weights
         return weights / np.sqrt(1 + over_markets(units, units.strength) / self.unit_scale)
@@ -79,11 +84,11 @@ def weighting(layout: Layout, options: Options) -> MultiPass[Weighting]:
         return Weighting()
 
     def sizes(units: Units) -> Totals:
-        linked = (units.strength > 0).astype(float)
+        linked, weights = (units.strength > 0).astype(float), survey_weights(units)
         once = linked * reciprocal(over_markets(units, linked))
-        return {"strength": units.strength.sum(), "rows": linked.sum(), "units": once.sum()}
+        return {"strength": weights @ units.strength, "rows": weights @ linked, "units": weights @ once}
 
-    totals = yield from single_pass(Pass(sizes))
+    totals = yield from single_pass(Pass(sizes, reads=frozenset({"outcomes"})))
     if not totals["rows"]:
         return Weighting()
     strength = totals["strength"]

@@ -15,7 +15,7 @@ from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import TERMS, Row, not_estimable
 
-_UNBOUNDED = "The data cannot bound this effect: too few diversion units carry the exposure."
+_UNBOUNDED = "The data cannot bound this effect: the assignment moves exposure too little, beside the noise."
 _NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative effect has no meaning."
 
 
@@ -65,7 +65,7 @@ class Slope:
         p_value = 2 * ndtr(-abs(statistic(sums[0], [v[0, 0] for v in variances])))
         error = np.sqrt(max(at for at, _, _ in forms)) / abs(sums[1])
         terms = None if buckets is None else buckets @ [1, -value] / sums[1]
-        return cls(value, error, ends, min(p_value / options.error_share, 1.0), terms)
+        return cls(value, error, ends, options.over_looks(p_value), terms)
 
     def row(self, effect: Callable[[float], float] = lambda slope: slope) -> Row:
         """The columns of an estimate, for an effect that is a monotone function of the slope."""
