@@ -9,6 +9,8 @@ from __future__ import annotations
 from bipartite_spark.estimators import ESTIMATORS
 from bipartite_spark.stats.checks.running import check_passes
 from bipartite_spark.stats.checks.screening import screen
+from bipartite_spark.stats.design.questions import question_passes
+from bipartite_spark.stats.design.segment_differences import pooled_estimates
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.passes import Dataset, MultiPass, delayed, execute, sharing_scans
 from bipartite_spark.stats.gps.exposure_models import fit_gps
@@ -51,13 +53,14 @@ def estimate_effects(data: Dataset, options: Options, gps: Gps) -> ResultRows:
     multi_passes = []
     if options.checks:
         multi_passes += check_passes(data, options, gps.get(None))
-    multi_passes += _own_passes(layout, options)
+    multi_passes += _own_passes(layout, options) + question_passes(layout, options)
     screening = sharing_scans([screen(layout, segment, options.checks) for segment in segments])
-    everything = sharing_scans([screening, gps_results(layout, options, gps), *multi_passes])
-    screens, results, *parts = execute(everything, data.scan)
+    pooling = pooled_estimates(layout, options)
+    everything = sharing_scans([screening, pooling, gps_results(layout, options, gps), *multi_passes])
+    screens, pooled, results, *parts = execute(everything, data.scan)
     rows = ResultRows(checks=[dict(check) for check in layout.checks])
     rows.extend(*parts, *(own.rows for own in screens), results.rows(data, gps, options))
-    finish_results(rows, screens, layout, options)
+    finish_results(rows, screens, layout, options, pooled)
     rows.replicates += design_replicates(data, rows.estimates, options)
     add_slope_notes(rows.estimates, options.form)
     return rows

@@ -14,6 +14,7 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, Form, names_where
 from bipartite_spark.settings.analysis import FROM_REPLICATES, Decision, Inference, Schedule
 from bipartite_spark.settings.model import Settings
+from bipartite_spark.settings.question_rules import arm_faults
 from bipartite_spark.stats.sequential import Boundary, boundary_at
 
 
@@ -65,9 +66,11 @@ class Options:
             treated_arms: How many arms the data has besides the control.
 
         Raises:
-            InputError: If the estimators do not suit those arms, the headline or the confounders, or if the replicates
-                are too few for the interval.
+            InputError: If the settings do not suit those arms, or the estimators the headline or the confounders, or if
+                the replicates are too few for the interval.
         """
+        if faults := arm_faults(settings, treated_arms):
+            raise InputError(faults)
         estimators = settings.chosen_estimators(treated_arms)
         for_one_arm = names_where(lambda row: not row.handles_arms, estimators)
         if for_one_arm and treated_arms > 1:

@@ -1,4 +1,4 @@
-"""What is settled once all the estimates are in: the headline, adjusted p-values, cannibalisation, the decision.
+"""What is settled once all the estimates are in: the headline, differences, adjusted p-values and the decision.
 
 `analysis` calls it after the last scan. It reads no data, only the rows of the results.
 """
@@ -6,12 +6,14 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 from scipy.special import ndtri
 
 from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, names_where
 from bipartite_spark.stats.checks.screening import Screen
 from bipartite_spark.stats.decision import decide
+from bipartite_spark.stats.design.segment_differences import outcome_differences
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import ResultRows, Row, not_estimable, segment_label
@@ -21,7 +23,9 @@ _FIRST_EFFECTS = ("marginal", "launch", "relative")
 """Any other effect follows these, in the order in which its estimator gave it."""
 
 
-def finish_results(rows: ResultRows, screens: list[Screen], layout: Layout, options: Options) -> None:
+def finish_results(
+    rows: ResultRows, screens: list[Screen], layout: Layout, options: Options, pooled: Sequence[Row] = ()
+) -> None:
     """Complete and sort the results, in place.
 
     Args:
@@ -29,16 +33,21 @@ def finish_results(rows: ResultRows, screens: list[Screen], layout: Layout, opti
         screens: For each segment, the metrics on which no effect can be estimated. Their numbers are withdrawn.
         layout: The order of metrics, segments and arms.
         options: The headline, the correction of p-values, the looks and the decision.
+        pooled: What `pooled_estimates` gave, for the differences between segments.
     """
     _withdraw(rows, screens)
+    rows.contrasts += outcome_differences([*rows.estimates, *pooled], layout, options)
     failed = list(dict.fromkeys(row["check"] for row in rows.checks if row["verdict"] == "fail"))
     for row in rows.estimates:
-        row.update(level=options.inference.level, headline=row["estimator"] == options.headline)
-        if row["headline"] and failed and row["status"] != "not_estimable":
+        row["headline"] = row["estimator"] == options.headline
+    for row in (*rows.estimates, *rows.timeline, *rows.contrasts):
+        row["level"] = options.inference.level
+        if row.get("headline", True) and failed and row["status"] != "not_estimable":
             _add_note(row, f"Not to be trusted: a check failed ({', '.join(failed)}).")
     if options.inference.looks is not None:
         _describe_look(rows, options)
     _adjust(rows.estimates, options.inference.correction)
+    _adjust(rows.contrasts, options.inference.correction)
     # `direct` always counts every unit in full, so it is no yardstick for an estimate that does not.
     if options.estimand == "total" and not layout.set_aside:
         _compare_with_direct(rows, options)
@@ -72,16 +81,23 @@ def _withdraw(rows: ResultRows, screens: list[Screen]) -> None:
         # The screening looks at outcome units, and says nothing of the diversion units' totals.
         if reason and not ESTIMATORS[row["estimator"]].compares_diversion_units:
             row.update(dict.fromkeys(_NUMBERS), **not_estimable(reason))
+    for row in (*rows.timeline, *rows.contrasts):
+        # So far these all rest on every outcome unit: their segments are those of diversion units.
+        if reason := reasons.get((row["metric"], None)):
+            row.update(dict.fromkeys(_NUMBERS), **not_estimable(reason))
     for table in (rows.dose_response, rows.replicates):
         table[:] = [row for row in table if (row["metric"], row["segment"]) not in reasons]
 
 
-def _adjust(estimates: list[Row], correction: str) -> None:
-    """A family is one estimator's tests of one effect, over all metrics, segments and arms."""
+def _adjust(rows: list[Row], correction: str) -> None:
+    """A family is one estimator's tests of one effect, over all metrics, segments and arms.
+
+    In `contrasts`, each side's differences are a family apart, and so are the segments' own effects.
+    """
     families = defaultdict(list)
-    for row in estimates:
+    for row in rows:
         if row.get("p_value") is not None:
-            families[row["estimator"], row["effect"]].append(row)
+            families[row["estimator"], row["effect"], row.get("side"), row.get("versus") is None].append(row)
     for family in families.values():
         adjusted = [row["p_value"] for row in family]
         if correction != "none":
