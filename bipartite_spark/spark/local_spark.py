@@ -15,12 +15,13 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import pyspark
 from pyspark import SparkConf, SparkContext
 from pyspark.java_gateway import launch_gateway
 from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
-from bipartite_spark.spark import machine
+from bipartite_spark.spark import machine, maven
 from bipartite_spark.spark.delta_jars import DELTA_CONF, cache_folder, coordinate
 
 _INSTALL_JAVA = "Install Java 17 or 21 (on Debian: apt install default-jre-headless), or point JAVA_HOME at it."
@@ -28,9 +29,8 @@ _SECONDS_TO_STOP = 5
 _LARGEST_HEAP = 31 << 30  # Past this the JVM's pointers double in size.
 _PARTITIONS_FOR_A_CORE = 16  # Too many cost little, since Spark merges small partitions as it goes.
 
-# Spark would also ask a second repository, which has no Delta.
-_IVY_SETTINGS = """<ivysettings><settings defaultResolver="central"/>
-<resolvers><ibiblio name="central" m2compatible="true"/></resolvers></ivysettings>"""
+_JAVA_OPTIONS = "spark.driver.defaultJavaOptions"
+_JAVA_VARIABLES = ("JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS", "SPARK_SUBMIT_OPTS", "PYSPARK_SUBMIT_ARGS")
 
 _PRIVATE = {
     "spark.app.name": "bipartite",
@@ -42,7 +42,7 @@ _PRIVATE = {
     "spark.sql.session.timeZone": "UTC",
 }
 _THROUGHPUT = {
-    "spark.driver.defaultJavaOptions": "-XX:+UseParallelGC",
+    _JAVA_OPTIONS: "-XX:+UseParallelGC",
     "spark.sql.execution.arrow.pyspark.enabled": "true",
     # Otherwise every column expression makes several more calls to the JVM, to note its line of Python.
     "spark.python.sql.dataFrameDebugging.enabled": "false",
@@ -78,7 +78,8 @@ class LocalSpark:
         self._jvm: subprocess.Popen[bytes] | None = None
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
-        (self._scratch / "ivy.xml").write_text(_IVY_SETTINGS)
+        (self._scratch / "ivy.xml").write_text(maven.ivy_settings(), encoding="utf-8")
+        defaults = _spark_defaults()
         cores = machine.cores()
         values = {
             **_PRIVATE,
@@ -91,12 +92,14 @@ class LocalSpark:
             "spark.local.dir": str(self._scratch),
             "spark.sql.warehouse.dir": str(self._scratch / "warehouse"),
             "spark.jars.ivy": str(cache_folder()),
-            "spark.jars.ivySettings": str(self._scratch / "ivy.xml"),
+            "spark.jars.ivySettings": defaults.get("spark.jars.ivySettings", str(self._scratch / "ivy.xml")),
             **conf,
         }
         _extend(values, "spark.jars.packages", coordinate(metadata.version("pyspark"), metadata.version("delta-spark")))
         _extend(values, "spark.sql.extensions", DELTA_CONF["spark.sql.extensions"])
-        self.session = self._launch(values)
+        own_options = [*(defaults | values).values(), *(os.environ.get(name, "") for name in _JAVA_VARIABLES)]
+        proxy = {} if any(".proxyHost=" in options for options in own_options) else maven.proxy_properties()
+        self.session = self._launch(values, proxy)
 
     def stop(self) -> None:
         """End the JVM and delete its scratch files."""
@@ -108,11 +111,16 @@ class LocalSpark:
             self._jvm.wait(_SECONDS_TO_STOP)
         shutil.rmtree(self._scratch, ignore_errors=True)
 
-    def _launch(self, values: Mapping[str, str]) -> SparkSession:
+    def _launch(self, values: Mapping[str, str], proxy: Mapping[str, str]) -> SparkSession:
         """Start the JVM by hand, since the builder gives no way to keep its output from the terminal."""
         # A parent process on the embedded engine leaves this behind, and pyspark would look for a Connect server.
         os.environ.pop("SPARK_CONNECT_MODE_ENABLED", None)
         conf = SparkConf().setAll(list(values.items()))
+        if proxy:
+            # In a file that only the user can read, since a command line would show the password to everyone.
+            file = self._scratch / "proxy.options"
+            file.write_text("\n".join(_quoted(f"-D{key}={value}") for key, value in proxy.items()), encoding="utf-8")
+            conf.set(_JAVA_OPTIONS, f"{_quoted(f'@{file}')} {values[_JAVA_OPTIONS]}")
         log = self._scratch / "jvm.log"
         with log.open("wb") as noise:
             try:
@@ -120,12 +128,27 @@ class LocalSpark:
             except Exception as error:
                 raise BipartiteError(_why_not_started(log.read_text(errors="replace"))) from error
         self._jvm = gateway.proc
+        for key in proxy:  # The jars are here by now, and the sources' file systems have settings of their own.
+            gateway.jvm.System.clearProperty(key)
         context = SparkContext(conf=conf, gateway=gateway)
         # This server would print a traceback when `stop` kills the JVM at the other end of its socket.
         accumulators: Any = context._accumulatorServer
         accumulators.handle_error = lambda *_: None
         context.pythonExec = values.get("spark.pyspark.python", sys.executable)
         return SparkSession.builder.getOrCreate()
+
+
+def _spark_defaults() -> dict[str, str]:
+    """What the user's `spark-defaults.conf` says."""
+    home = os.environ.get("SPARK_HOME") or os.path.dirname(pyspark.__file__)
+    file = Path(os.environ.get("SPARK_CONF_DIR") or os.path.join(home, "conf"), "spark-defaults.conf")
+    text = file.read_text(errors="replace") if file.is_file() else ""
+    return dict(re.findall(r"^[ \t]*(spark\.[\w.]+)[ \t=:]+(.*\S)", text, re.MULTILINE))
+
+
+def _quoted(argument: str) -> str:
+    """One argument, as both Spark's launcher and Java's argument files read it."""
+    return '"' + argument.replace("\\", "\\\\").replace('"', '\\"') + '"'
 
 
 def _require_java() -> None:
@@ -139,6 +162,7 @@ def _why_not_started(log: str) -> str:
     if unfetched := re.search(r"(?:unresolved dependency|download failed): (\S+?):?\s", log):
         return (
             f"Could not fetch {unfetched[1]} from Maven Central, which the first run needs. Connect to the network, "
+            "set https_proxy, name a mirror in DEFAULT_ARTIFACT_REPOSITORY, "
             f"or copy {cache_folder()} from a machine that has run bipartite."
         )
     hint = _INSTALL_JAVA if "UnsupportedClassVersion" in log else "Check Java and the `spark` settings."
