@@ -80,11 +80,7 @@ def redraw(settings: Settings, spark: SparkSession) -> str:
 def _publish(result: Result, store: Store) -> str:
     """Draw the report and write it beside the tables."""
     path = report_path(store.files, result.name, result.as_of)
-    page = result.to_html()
-    try:
-        write_text(path, page)
-    except (OSError, ValueError, NotImplementedError) as error:
-        raise BipartiteError(f"The report could not be written to {path}: {error}") from error
+    write_text(path, result.to_html(), store.spark)
     return path
 
 

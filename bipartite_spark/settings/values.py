@@ -40,12 +40,17 @@ def is_uri(path: str) -> bool:
     return _URI.match(path) is not None
 
 
-def local_path(path: str) -> str | None:
-    """The place on this machine's disks that a path or a `file:` URI names, or None for any other URI."""
+def local_path(path: str, decode: bool = True) -> str | None:
+    """The place on this machine's disks that a path or a `file:` URI names, or None for any other URI.
+
+    Args:
+        path: A path or a URI.
+        decode: Whether `%20` in a URI is a space, as it is to Python. Hadoop takes it as it stands.
+    """
     if not is_uri(path):
         return path
     found = re.fullmatch(r"file:(?://(?:localhost)?)?(/(?!/).*)", path, re.IGNORECASE | re.DOTALL)
-    return found and unquote(found[1])
+    return found and (unquote(found[1]) if decode else found[1])
 
 
 def absolute(path: str, folder: str = "") -> str:

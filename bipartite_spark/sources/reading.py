@@ -6,6 +6,7 @@ in `formats` or to the engine's own.
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -36,6 +37,7 @@ from bipartite_spark.sources.formats.delimited import read_delimited
 from bipartite_spark.sources.formats.json_lines import read_json
 from bipartite_spark.sources.table import SourceColumn, SourceTable, stored_name
 from bipartite_spark.sources.values.spelling import stated_spelling
+from bipartite_spark.spark.paths import for_engine, qualified, without_scheme, workers_see
 from bipartite_spark.spark.session import embedded_engine
 
 _SUFFIXES = {
@@ -54,6 +56,8 @@ _OTHER_FORMATS = {
     b"\x28\xb5\x2f\xfd": ("compressed with Zstandard", "Unpack it, or use gzip."),
     b"\xfd7zXZ": ("compressed with xz", "Unpack it, or use gzip."),
 }
+
+_log = logging.getLogger(__name__)
 
 
 def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted = None) -> SourceTable:
@@ -82,7 +86,7 @@ def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted 
             latest = max(int(re.findall(r"\d{20}", file.path)[-1]) for file in files)
             options, version = _pinned(dict(origin.options), latest)
             engine = embedded_engine(spark)
-            path = engine.plain_path(origin.path) if engine else origin.path
+            path = engine.plain_path(origin.path) if engine else for_engine(spark, [origin.path])[0]
             rows = spark.read.format("delta").options(**options).load(path)
             return _typed(rows, version, stated, where, wanted)
         if kind == "parquet":
@@ -107,7 +111,10 @@ def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles
     Raises:
         InputError: If there are no files, or they cannot be read as one table.
     """
-    origin = SourceFiles(spark, as_local(str(source.path)), for_storage(source.options), where)
+    given = str(source.path)
+    origin = SourceFiles(spark, as_local(path := qualified(spark, given)), for_storage(source.options), where)
+    if path != given and os.path.exists(given):
+        _log.warning("%s: reads %s. %s", where, mask(path), _on_the_default_file_system(given))
     kind: str | None = source.format
     files: list[File] = []
     if kind == "delta" or (kind is None and not _suffix(origin.path)) or os.path.isdir(origin.path):
@@ -125,6 +132,9 @@ def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles
         kind = kind if kind == "parquet" else _format(origin, files, kind)
         if kind == "parquet":
             refuse_part_of_a_table(origin, files)
+    if files[0].is_local and not workers_see(spark, files[0].path):
+        problem = f"{files[0].shown} is on this machine's disk, and Spark's workers do not see the same file"
+        raise origin.refuse(problem, "Put the data where all of them can reach it, and give its URI.")
     stated, options = split_options(source.options, str(kind), where)
     served = DELTA_OPTIONS if kind == "delta" else PARQUET_OPTIONS
     if embedded_engine(spark) and (others := [key for key in options if key.lower() not in served]):
@@ -229,10 +239,16 @@ def _format(origin: SourceFiles, files: Sequence[File], stated: str | None) -> s
     return kind or ("json" if start.lstrip(b" \t\r\n\0\xef\xbb\xbf\xfe\xff").startswith((b"{", b"[")) else "csv")
 
 
+def _on_the_default_file_system(path: str) -> str:
+    return f"A path with no scheme is on Spark's default file system. For this machine's disk, write file://{path}."
+
+
 def _nothing_at(origin: SourceFiles) -> InputError:
     path = origin.path
     if os.path.exists(path):
         return origin.refuse(f"{path} {'holds no files with data' if os.path.isdir(path) else 'is empty'}")
+    if os.path.exists(local := without_scheme(path)) and qualified(origin.spark, local) == path:
+        return origin.refuse(f"there is no data at {mask(path)}", _on_the_default_file_system(local))
     folder, name = os.path.split(path)
     hint = nearest(name, os.listdir(folder)) if os.path.isdir(folder) else ""
     return origin.refuse(

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
 from bipartite_spark.settings.model import CatalogOutput
-from bipartite_spark.spark.delta_jars import submit_flags
+from bipartite_spark.spark.delta_jars import DELTA_CONF, submit_flags
 from bipartite_spark.spark.engine_choice import EngineRequest, refusal, require_pyspark
 from bipartite_spark.spark.shipping import ship_package
 
@@ -32,6 +32,11 @@ _NO_DELTA = re.compile(
     r"|(Cannot find catalog plugin class|ClassNotFoundException).*DeltaCatalog"
 )
 _ONE_ENGINE = "A process can start only one engine, so start a new one."
+_CATALOG_IN_MEMORY = Fault(
+    "output",
+    "names a catalog schema, but this job's catalog is in memory and ends with it",
+    "Give a folder or a URI, or submit with a lasting catalog, such as --conf spark.sql.catalogImplementation=hive.",
+)
 
 _log = logging.getLogger(__name__)
 _local: LocalSpark | None = None
@@ -81,13 +86,18 @@ def session_for(settings: Settings, spark: SparkSession | None = None) -> SparkS
         spark: The caller's own session, if any.
 
     Raises:
-        InputError: If the settings need Spark and only the embedded engine is to be had.
+        InputError: If the settings need Spark and only the embedded engine is to be had, or name a schema in a
+            catalog that ends with the session.
         BipartiteError: If the engine is not installed, or does not start.
     """
     request = EngineRequest.of(settings)
     if (found := _existing(spark, request)) is not None:
         if settings.spark and not (_local and _local.session is found and _local.conf == settings.spark):
             _log.warning("The `spark` settings were not applied: they are for a session that bipartite starts itself.")
+        if isinstance(settings.output, CatalogOutput) and _forgets_schema(found, settings.output.schema_name):
+            if spark is None:
+                raise InputError(_CATALOG_IN_MEMORY)
+            _log.warning("%s", _CATALOG_IN_MEMORY)  # The caller's program may have all it wants before it ends.
         return found
     if request.choose() == "embedded":
         return start_embedded()
@@ -126,6 +136,18 @@ def is_submitted() -> bool:
     return _SUBMITTED in os.environ
 
 
+def is_connect(spark: SparkSession) -> bool:
+    """Whether the session is a Connect client, which has no JVM in its process. The embedded engine's is one."""
+    return ".connect." in type(spark).__module__
+
+
+def has_remote_workers(spark: SparkSession) -> bool:
+    """Whether tasks may run on other machines than this one. Databricks, which has rules of its own, is left out."""
+    if is_own(spark) or _DATABRICKS in os.environ:
+        return False
+    return is_connect(spark) or not re.fullmatch(r"local(\[.*\])?", spark.conf.get("spark.master", None) or "")
+
+
 @contextmanager
 def explaining_engine_errors(spark: SparkSession) -> Iterator[None]:
     """Give the remedy when a session turns out to lack Delta, or the embedded engine runs out of memory."""
@@ -152,12 +174,26 @@ def _existing(given: SparkSession | None, request: EngineRequest) -> SparkSessio
         if given is None and is_own(spark):
             raise InputError(Fault("engine", f"is `{request.engine}`, but this process runs `{running}`", _ONE_ENGINE))
         _log.warning("`engine: %s` was not applied: it is for a session that bipartite starts itself.", request.engine)
-    if running == "spark" and ".connect." in type(spark).__module__:
+    if running == "spark" and is_connect(spark):
         _allow_deep_plans()
         # On Databricks the workers get the libraries that the job or notebook installed.
         if _DATABRICKS not in os.environ:
             ship_package(spark)
     return spark
+
+
+def _forgets_schema(spark: SparkSession, schema: str) -> bool:
+    """Whether a submitted job would keep the schema in the catalog that spark-submit gives by default."""
+    if not is_submitted() or _DATABRICKS in os.environ or is_connect(spark):
+        return False
+    first, *rest = (part.strip("`") for part in schema.split("."))
+    catalog = first if rest else spark.catalog.currentCatalog()
+    plugin = "spark.sql.catalog.spark_catalog"
+    return (
+        catalog.lower() == "spark_catalog"
+        and spark.conf.get(plugin, None) in (None, "builtin", DELTA_CONF[plugin])
+        and spark.conf.get("spark.sql.catalogImplementation") == "in-memory"
+    )
 
 
 def _allow_deep_plans() -> None:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import re
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from urllib.parse import unquote
 
@@ -17,7 +18,8 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import Fault
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import local_path
-from bipartite_spark.spark.session import is_own
+from bipartite_spark.spark.paths import literal_path, workers_see
+from bipartite_spark.spark.session import has_remote_workers, is_connect, is_own
 from bipartite_spark.storage.delta import OutputTable
 
 _REMEDY = "Nothing was written. Give `output` a folder of its own."
@@ -55,6 +57,21 @@ def enclosing_sources(output: str, sources: Mapping[str, str]) -> Iterator[Fault
             yield Fault("output", f"is inside {mask(path)}, which `{where}` reads as a whole", _REMEDY)
 
 
+def unshared_folder(spark: SparkSession, output: str) -> Iterator[Fault]:
+    """The fault, if the output is a folder of the driver's, so that each worker would write to a disk of its own."""
+    folder = local_path(output)
+    # Over Connect the driver is the server, and this machine's disks say nothing about it.
+    if folder is None or is_connect(spark) or not has_remote_workers(spark):
+        return
+    while not os.path.isdir(folder):
+        folder = os.path.dirname(folder)
+    with tempfile.NamedTemporaryFile(dir=folder, prefix=".") as marker:
+        is_shared = workers_see(spark, marker.name)
+    if not is_shared:
+        problem = f"{output} is on the driver's disk, which Spark's workers do not share"
+        yield Fault("output", problem, "Nothing was written. Give a URI, such as s3a://… or hdfs://….")
+
+
 def _comparable(path: str) -> str:
     folder = local_path(path)
     return (os.path.realpath(folder) if folder else path).rstrip("/") + "/"
@@ -80,7 +97,7 @@ def _stranger_behind_uri(spark: SparkSession, place: str, partitions: Sequence[s
     ours = "".join(f"/{column}=[^/]*" for column in partitions) + "/[^/]+$"
     try:
         files = spark.read.format("binaryFile").option("recursiveFileLookup", "true")
-        found = files.load(re.sub(r"([\\*?\[\]{}])", r"\\\1", place)).where(~F.col("path").rlike(ours)).select("path")
+        found = files.load(literal_path(place)).where(~F.col("path").rlike(ours)).select("path")
         first = found.take(1)
     except AnalysisException as error:
         if "PATH_NOT_FOUND" not in str(error):

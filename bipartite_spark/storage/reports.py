@@ -1,17 +1,33 @@
-"""Where an HTML page goes in an output, and writing it there whole. Runs, plans and studies all use this."""
+"""Where an HTML page goes in an output, and writing it there whole. Runs, plans and studies all use this.
+
+The DataFrame API cannot write a file under a given name. So a page at a URI goes through the Hadoop file system of the
+driver's JVM, which has the tables' credentials, endpoints and schemes. A Connect client has no JVM, and uses Arrow's.
+"""
 
 from __future__ import annotations
 
 import re
 import secrets
 from datetime import date
+from typing import TYPE_CHECKING, Any
 
 from pyarrow import fs
 
-from bipartite_spark.settings.values import is_uri
+from bipartite_spark.errors import BipartiteError
+from bipartite_spark.settings.secrets import mask
+from bipartite_spark.settings.values import is_uri, local_path
+from bipartite_spark.spark.session import is_connect
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 # Hadoop's names for file systems that Arrow, or a Databricks driver, knows under another.
 _ALIASES = {"s3a://": "s3://", "s3n://": "s3://", "dbfs:/Volumes/": "/Volumes/", "dbfs:/": "/dbfs/"}
+_NOT_FOR_HADOOP = re.compile("No FileSystem for scheme|ClassNotFoundException|Py4JSecurityException")
+_FROM_A_CLIENT = (
+    "Over Spark Connect the client writes it, with its own credentials. "
+    "Give it access, or use `output: {schema: catalog.schema, files: DIR}` with a folder of the client's."
+)
 
 
 def report_path(files: str, name: str, as_of: date | None) -> str:
@@ -26,17 +42,69 @@ def report_path(files: str, name: str, as_of: date | None) -> str:
     return f"{files}/reports/{stem}{'' if as_of is None else f'-{as_of.isoformat()}'}.html"
 
 
-def write_text(path: str, text: str) -> None:
-    """Write a file so that a reader sees the old one or the new one, never a part."""
-    path = next((new + path[len(old) :] for old, new in _ALIASES.items() if path.startswith(old)), path)
+def write_text(path: str, text: str, spark: SparkSession | None = None) -> None:
+    """Write a file so that a reader never sees a part of it.
+
+    Args:
+        path: A path on this machine, or a URI.
+        text: What the file is to hold.
+        spark: The session that wrote the tables beside it.
+
+    Raises:
+        BipartiteError: If it cannot be written.
+    """
     folder, _, name = path.rpartition("/")
+    draft, data = f".{secrets.token_hex(8)}.tmp", text.encode()
+    is_remote = local_path(folder) is None and not folder.startswith("dbfs:/Volumes/")
+    has_jvm = spark is not None and not is_connect(spark)
+    try:
+        if not (is_remote and has_jvm and _write_by_hadoop(spark, folder, draft, name, data)):
+            _write_by_arrow(folder, draft, name, data)
+    except Exception as error:
+        is_java = type(error).__module__.startswith(("py4j", "pyspark"))
+        if not is_java and not isinstance(error, OSError | ValueError | NotImplementedError):
+            raise
+        reason = str(getattr(error, "java_exception", error)).strip().partition("\n")[0].rstrip(".")
+        remedy = _FROM_A_CLIENT if is_remote and not has_jvm else ""
+        message = f"The report could not be written to {mask(path)}: {mask(reason)}. {remedy}"
+        raise BipartiteError(message.rstrip()) from error
+
+
+def _write_by_hadoop(spark: Any, folder: str, draft: str, name: str, data: bytes) -> bool:
+    """Returns False, with nothing written, if this Spark has no file system for the URI or may not be asked for it."""
+    try:
+        old, new = (spark._jvm.org.apache.hadoop.fs.Path(f"{folder}/{file}") for file in (draft, name))
+        files = new.getFileSystem(spark._jsparkSession.sessionState().newHadoopConf())
+    except Exception as error:
+        if _NOT_FOR_HADOOP.search(str(error)):
+            return False
+        raise
+    try:
+        stream = files.create(old)
+        try:
+            stream.write(data)
+        finally:
+            stream.close()
+        # Hadoop's `rename` does not replace a file, and would move the draft into a folder of that name.
+        if files.exists(new) and not files.isFile(new):
+            raise OSError("a folder has that name")
+        files.delete(new, False)
+        if not files.rename(old, new):
+            raise OSError("the file system refused to rename its draft")
+    finally:
+        files.delete(old, False)
+    return True
+
+
+def _write_by_arrow(folder: str, draft: str, name: str, data: bytes) -> None:
+    folder = next((new + folder[len(old) :] for old, new in _ALIASES.items() if folder.startswith(old)), folder)
+    folder = local_path(folder) or folder
     files, folder = fs.FileSystem.from_uri(folder) if is_uri(folder) else (fs.LocalFileSystem(), folder)
     files.create_dir(folder)
-    draft = f"{folder}/.{secrets.token_hex(8)}.tmp"
-    with files.open_output_stream(draft) as stream:
-        stream.write(text.encode())
+    with files.open_output_stream(f"{folder}/{draft}") as stream:
+        stream.write(data)
     try:
-        files.move(draft, f"{folder}/{name}")
+        files.move(f"{folder}/{draft}", f"{folder}/{name}")
     except OSError:
-        files.delete_file(draft)
+        files.delete_file(f"{folder}/{draft}")
         raise

@@ -6,6 +6,7 @@ All that is known of other runs comes from the table `runs`, so each stage can b
 from __future__ import annotations
 
 import json
+import logging
 from datetime import date, timedelta
 from functools import reduce
 from typing import Any, Literal
@@ -17,10 +18,13 @@ from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.redaction import same_analysis
 from bipartite_spark.spark.operations import can_checkpoint
+from bipartite_spark.spark.session import has_remote_workers
 from bipartite_spark.storage import partitions
 from bipartite_spark.storage.run import Run, now
 from bipartite_spark.storage.store import RunKey, Store, new_run_id
 from bipartite_spark.storage.stored_run import INPUT_TABLES, RUN_TABLES, StoredRun, Superseded
+
+_log = logging.getLogger(__name__)
 
 
 def begin_run(spark: SparkSession, settings: Settings, label: str | None = None) -> Run:
@@ -38,6 +42,8 @@ def begin_run(spark: SparkSession, settings: Settings, label: str | None = None)
         if not can_checkpoint(spark):
             problem = "is needed, because this Spark session refuses localCheckpoint"
             raise InputError(Fault("output", problem, "Give a folder, or {schema: catalog.schema, files: DIR}."))
+        if has_remote_workers(spark):
+            _log.warning("With no `output`, the run is held by Spark's executors, and is lost if one is removed.")
         return Run(spark, RunKey(settings.name, settings.as_of, label or new_run_id()), now(), label)
     store = Store(spark, settings.output)
     store.require_storable("name", settings.name)

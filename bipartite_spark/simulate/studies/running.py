@@ -49,6 +49,7 @@ def run_study(
     from bipartite_spark.settings.values import is_uri
     from bipartite_spark.simulate.studies.cases import DRAW_COLUMNS, STUDIES
     from bipartite_spark.simulate.studies.draws import complete
+    from bipartite_spark.spark.paths import qualified
     from bipartite_spark.spark.session import explaining_engine_errors, session_for_output
     from bipartite_spark.storage.ownership import foreign_contents
     from bipartite_spark.storage.reports import report_path, write_text
@@ -68,6 +69,7 @@ def run_study(
     cases = STUDIES[kind]
     wanted = {case.name: draws or case.draws for case in cases}
     spark = session_for_output(folder, spark)
+    folder = qualified(spark, folder)
     table = table_at(spark, f"{folder}/draws", ("study",))
     with explaining_engine_errors(spark):
         if faults := list(foreign_contents(table, f"{folder}/draws", ["study", "package_version", *DRAW_COLUMNS])):
@@ -76,5 +78,5 @@ def run_study(
     from bipartite_spark.simulate.studies.pages import study_page
 
     page = report_path(folder, kind, None)
-    write_text(page, study_page(kind, cases, rows))
+    write_text(page, study_page(kind, cases, rows), spark)
     return page if is_uri(page) else Path(page)

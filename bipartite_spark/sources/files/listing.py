@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import glob
 import os
+import posixpath
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,8 +18,9 @@ from urllib.parse import unquote
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.secrets import mask
-from bipartite_spark.settings.values import is_uri
+from bipartite_spark.settings.values import is_uri, local_path
 from bipartite_spark.sources.files.options import for_storage
+from bipartite_spark.spark.paths import for_engine, literal_path, without_scheme
 from bipartite_spark.spark.session import embedded_engine
 
 if TYPE_CHECKING:
@@ -66,12 +68,14 @@ class SourceFiles:
             if matches or os.path.exists(path):
                 found = {name: os.stat(name) for match in matches for name in self._walk(match)}
                 return [File(name, at.st_size, at.st_mtime) for name, at in sorted(found.items()) if at.st_size]
-        # A path that is not on this machine may still be on the cluster's own file system.
+        # A path that is not on this machine may still be on the disk of a Connect server.
         return self.listed_by_engine(path + pattern)
 
     def folders(self, file: File) -> dict[str, str | None]:
         """The columns that the file's folders named KEY=VALUE stand for, with their values."""
         found: dict[str, str | None] = {}
+        if without_scheme(file.path) == posixpath.normpath(without_scheme(self.root)):
+            return found  # The source is this one file, which a URI does not show before it is listed.
         root = self.root.rstrip("/").rpartition("/")[2]
         for folder in reversed(file.path.split("/")[:-1]):
             key, equals, value = folder.partition("=")
@@ -79,6 +83,10 @@ class SourceFiles:
                 break
             found[unquote(key)] = None if value in ("", "__HIVE_DEFAULT_PARTITION__") else unquote(value)
         return dict(reversed(found.items()))
+
+    def engine_paths(self, files: Sequence[File]) -> list[str]:
+        """The paths by which Spark's readers find just these files."""
+        return [literal_path(path) for path in for_engine(self.spark, (file.path for file in files))]
 
     def refuse(self, problem: str, remedy: str = "") -> InputError:
         """An error about this source, for the caller to raise."""
@@ -130,21 +138,10 @@ class SourceFiles:
 
 def as_local(path: str) -> str:
     """A `file:` URI of something on this machine as a plain path, and any other path as it is."""
-    found = re.fullmatch(r"file:(?://(?:localhost)?)?(/.*)", path, re.IGNORECASE)
-    for local in (found[1], unquote(found[1])) if found else ():
+    for local in filter(None, (local_path(path, decode=False), local_path(path))):
         if os.path.exists(local) or any(glob.glob(choice, recursive=True) for choice in choices(local)):
             return local
     return path
-
-
-def literal_path(path: str) -> str:
-    """A path that Spark will not take for a pattern."""
-    return re.sub(r"([\\*?\[\]{}])", r"\\\1", path)
-
-
-def literal_paths(files: Sequence[File]) -> list[str]:
-    """The `literal_path` of each file."""
-    return [literal_path(file.path) for file in files]
 
 
 def describe(files: Sequence[File]) -> str:

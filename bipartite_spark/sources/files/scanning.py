@@ -9,7 +9,6 @@ from __future__ import annotations
 import io
 import math
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -22,7 +21,7 @@ import pyarrow as pa
 
 from bipartite_spark.settings.limits import LIMITS
 from bipartite_spark.sources.files.batches import BatchLayout
-from bipartite_spark.sources.files.listing import File, SourceFiles, literal_paths
+from bipartite_spark.sources.files.listing import File, SourceFiles
 from bipartite_spark.sources.files.streams import (
     BLOCK_BYTES,
     PACKED,
@@ -35,6 +34,7 @@ from bipartite_spark.sources.files.streams import (
     unpacked,
 )
 from bipartite_spark.spark import machine
+from bipartite_spark.spark.paths import without_scheme
 from bipartite_spark.spark.session import embedded_engine
 
 if TYPE_CHECKING:
@@ -124,7 +124,9 @@ def read_head(origin: SourceFiles, file: File, size: int = HEAD_BYTES, sheet: st
         with opened(origin, file) as stream:
             return first_lines(unpacked(file.path, stream, sheet), size)
     most = size // _BYTES_IN_A_USUAL_LINE + 2
-    lines = _engine_reader(origin).text(literal_paths([file]), lineSep="\n").where("_metadata.file_block_start = 0")
+    lines = (
+        _engine_reader(origin).text(origin.engine_paths([file]), lineSep="\n").where("_metadata.file_block_start = 0")
+    )
     # Spark does not validate text, so the cast gives back the file's own bytes.
     rows = lines.selectExpr(f"substring(cast(value as binary), 1, {LIMITS['bytes in a line'] + 1})").limit(most)
     found = [bytes(row[0]) for row in rows.collect()]
@@ -172,11 +174,11 @@ def scan_text(
             for file, can_split in zip(files, splittable, strict=True)
         ]
         return scan_local(origin, files, layout, from_stream, parts)
-    positions = {_without_scheme(path): position for position, path in enumerate(paths)}
+    positions = {without_scheme(path): position for position, path in enumerate(paths)}
 
     def from_lines(batches: Iterable[pa.RecordBatch]) -> Batches:
         for path, run in groupby(_joined_lines(batches), itemgetter(0)):
-            position = positions[_without_scheme(unquote(path))]
+            position = positions[without_scheme(unquote(path))]
             yield from layout.guarded(shown[position], parse, position, map(itemgetter(1), run))
 
     frames = []
@@ -236,13 +238,13 @@ def scan_whole(
     read: Callable[[int, IO[bytes], int, int], Batches],
 ) -> DataFrame:
     """As `scan_local`, for the `chosen` files, each of which the engine fetches in one piece."""
-    positions = {_without_scheme(file.path): position for position, file in enumerate(files)}
+    positions = {without_scheme(file.path): position for position, file in enumerate(files)}
     shown = [file.shown for file in files]
 
     def task(batches: Iterable[pa.RecordBatch]) -> Batches:
         for batch in batches:
             for path, content in zip(*batch.columns, strict=True):
-                position = positions[_without_scheme(path.as_py())]
+                position = positions[without_scheme(path.as_py())]
                 yield from layout.guarded(shown[position], read, position, io.BytesIO(content.as_py()), 0, 1)
 
     return whole_files(origin, chosen).select("path", "content").mapInArrow(task, layout.spark_schema())
@@ -250,7 +252,7 @@ def scan_whole(
 
 def whole_files(origin: SourceFiles, files: Sequence[File]) -> DataFrame:
     """The `path` and `content` of each file."""
-    return _engine_reader(origin).format("binaryFile").load(literal_paths(files))
+    return _engine_reader(origin).format("binaryFile").load(origin.engine_paths(files))
 
 
 def _engine_reader(origin: SourceFiles) -> DataFrameReader:
@@ -265,7 +267,7 @@ def _is_whole(file: File) -> bool:
 
 def _lines(origin: SourceFiles, files: Sequence[File], splittable: bool) -> DataFrame:
     """Each line's `path` and bytes. The lines of a file that cannot be split come to one task, in their order."""
-    lines = _engine_reader(origin).text(literal_paths(files), lineSep=None if splittable else "\n")
+    lines = _engine_reader(origin).text(origin.engine_paths(files), lineSep=None if splittable else "\n")
     columns = "_metadata.file_path as path", "concat(cast(value as binary), X'0A') as line"
     if splittable:
         return lines.selectExpr(*columns)
@@ -280,7 +282,3 @@ def _joined_lines(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[str, byte
         runs = pc.run_end_encode(batch.column(0))
         lines = pa.ListArray.from_arrays([0, *runs.run_ends.to_pylist()], batch.column(1).cast(pa.binary()))
         yield from zip(runs.values.to_pylist(), pc.binary_join(lines, b"").to_pylist(), strict=True)
-
-
-def _without_scheme(path: str) -> str:
-    return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", path)

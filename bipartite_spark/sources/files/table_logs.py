@@ -15,8 +15,9 @@ from collections.abc import Iterator, Sequence
 from pyspark.errors import PySparkException
 
 from bipartite_spark.settings.secrets import mask
-from bipartite_spark.sources.files.listing import File, SourceFiles, literal_path
+from bipartite_spark.sources.files.listing import File, SourceFiles
 from bipartite_spark.sources.files.scanning import for_each_file, opened
+from bipartite_spark.spark.paths import literal_path
 
 DELTA_LOG = "/_delta_log/" + "[0-9]" * 20 + ".json"
 _SINK_LOG = "/_spark_metadata/[0-9]*"

@@ -22,11 +22,12 @@ from pyspark.sql.types import StructType
 from bipartite_spark.sources.files import scanning
 from bipartite_spark.sources.files.batches import EXAMPLE, FAULT, BatchLayout, constant, row_rules
 from bipartite_spark.sources.files.headers import Columns, Wanted, match_columns
-from bipartite_spark.sources.files.listing import File, SourceFiles, describe, literal_paths
+from bipartite_spark.sources.files.listing import File, SourceFiles, describe
 from bipartite_spark.sources.files.options import PARQUET_OPTIONS, TextOptions
 from bipartite_spark.sources.files.streams import Unreadable
 from bipartite_spark.sources.table import SourceColumn, SourceTable, stored_name
 from bipartite_spark.sources.values.spelling import spellings, stated_spelling
+from bipartite_spark.spark.paths import for_engine
 
 _FOOTER_BYTES = 16 << 20
 _ONE_WRITE = re.compile(r"part-\d+-(tid-\d+-)?([0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12})")
@@ -98,7 +99,7 @@ def _footer(origin: SourceFiles, file: File) -> pa.Schema:
         with open(file.path, "rb") as stream:
             return _open(stream).schema_arrow
     try:
-        schema = origin.spark.read.options(**origin.storage_options).parquet(*literal_paths([file])).schema
+        schema = origin.spark.read.options(**origin.storage_options).parquet(*origin.engine_paths([file])).schema
     except Exception as error:
         if re.search("CANNOT_READ_FILE_FOOTER|not a Parquet file", str(error)):
             raise Unreadable(*_NOT_PARQUET) from None
@@ -211,7 +212,7 @@ def _by_engine(
             value = F.lit(None) if name is None else F.col("`" + name.replace("`", "``") + "`")
             values.append(value.cast(field.dataType).alias(field.name))
         reader = origin.spark.read.options(**origin.options).schema(schema)
-        reader = reader.option("basePath", origin.root) if folders else reader
-        rows = reader.parquet(*literal_paths([files[position] for position in positions]))
+        reader = reader.option("basePath", *for_engine(origin.spark, [origin.root])) if folders else reader
+        rows = reader.parquet(*origin.engine_paths([files[position] for position in positions]))
         frames.append(rows.select(*values, F.lit(None).cast("int").alias(FAULT), F.lit("").alias(EXAMPLE)))
     return reduce(lambda left, right: left.union(right), frames)
