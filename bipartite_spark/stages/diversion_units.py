@@ -77,7 +77,7 @@ def select_diversion_units(table: DataFrame, metadata: InputMetadata, settings: 
         layout: That of the table `units`, with the segments and the units that were set aside.
 
     Returns:
-        The columns that `spark.passes.batches.read_diversion_units` reads.
+        The columns that `spark.passes.batches.read_diversion_units` reads, and `unit`, the id behind each key.
     """
     assignment, metrics = settings.assignment, layout.metrics if settings.has_diversion_totals else ()
     sums = {
@@ -86,6 +86,7 @@ def select_diversion_units(table: DataFrame, metadata: InputMetadata, settings: 
         for i, name in enumerate(metrics)
     }
     shared = {
+        "unit": randomised_unit(),
         "arm": position_in(F.col("arm"), metadata.arms),
         "block": hash_in_period(F.col("block"), assignment),
         **{f"probabilities_{i}": entry("probabilities", arm) for i, arm in enumerate(metadata.arms)},
