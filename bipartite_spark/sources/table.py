@@ -125,7 +125,7 @@ class SourceTable:
             # As a number, this is computed only for saved floats. Sail would turn a boolean `if` into an `and`.
             rounded = f"if({cells.is_saved_float(cell.sql, cell.spelling)}, cast({lost} as int), 0) = 1"
         remedy = "Give every row an id, or leave such rows out with `where`."
-        rules = [cell_rule(where, cell, "has an empty id", remedy, f"{shown} is null", self._row())]
+        rules = [cell_rule(where, cell, "has an empty id", remedy, f"{shown} is null", self.row_start())]
         if cell.kind == "string":
             damaged = f"contains({cell.sql}, {cells.literal(chr(0xFFFD))})"
             remedy = "Two ids could pass for one. Check the file's `encoding`."
@@ -190,8 +190,8 @@ class SourceTable:
         remedy = f"{nearest(name, self.columns)}The columns are {listed}{f' and {more} more' if more > 0 else ''}."
         raise InputError(Fault(where, f"there is no column `{name}`", remedy))
 
-    def _row(self) -> str:
-        """The start of a row, by which a user can find it."""
+    def row_start(self) -> str:
+        """SQL for the start of a row, by which a user can find it."""
         plain = [cell for cell in self.cells[:6] if cell.kind != "binary" and not _is_nested(cell)]
         shown = [f"coalesce(cast({cell.sql} as string), '')" for cell in plain]
         return f"concat_ws(', ', {', '.join(shown) or 'null'})"

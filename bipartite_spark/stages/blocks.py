@@ -6,12 +6,10 @@ Most steps take a single block. The checks of windows and of ids need several, a
 from __future__ import annotations
 
 from dataclasses import dataclass
-from datetime import date
+from datetime import date, datetime
 
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Population, Source, SourceBlock
-
-_NAMES = ("edges", "realized_edges", "assignment", "outcomes", "population")
 
 
 @dataclass(frozen=True)
@@ -21,19 +19,45 @@ class SourceBlocks:
     edges: Edges | None
     realized_edges: Edges | None
     assignment: Assignment | None
-    outcomes: Outcomes | None
+    outcome_blocks: dict[str, Outcomes]
+    """The blocks of `outcomes`, by their place in the settings: `outcomes`, or `outcomes.0` and so on."""
     population: Population | None
     as_of: date | None
+    by_name: dict[str, SourceBlock]
+    """All the blocks that are given, by their place in the settings."""
 
     @classmethod
     def of(cls, settings: Settings) -> SourceBlocks:
         """Take them from the settings, at the entry of a stage."""
-        return cls(**{name: getattr(settings, name) for name in _NAMES}, as_of=settings.as_of)
+        names = ("edges", "realized_edges", "assignment", "outcome_blocks", "population", "as_of")
+        return cls(**{name: getattr(settings, name) for name in names}, by_name=settings.source_blocks)
 
     @property
-    def by_name(self) -> dict[str, SourceBlock]:
-        """The blocks that are given, by their key in the settings."""
-        return {name: block for name in _NAMES if (block := getattr(self, name)) is not None}
+    def outcomes(self) -> Outcomes | None:
+        """The only block of `outcomes`, or the first of a list."""
+        return next(iter(self.outcome_blocks.values()), None)
+
+    @property
+    def joins_outcomes(self) -> bool:
+        """Whether the table `outcomes` is joined from several blocks, or from one and a population."""
+        return len(self.outcome_blocks) > 1 or self.population is not None
+
+    @property
+    def has_markets(self) -> bool:
+        """Whether an outcome unit has a row for each market."""
+        return self.edges is not None and self.edges.market is not None
+
+    @property
+    def baseline_end(self) -> datetime | None:
+        """Until when treatment must not have begun: the latest end of `edges.window` and of any `outcomes.before`."""
+        windows = [window for block in self.outcome_blocks.values() for window in block.earlier_windows]
+        if self.edges and self.edges.window and not self.edges.period:
+            windows.append(self.edges.window)
+        return max((end for _, end in windows if end), default=None)
+
+    def market_of(self, outcomes: Outcomes) -> str | None:
+        """A block's column of markets, which has the name of that of `edges` unless the block gives another."""
+        return outcomes.market or (self.edges.market if self.edges else None)
 
 
 def is_experiment(assignment: Assignment | None) -> bool:
@@ -55,6 +79,11 @@ def same_source(one: Source, other: Source) -> bool:
 def same_column(one: SourceBlock, other: SourceBlock, key: str) -> bool:
     """Whether two blocks name one column of one source under `key`."""
     return same_source(one.source, other.source) and getattr(one, key) == getattr(other, key)
+
+
+def column_prefix(name: str) -> str:
+    """A block's place in the settings, as the start of the names of its columns, which cannot hold a dot."""
+    return name.replace(".", "_")
 
 
 def place(setting: str, column: str | None) -> str:

@@ -34,21 +34,23 @@ def one_row_each(
     amounts: Mapping[str, Merge],
     validator: Validator,
     repeats_are_rare: bool = False,
+    within: Sequence[str] = ("period",),
 ) -> DataFrame:
-    """Merge rows until each unit has one for each period.
+    """Merge rows until each unit has one for each value of the columns `within`.
 
     Args:
-        rows: Rows with the columns `unit` and `period`.
+        rows: Rows with the columns `unit` and `within`.
         unit: The column of ids.
         constants: The columns on which a unit's rows must agree, each with the fault to report if they do not.
         amounts: The columns to aggregate, each with its aggregate.
         validator: Enforces the agreement when the result is computed.
         repeats_are_rare: Whether most units have one row already, so that merging before the shuffle gains nothing.
+        within: The other keys, such as the period or the market.
 
     Returns:
-        The columns `unit`, `period`, `amounts` and `constants`.
+        The columns `unit`, `within`, `amounts` and `constants`.
     """
-    totals = grouped(rows, unit, "period", shuffle_first=unit if repeats_are_rare else None).agg(
+    totals = grouped(rows, unit, *within, shuffle_first=unit if repeats_are_rare else None).agg(
         F.count("*").alias("rows"),
         *(merge(name).alias(name) for name, merge in amounts.items()),
         *(F.min(name).alias(name) for name in constants),
@@ -58,7 +60,7 @@ def one_row_each(
         ValidationRule(told.where, told.problem, told.remedy, F.col(name) != F.col(f"largest_{name}"), F.col(unit))
         for name, told in constants.items()
     ]
-    return validator.check(totals, rules).select(unit, "period", *amounts, *constants)
+    return validator.check(totals, rules).select(unit, *within, *amounts, *constants)
 
 
 def distinct_values(rows: DataFrame, column: str, limit: str, where: str, remedy: str) -> list[str]:

@@ -5,7 +5,8 @@ numbers and times by rules that vary with the engine, with ANSI mode and with th
 column is replaced by SQL that reads it as that mention needs: as text in `sku like '12%'`, as a number in
 `amount > 0`, as a time in UTC in `day >= '2026-03-01'`. Where it needs nothing, the column's type or head decides.
 
-The `edges` stage calls `compile_condition`. `syntax` parses the text, and `words` says what each operator takes.
+The `edges` stage calls `compile_condition`, and `expressions` does the same for numbers. `syntax` parses the text, and
+`words` says what each operator takes.
 """
 
 from __future__ import annotations
@@ -43,7 +44,7 @@ _REMEDY = "Write a Spark SQL condition on the source's columns, with backticks a
 
 @dataclass(frozen=True)
 class CompiledCondition:
-    """A user's condition, ready to be evaluated on its table's frame."""
+    """A user's condition or expression, ready to be evaluated on its table's frame."""
 
     value: Column
     rules: list[ValidationRule]
@@ -65,19 +66,24 @@ def compile_condition(table: SourceTable, sql: str, where: str) -> CompiledCondi
     Raises:
         InputError: If the condition is not valid.
     """
+    return compile_sql(table, sql, where, "boolean", _REMEDY)
+
+
+def compile_sql(table: SourceTable, sql: str, where: str, result: str, remedy: str) -> CompiledCondition:
+    """As `compile_condition`, for SQL whose `result` is a "boolean" or a "number". `remedy` is for invalid SQL."""
     try:
         nodes = parse(sql)
     except ValueError as error:
-        raise InputError(Fault(where, f"is not valid SQL: {error}", _REMEDY, example=sql)) from None
-    rewriter = _Rewriter(table, where, nodes)
+        raise InputError(Fault(where, f"is not valid SQL: {error}", remedy, example=sql)) from None
+    rewriter = _Rewriter(table, where, nodes, remedy, in_doubles=result == "number")
     try:
         # Without parentheses, a stray last word would pass for an alias.
-        value = F.expr(f"({rewriter.expression(nodes, 'boolean')})")
+        value = F.expr(f"({rewriter.expression(nodes, result)})")
         # Spark Connect analyses only when asked, and Sail checks types only when it plans.
-        table.frame.where(value).select(F.lit(1)).limit(0).collect()
+        table.frame.where(value if result == "boolean" else value.isNull()).select(F.lit(1)).limit(0).collect()
     except PySparkException as error:
         unknown = next(iter(rewriter.unknown.values()), None) if _names_no_column(error) else None
-        reason, remedy = (unknown.problem, unknown.remedy) if unknown else (_invalid(table, sql, error), _REMEDY)
+        reason, remedy = (unknown.problem, unknown.remedy) if unknown else (_invalid(table, sql, result, error), remedy)
         raise InputError(Fault(where, f"is not valid SQL: {reason}", remedy, example=sql)) from None
     inputs = [F.expr(cell.sql) for cell in rewriter.cells.values() if cell and not cell.kind.startswith("map")]
     return CompiledCondition(value, list(rewriter.rules.values()), inputs, _can_fail(nodes))
@@ -102,10 +108,10 @@ def _names_no_column(error: BaseException) -> bool:
     return "UNRESOLVED_COLUMN" in str(error) or "cannot resolve attribute" in str(error)
 
 
-def _invalid(table: SourceTable, sql: str, error: BaseException) -> str:
+def _invalid(table: SourceTable, sql: str, result: str, error: BaseException) -> str:
     """The engine's reason, if possible about the condition as it was typed, in which the user can find the place."""
     try:
-        _ = table.frame.where(F.expr(sql)).schema
+        _ = (table.frame.where(F.expr(sql)) if result == "boolean" else table.frame.select(F.expr(sql))).schema
     except PySparkException as plainer:
         error = plainer
     return engine_reason(error)
@@ -114,8 +120,8 @@ def _invalid(table: SourceTable, sql: str, error: BaseException) -> str:
 class _Rewriter:
     """Walks the tree of one condition and writes its SQL, collecting the rules of the cells that it reads."""
 
-    def __init__(self, table: SourceTable, where: str, nodes: Nodes) -> None:
-        self._table, self._where = table, where
+    def __init__(self, table: SourceTable, where: str, nodes: Nodes, remedy: str, *, in_doubles: bool) -> None:
+        self._table, self._where, self._remedy, self._in_doubles = table, where, remedy, in_doubles
         self._variables = _lambda_variables(nodes)
         self._tolerant = False
         self.cells: dict[str, SourceColumn | None] = {}
@@ -180,7 +186,7 @@ class _Rewriter:
         tests = []
         for other in others:
             if len(_members(other)) != len(_members(left)):
-                raise self._refuse("is not valid SQL: it compares tuples of different lengths", _REMEDY)
+                raise self._refuse("is not valid SQL: it compares tuples of different lengths", self._remedy)
             pairs = zip(_members(left), _members(other), strict=True)
             tests.append(" and ".join(self.expression([*a, Node("symbol", "="), *b], "boolean") for a, b in pairs))
         return " or ".join(tests)
@@ -202,9 +208,24 @@ class _Rewriter:
         kind = self._kind(nodes)
         if kind == "number" and position(nodes, words.REMAINDERS) is not None:
             return self._each(nodes, "exact")
+        if kind == "number" and self._in_doubles:
+            return self._arithmetic(nodes)
         if kind == "time" and any(node.kind == "interval" for node in nodes):
             return self._each(nodes, "time")
         return self._each(nodes, kind if kind in ("text", "number") else None)
+
+    def _arithmetic(self, nodes: Nodes) -> str:
+        """Sums, products and quotients in doubles, since the engines differ on overflow and on a division by 0."""
+        operators = [node.text for node in nodes if node.is_one_of(*words.ARITHMETIC)]
+        written, divides = [], False
+        for operand, operator in zip(split(nodes, *words.ARITHMETIC), [*operators, ""], strict=True):
+            if operand:
+                value = f"cast({self._each(operand, 'number')} as double)"
+                written.append(f"nullif({value}, 0d)" if divides else value)
+            # A sign may stand between the `/` and the divisor.
+            divides = operator == "/" or (divides and not operand)
+            written.append(operator)
+        return " ".join(written)
 
     def _each(self, nodes: Nodes, reading: Reading) -> str:
         """The nodes one by one. A name after a dot or `::` is a field or a type, and one before `::` is cast."""
@@ -254,7 +275,7 @@ class _Rewriter:
     def _call(self, name: str, arguments: Sequence[Nodes], reading: Reading) -> str:
         """A function call or, without a name, parentheses."""
         if name in words.AGGREGATES:
-            raise self._refuse(f"is not valid SQL: `{name}` is over many rows, and a condition is about one", _REMEDY)
+            raise self._refuse(f"is not valid SQL: `{name}` is over many rows, and this is about one", self._remedy)
         if name.startswith("try_") and not self._tolerant:
             self._tolerant = True
             call = self._call(name, arguments, reading)
@@ -495,9 +516,9 @@ class _Rewriter:
 
     def _json_key(self, cell: SourceColumn, keys: Sequence[str | int], name: str) -> SourceColumn:
         if cell.kind != "string" or cell.spelling.kind not in ("object", "text"):
-            raise self._refuse(f"asks for `{name}`, but column `{cell.name}` holds no nested keys", _REMEDY)
+            raise self._refuse(f"asks for `{name}`, but column `{cell.name}` holds no nested keys", self._remedy)
         if re.search("['\"]", name):
-            raise self._refuse(f"asks for `{name}`, but a nested key cannot hold a quote", _REMEDY)
+            raise self._refuse(f"asks for `{name}`, but a nested key cannot hold a quote", self._remedy)
         path = "".join(f"[{key}]" if isinstance(key, int) else f"['{key}']" for key in keys)
         if cell.spelling.kind == "text":
             problem, remedy = "has values that are not JSON objects", "Correct them, or name the column alone."

@@ -1,6 +1,6 @@
-"""Covariates and segments: what was true of an outcome unit before treatment.
+"""Covariates, segments and weights: what was true of an outcome unit before treatment.
 
-Both `outcomes` and `population` may name them. They end up in the maps of the table `outcomes`.
+Both `outcomes` and `population` may name them. They end up in the table `outcomes`.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Outcomes, Population
-from bipartite_spark.stages.blocks import place
+from bipartite_spark.stages.blocks import column_prefix, place
 from bipartite_spark.stages.edges.selection import SelectionBuilder
 from bipartite_spark.tables import MISSING_SEGMENT
 
@@ -20,12 +20,12 @@ _FILL = "Fill it in for every unit, or leave the covariate out."
 
 @dataclass(frozen=True)
 class Attribute:
-    """One covariate or segment, with its `value` on each row of the source."""
+    """One covariate, segment or weight, with its `value` on each row of the source."""
 
     column: str
     """The user's name for it."""
     kind: str
-    """The map of `outcomes` that holds it: "covariates", "categories" or "segments"."""
+    """Either "weight", or the map of `outcomes` that holds it: "covariates", "categories" or "segments"."""
     slot: str
     """The column that holds it in the scanned rows."""
     where: str
@@ -34,8 +34,8 @@ class Attribute:
 
 
 def read_attributes(builder: SelectionBuilder, section: Outcomes | Population) -> list[Attribute]:
-    """A block's covariates and segments. A covariate is a number, a time as a number of days, or else a category."""
-    found = []
+    """A block's attributes. A covariate is a number, a time as a number of days, or else a category."""
+    found, prefix = [], column_prefix(builder.name)
     kind: str
     for setting in ("covariates", "segments"):
         for index, column in enumerate(getattr(section, setting)):
@@ -47,12 +47,17 @@ def read_attributes(builder: SelectionBuilder, section: Outcomes | Population) -
                 kind, value = setting, builder.number(column, setting, if_empty=_FILL)
             else:
                 kind, value = "categories", builder.text(column, setting, if_empty=_FILL)
-            slot = f"{builder.name}_{setting}_{index}"
+            slot = f"{prefix}_{setting}_{index}"
             found.append(Attribute(column, kind, slot, place(f"{builder.name}.{setting}", column), value))
+    if column := section.weight:
+        remedy = "Give each unit a weight of 0 or more."
+        value = builder.number(column, "weight", if_empty=remedy)
+        builder.forbid(value < 0, column, "weight", "is negative", remedy, value)
+        found.append(Attribute(column, "weight", f"{prefix}_weight", place(f"{builder.name}.weight", column), value))
     return found
 
 
 def texts_and_values(attributes: list[Attribute]) -> tuple[dict[str, Column], dict[str, Column]]:
     """The attributes as a selection takes them: those that are text, and those that are numbers, each by its slot."""
-    texts = {each.slot: each.value for each in attributes if each.kind != "covariates"}
-    return texts, {each.slot: each.value for each in attributes if each.kind == "covariates"}
+    texts = {each.slot: each.value for each in attributes if each.kind in ("categories", "segments")}
+    return texts, {each.slot: each.value for each in attributes if each.slot not in texts}

@@ -10,13 +10,15 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from typing import Any
 
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 
-from bipartite_spark.settings.inputs import Edges, Outcomes, Window
+from bipartite_spark.settings.inputs import Window
 from bipartite_spark.stages.blocks import SourceBlocks, is_experiment, same_column
 from bipartite_spark.stages.edges.arms import control_arm
+from bipartite_spark.stages.edges.metric_windows import metric_window
 from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection
 from bipartite_spark.stages.edges.windows import clip, instant
 
@@ -68,25 +70,51 @@ class Calendar:
 
 
 def calendars(blocks: SourceBlocks) -> dict[str, Calendar]:
-    """The calendars to fill, by the name of their setting, which starts with the name of the source's block."""
+    """The calendars to fill, by the name of their setting, which starts with the place of the source's block."""
     windows: dict[str, Window | None] = {}
     for name, section in blocks.by_name.items():
         # `as_of` alone promises no rows in a list of units.
         if section.time and (section.window or name not in ("assignment", "population")):
             windows[f"{name}.window"] = section.window
-    if blocks.outcomes and blocks.outcomes.before:
-        windows["outcomes.before"] = blocks.outcomes.before
-    if _has_entry_times(blocks) and "outcomes.window" in windows:
-        windows[ENTRY] = windows["outcomes.window"]
+    windows |= _other_windows(blocks)
+    if _has_entry_times(blocks) and (first := entry_window(blocks)):
+        windows[ENTRY] = windows[first]
     return {name: found for name, window in windows.items() if (found := Calendar.of(clip(window, blocks.as_of)))}
+
+
+def entry_window(blocks: SourceBlocks) -> str | None:
+    """The name of the window against which entry into the test is judged: the first to start among the outcomes'."""
+    starts = {
+        f"{place}.window": block.window[0].timestamp() if block.window and block.window[0] else math.inf
+        for place, block in blocks.outcome_blocks.items()
+        if block.time
+    }
+    return min(starts, key=starts.__getitem__, default=None)
+
+
+def _other_windows(blocks: SourceBlocks) -> dict[str, Window]:
+    """The windows of `before`, and the metrics' own. Metrics of a block that share one are named by the first."""
+    windows: dict[str, Window] = {}
+    for place, block in blocks.outcome_blocks.items():
+        given: Any = block.before
+        if block.lists_earlier_windows:
+            windows |= {f"{place}.before.{position}": window for position, window in enumerate(given)}
+        elif given:
+            windows[f"{place}.before"] = given
+        names: dict[Window, str] = {}
+        for name, metric in block.aggregates.items():
+            if metric.window:
+                names.setdefault(metric_window(block, metric), f"{place}.metrics.{name}.window")
+        windows |= {name: window for window, name in names.items()}
+    return windows
 
 
 def _has_entry_times(blocks: SourceBlocks) -> bool:
     """Whether `assignment.time` can say when units entered. It cannot where it is the time of a log's events."""
     assignment = blocks.assignment
-    if not (assignment and assignment.time and not assignment.period and is_experiment(assignment)):
+    if not (assignment and assignment.time and is_experiment(assignment)) or assignment.period or assignment.since:
         return False
-    logs = filter(None, [blocks.edges, blocks.realized_edges, blocks.outcomes])
+    logs = filter(None, [blocks.edges, blocks.realized_edges, *blocks.outcome_blocks.values()])
     return not any(same_column(assignment, log, "time") for log in logs)
 
 
@@ -103,19 +131,17 @@ def with_days(selection: SourceSelection, builder: SelectionBuilder, blocks: Sou
     """
     if builder.moment is None:
         return [selection]
-    days = {}
+    days, others = {}, _other_windows(blocks)
     for name, calendar in calendars(blocks).items():
         if name.startswith(f"{selection.name}."):
-            counted = builder.current
-            if name == "outcomes.before" and blocks.outcomes:
-                counted = builder.during(blocks.outcomes.before)
+            counted = builder.during(others[name]) if name in others else builder.current
             days[name] = F.when(counted, calendar.bit(builder.moment)).otherwise(0)
     selections, assignment = [replace(selection, days=days)], blocks.assignment
     if selection.name == "assignment" and assignment and _has_entry_times(blocks):
         start = (assignment.window or (None, None))[0]
         if start is not None:
             is_treated = selection.texts["arm"] != control_arm(assignment)
-            end = _end_of_baseline(blocks.edges, blocks.outcomes)
+            end = blocks.baseline_end
             too_early = is_treated & (builder.moment < instant(end)) if end else F.lit(False)
             amounts = {"treated_in_baseline": F.when(too_early, 1.0)}
             # These rows enter no estimate, so no rule applies to them.
@@ -124,12 +150,6 @@ def with_days(selection: SourceSelection, builder: SelectionBuilder, blocks: Sou
             )
             selections.append(replace(earlier, rules=[], conditions=[], texts={}, values={}, amounts=amounts))
     return selections
-
-
-def _end_of_baseline(edges: Edges | None, outcomes: Outcomes | None) -> datetime | None:
-    """Until when treatment must not have begun: the later end of `edges.window` and `outcomes.before`."""
-    windows = [edges.window if edges and not edges.period else None, outcomes.before if outcomes else None]
-    return max((window[1] for window in windows if window and window[1]), default=None)
 
 
 def day_counts(days: DataFrame, subject: str) -> DataFrame:

@@ -1,27 +1,31 @@
-"""How the engine computes metrics: on each source row, for each outcome unit, and for each diversion unit.
+"""How the engine computes the metrics of one block of `outcomes`: on each source row, and for each unit.
 
-`outcomes` builds its table from these expressions. `_AGGREGATIONS` has a row for each kind in
+`outcomes` and `diversion_totals` build their tables from these expressions. `_AGGREGATIONS` has a row for each kind in
 `bipartite_spark.metrics` that has a value for each unit.
 
-A metric is computed over one or two spans, each named after the map that stores it: "metrics" is `outcomes.window`,
-and "earlier" is `outcomes.before`. Until the maps are built, each metric and span has a column of its own, its slot.
+A metric is computed over several spans of time: `CURRENT` is the block's `window`, and each window of `before` is
+another. Until the tables are built, each metric and span has a column of its own, its slot.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import date
 
-from pyspark.sql import Column, DataFrame
+from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Metric, Outcomes
-from bipartite_spark.spark.operations import grouped
-from bipartite_spark.stages.columns import Merge, as_map, as_table
-from bipartite_spark.stages.edges.selection import KEYS, SelectionBuilder
-from bipartite_spark.tables import COLUMNS
+from bipartite_spark.settings.timeline import Timeline, timeline_metrics
+from bipartite_spark.spark.operations import any_of
+from bipartite_spark.stages.blocks import column_prefix
+from bipartite_spark.stages.columns import Merge
+from bipartite_spark.stages.edges.selection import SelectionBuilder
+from bipartite_spark.stages.edges.windows import clip, step_of
 
-SPANS = ("metrics", "earlier")
+CURRENT = "metrics"
+_STEP = "step"
 
 
 @dataclass(frozen=True)
@@ -35,16 +39,19 @@ class _Events:
     """That key, as faults name it."""
     counted: Column
     """Whether an event passes the metric's own `where`."""
+    in_a_span: Column
 
     @property
     def rows(self) -> Column:
         """The events whose cells must be valid."""
-        return self.builder.wanted & self.counted
+        return self.in_a_span & self.counted
 
 
 def _amount(events: _Events) -> Column:
-    remedy = "Fill in the amount, or leave such events out with the metric's `where`."
-    return F.when(events.counted, events.builder.number(events.argument, events.setting, events.rows, if_empty=remedy))
+    builder, remedy = events.builder, "Fill in the amount, or leave such events out with the metric's `where`."
+    if builder.means_sql(events.argument):
+        return F.when(events.counted, builder.expression(events.argument, events.setting, events.rows))
+    return F.when(events.counted, builder.number(events.argument, events.setting, events.rows, if_empty=remedy))
 
 
 def _one(events: _Events) -> Column:
@@ -55,8 +62,12 @@ def _one_if_true(events: _Events) -> Column:
     return F.when(events.counted & events.builder.condition(events.argument, events.setting, events.rows), 1.0)
 
 
+def _identifier(events: _Events) -> Column:
+    return F.when(events.counted, events.builder.optional_identifier(events.argument, events.setting, events.rows))
+
+
 def _zero_if_null(merged: Column) -> Column:
-    return F.coalesce(merged, F.lit(0.0))
+    return F.coalesce(merged.cast("double"), F.lit(0.0))
 
 
 @dataclass(frozen=True)
@@ -74,6 +85,7 @@ class _Aggregation:
 _AGGREGATIONS = {
     "sum": _Aggregation(_amount),
     "count": _Aggregation(_one),
+    "distinct": _Aggregation(_identifier, merge=F.count_distinct),
     "any": _Aggregation(_one_if_true, finish=lambda merged: merged.isNotNull().cast("double")),
 }
 
@@ -87,91 +99,108 @@ class MetricColumns:
     amounts: dict[str, Column] = field(default_factory=dict)
 
 
-def _unit_metrics(section: Outcomes) -> dict[str, Metric | None]:
-    """The metrics that have a value for each unit, with their definitions. A ready column has none."""
-    if isinstance(section.metrics, dict):
-        return {name: metric for name, metric in section.metrics.items() if metric.kind.per_unit}
-    return dict.fromkeys(section.metrics)
-
-
-def _slots(section: Outcomes, span: str) -> dict[str, str]:
-    if span == "earlier" and section.before is None:
-        return {}
-    return {name: f"{span}_{index}" for index, name in enumerate(_unit_metrics(section))}
-
-
-def metric_columns(builder: SelectionBuilder, section: Outcomes, spans: Mapping[str, Column]) -> MetricColumns:
-    """What each source row contributes to each metric or, where a unit has one row, its value.
+class BlockMetrics:
+    """The metrics of one block of `outcomes`.
 
     Args:
-        builder: That of the block `outcomes`.
-        section: That block.
-        spans: For each span, whether a row belongs to it. Outside its span a slot is null.
+        place: The block's place in the settings.
+        section: The block.
+        as_of: The day at whose start every window ends.
+
+    Attributes:
+        definitions: The metrics that have a value for each unit, by name. A ready column has no definition.
+        earlier: The spans of `before`, oldest first, with their windows.
+        timeline: The steps up to `as_of`, if the block has a timeline and its window has begun.
+        timed: The metrics that have a value in each of those steps.
     """
-    columns = MetricColumns()
-    for name, metric in _unit_metrics(section).items():
-        if metric is None:
-            group, value = columns.values, builder.number(name, "metrics", if_empty=None)
-        else:
-            value = _contribution(builder, f"metrics.{name}", metric)
-            # The scan adds up `amounts` early, and keeps apart the rows that differ in `texts` or `values`.
-            apart = columns.texts if metric.kind.argument == "id column" else columns.values
-            group = columns.amounts if metric.kind.adds_up else apart
-        group.update({_slots(section, span)[name]: F.when(inside, value) for span, inside in spans.items()})
-    return columns
 
+    def __init__(self, place: str, section: Outcomes, as_of: date | None) -> None:
+        self.place, self.section = place, section
+        self.definitions: dict[str, Metric | None] = {
+            name: metric
+            for name in section.metrics
+            if (metric := section.aggregates.get(name)) is None or metric.kind.per_unit
+        }
+        self.earlier = {f"earlier_{index}": window for index, window in enumerate(section.earlier_windows)}
+        self.timeline = Timeline.of(section, clip(section.window, as_of))
+        self.timed = timeline_metrics(section) if self.timeline else ()
 
-def _contribution(builder: SelectionBuilder, setting: str, metric: Metric) -> Column:
-    counted = builder.condition(metric.where, f"{setting}.where", builder.wanted) if metric.where else F.lit(True)
-    kind = metric.kind.name
-    return _AGGREGATIONS[kind].of_event(_Events(builder, metric.argument, f"{setting}.{kind}", counted))
+    @property
+    def latest(self) -> str | None:
+        """The last span of `before`, if there is one."""
+        return next(reversed(self.earlier), None)
 
+    def slot(self, name: str, span: str) -> str:
+        """The column that holds a metric in a span. No other block has a column of that name."""
+        return f"{column_prefix(self.place)}_{span}_{list(self.definitions).index(name)}"
 
-def merges(section: Outcomes, *spans: str) -> dict[str, Merge]:
-    """For each slot of these spans, the aggregate of a unit's rows. In a ready column they all hold one value."""
-    metrics = _unit_metrics(section)
-    return {
-        slot: _AGGREGATIONS[metric.kind.name].merge if (metric := metrics[name]) else F.min
-        for span in spans
-        for name, slot in _slots(section, span).items()
-    }
+    def select_spans(self, builder: SelectionBuilder) -> dict[str, Column]:
+        """For each span, whether a row belongs to it. The builder then wants the rows of them all."""
+        spans = {CURRENT: builder.current} | {span: builder.during(window) for span, window in self.earlier.items()}
+        builder.wanted = any_of(list(spans.values()))
+        return spans
 
+    def columns(self, builder: SelectionBuilder, spans: Mapping[str, Column]) -> MetricColumns:
+        """What each source row contributes to each metric or, where a unit has one row, its value.
 
-def unit_values(section: Outcomes, span: str) -> dict[str, Column]:
-    """Each metric's value in a span, by its name, from a row whose slots are merged."""
-    metrics = _unit_metrics(section)
-    return {
-        name: _AGGREGATIONS[metric.kind.name].finish(F.col(slot)) if (metric := metrics[name]) else F.col(slot)
-        for name, slot in _slots(section, span).items()
-    }
+        Args:
+            builder: That of the block.
+            spans: What `select_spans` returned. Outside its span a slot is null.
+        """
+        columns = MetricColumns()
+        for name, metric in self.definitions.items():
+            own = dict(spans)
+            if metric is None:
+                group, value = columns.values, builder.number(name, "metrics", if_empty=None)
+            else:
+                if metric.window:
+                    own[CURRENT] &= builder.falls_in(metric.window)
+                value = _contribution(builder, f"metrics.{name}", metric, any_of(list(own.values())))
+                # The scan adds up `amounts` early, and keeps apart the rows that differ in `texts` or `values`.
+                apart = columns.texts if metric.kind.argument == "id column" else columns.values
+                group = columns.amounts if metric.kind.adds_up else apart
+            group.update({self.slot(name, span): F.when(inside, value) for span, inside in own.items()})
+        if self.timeline and builder.moment is not None:
+            columns.values[_STEP] = F.when(builder.current, step_of(builder.moment, self.timeline))
+        return columns
 
-
-def with_totals(units: DataFrame, rows: DataFrame, section: Outcomes, by_period: bool) -> DataFrame:
-    """Add up each metric over each diversion unit's own outcome units, for the estimator `direct`.
-
-    Args:
-        units: The table `diversion_units`, without metrics.
-        rows: The scanned rows of `outcomes`, in which a pair's amounts are added up already.
-        section: The block `outcomes`.
-        by_period: Whether the assignment changes by period.
-
-    Returns:
-        The table, with its maps `metrics` and `earlier` filled.
-    """
-    if any(metric and not metric.kind.adds_up for metric in _unit_metrics(section).values()):
-        # Such a metric has left a pair's events in several rows.
-        rows = grouped(rows, *KEYS).agg(*(merge(slot).alias(slot) for slot, merge in merges(section, *SPANS).items()))
-    joins = [(["diversion_unit", "period"], ["metrics"]), (["diversion_unit"], ["earlier"])]
-    for keys, spans in joins if by_period else [(["diversion_unit"], list(SPANS))]:
-        sums = [
-            F.sum(value).alias(_slots(section, span)[name])
+    def merges(self, spans: Iterable[str], names: Iterable[str] | None = None) -> dict[str, Merge]:
+        """For each slot of these spans, the aggregate of a unit's rows. In a ready column they all hold one value."""
+        return {
+            self.slot(name, span): _AGGREGATIONS[metric.kind.name].merge
+            if (metric := self.definitions[name])
+            else F.min
             for span in spans
-            for name, value in unit_values(section, span).items()
-        ]
-        if sums:
-            units = units.join(rows.groupBy(*keys).agg(*sums), keys, "left")
-    maps = {
-        span: as_map((name, F.coalesce(slot, F.lit(0.0))) for name, slot in _slots(section, span).items())
-        for span in SPANS
-    }
-    return as_table(units, "diversion_units", **{name: F.col(name) for name in COLUMNS["diversion_units"]} | maps)
+            for name in (self.definitions if names is None else names)
+        }
+
+    def step_merges(self) -> dict[str, Merge]:
+        """The same for the slots of the timeline: each metric of `timed` in turn, in all the steps."""
+
+        def in_step(name: str, step: int) -> Merge:
+            return lambda _: F.sum(F.when(F.col(_STEP) == step, F.col(self.slot(name, CURRENT))))
+
+        steps = range(self.timeline.steps if self.timeline else 0)
+        return {self.slot(name, f"step_{step}"): in_step(name, step) for name in self.timed for step in steps}
+
+    def value(self, name: str, span: str | None) -> Column:
+        """A metric's value in a span, from a row whose slots are merged. It is 0 where the block lacks the span."""
+        if span is None:
+            return F.lit(0.0)
+        merged, metric = F.col(self.slot(name, span)), self.definitions[name]
+        return _AGGREGATIONS[metric.kind.name].finish(merged) if metric else merged
+
+    def earlier_values(self, length: int) -> list[Column]:
+        """For each metric in turn, `length` values: those in the spans of `before`, after as many zeros as it takes."""
+        spans = [*[None] * (length - len(self.earlier)), *self.earlier]
+        return [self.value(name, span) for name in self.definitions for span in spans]
+
+    def step_values(self) -> list[Column]:
+        """The values of the timeline, in the order of `step_merges`."""
+        return [_zero_if_null(F.col(slot)) for slot in self.step_merges()]
+
+
+def _contribution(builder: SelectionBuilder, setting: str, metric: Metric, in_a_span: Column) -> Column:
+    counted = builder.condition(metric.where, f"{setting}.where", in_a_span) if metric.where else F.lit(True)
+    kind = metric.kind.name
+    return _AGGREGATIONS[kind].of_event(_Events(builder, metric.argument, f"{setting}.{kind}", counted, in_a_span))

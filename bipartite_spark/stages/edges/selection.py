@@ -19,9 +19,11 @@ from pyspark.sql import functions as F
 from bipartite_spark.errors import BipartiteError, Fault, InputError
 from bipartite_spark.settings.inputs import SourceBlock, Window
 from bipartite_spark.sources.sql.conditions import CompiledCondition, compile_condition, engine_reason
+from bipartite_spark.sources.sql.expressions import compile_number, means_sql
 from bipartite_spark.sources.table import Field, SourceTable
 from bipartite_spark.sources.validation import ValidationRule, broke_a_rule
-from bipartite_spark.stages.blocks import place
+from bipartite_spark.spark.operations import any_of
+from bipartite_spark.stages.blocks import column_prefix, place
 from bipartite_spark.stages.edges.windows import clip, within
 from bipartite_spark.tables import MISSING_SEGMENT
 
@@ -58,7 +60,7 @@ class SourceSelection:
 
 @dataclass(frozen=True)
 class UserCondition:
-    """A user's condition, with its setting and the rows that it is computed on."""
+    """A user's condition or expression, with its setting and the rows that it is computed on."""
 
     where: str
     condition: CompiledCondition
@@ -97,6 +99,7 @@ class SelectionBuilder:
         self._selected = self._named(self._where)
         self._moment = self._time and self._named_field(self._time)
         self._windows: list[Window] = []
+        self._needs_time = False
         self.current = self.during(section.window)
         self.wanted = self.current
 
@@ -111,11 +114,24 @@ class SelectionBuilder:
         if self._moment is None or window == (None, None):
             return self._selected
         self._windows.append(window)
-        return self._selected & within(self._moment.value, window)
+        return self._selected & self.falls_in(window)
+
+    def falls_in(self, window: Window) -> Column:
+        """Whether a row's time is in a part of the block's window. Unlike `during`, it does not choose rows to read."""
+        self._needs_time = True
+        return F.lit(True) if self._moment is None else within(self._moment.value, window)
 
     def identifier(self, column: str, setting: str, rows: Column | None = None) -> Column:
         """A unit's id, as text."""
         found = self._named_field(self._read(self.table.identifier, column, setting))
+        self._add(found.rules, self.wanted if rows is None else rows)
+        return found.value
+
+    def optional_identifier(self, column: str, setting: str, rows: Column | None = None) -> Column:
+        """The same, but null for an empty cell."""
+        found = self._read(self.table.identifier, column, setting)
+        # An id's first rule is the one against an empty cell.
+        found = self._named_field(replace(found, rules=found.rules[1:]))
         self._add(found.rules, self.wanted if rows is None else rows)
         return found.value
 
@@ -127,8 +143,8 @@ class SelectionBuilder:
         # An unreadable cell is a fault already, and must not be counted again later as an empty one.
         return F.coalesce(found.value, *(F.when(rule.broken, 0.0) for rule in found.rules))
 
-    def days(self, column: str, setting: str, *, if_empty: str) -> Column:
-        """A time as a number of days."""
+    def days(self, column: str, setting: str, *, if_empty: str | None) -> Column:
+        """A time as a number of days. `if_empty` is the remedy for an empty cell, or None where one is allowed."""
         return self._filled(self.table.days, column, setting, None, if_empty).value
 
     def text(self, column: str, setting: str, rows: Column | None = None, *, if_empty: str | None) -> Column:
@@ -146,11 +162,7 @@ class SelectionBuilder:
         """A row's market, spelled like an id. The rows with an empty cell are a market of their own."""
         if column is None:
             return F.lit(None)
-        found = self._read(self.table.identifier, column, "market")
-        # An id's first rule is the one against an empty cell.
-        found = self._named_field(replace(found, rules=found.rules[1:]))
-        self._add(found.rules, self.wanted)
-        return F.coalesce(found.value, F.lit(MISSING_SEGMENT))
+        return F.coalesce(self.optional_identifier(column, "market"), F.lit(MISSING_SEGMENT))
 
     def is_numeric(self, column: str, setting: str) -> bool:
         """Whether the column holds numbers."""
@@ -174,6 +186,31 @@ class SelectionBuilder:
         self._add(condition.rules, rows & ~value.eqNullSafe(False))
         return value
 
+    def means_sql(self, text: str) -> bool:
+        """Whether a setting that takes a column or an expression holds the latter."""
+        return means_sql(self.table, text)
+
+    def expression(self, sql: str, setting: str, rows: Column) -> Column:
+        """The user's SQL expression, which must give a finite number on `rows`."""
+        where = f"{self.name}.{setting}"
+        try:
+            number = compile_number(self.table, sql, where)
+        except InputError as error:
+            self.faults += error.faults
+            return F.lit(None).cast("double")
+        self._conditions.append(UserCondition(where, number, self.table.frame.withColumns(self._derived).where(rows)))
+        value = F.when(rows, number.value) if number.can_fail else self._named(number.value)
+        # A cell that cannot be read is a fault already, and must not be counted again for the null that it gives.
+        is_read = ~any_of([F.lit(False), *(rule.broken.eqNullSafe(True) for rule in number.rules)])
+        is_finite = (F.abs(value) < float("inf")).eqNullSafe(True) & ~F.isnan(value)
+        remedy = (
+            "An empty cell or a division by 0 gives null. Say what such events add, as in coalesce(discount, 0), or "
+            "leave them out with the metric's `where`."
+        )
+        problem, example = f"`{sql}` is null or too large", F.expr(self.table.row_start())
+        self._add([*number.rules, ValidationRule(where, problem, remedy, is_read & ~is_finite, example)], rows)
+        return value
+
     def build(self, keys: dict[str, Column], **columns: dict[str, Column]) -> SourceSelection:
         """Finish the selection, adding rules against rows of which it cannot be told whether they count.
 
@@ -181,7 +218,7 @@ class SelectionBuilder:
             keys: Those of `KEYS` that the block has.
             columns: Its `texts`, `values` and `amounts`.
         """
-        if self._moment is not None and self._windows:
+        if self._moment is not None and self._needs_time:
             remedy = "Give each row a time, or leave such rows out with `where`."
             self._add(self._never_empty(self._moment, "time", self.section.time, remedy), self._selected)
 
@@ -251,7 +288,7 @@ class SelectionBuilder:
         return Field(value, [replace(unreadable, broken=lost), *others])
 
     def _named(self, column: Column) -> Column:
-        name = f"_bipartite_{self.name}_{len(self._derived)}"
+        name = f"_bipartite_{column_prefix(self.name)}_{len(self._derived)}"
         self._derived[name] = column
         return F.col(name)
 
@@ -286,9 +323,9 @@ def _failure(each: UserCondition) -> Fault | None:
             return error
         return None
 
-    error = error_of([F.when(each.condition.value, 1)])
+    error = error_of([F.when(each.condition.value.cast("double") > 0, 1)])
     # If its columns cannot even be read, the fault is the source's.
     if error is None or error_of(each.condition.inputs) is not None:
         return None
-    remedy = "Correct the data or the condition, or use try_cast or try_divide."
+    remedy = "Correct the data or the SQL, or use try_cast or try_divide."
     return Fault(each.where, f"fails on a row: {engine_reason(error)}", remedy)

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 
 from pyspark.sql import DataFrame, SparkSession
@@ -22,19 +22,16 @@ from bipartite_spark.stages.edges.assignment import arms_come_from_rows, diversi
 from bipartite_spark.stages.edges.attributes import Attribute, read_attributes
 from bipartite_spark.stages.edges.calendars import with_days
 from bipartite_spark.stages.edges.column_names import may_be_named, number_columns
+from bipartite_spark.stages.edges.diversion_totals import with_totals
 from bipartite_spark.stages.edges.graph import GRAPHS, edge_table, select_edges
 from bipartite_spark.stages.edges.input_counts import check_input_counts
-from bipartite_spark.stages.edges.metrics import with_totals
-from bipartite_spark.stages.edges.outcomes import (
-    is_reread,
-    outcome_spans,
-    outcome_table,
-    select_outcomes,
-    select_population,
-)
+from bipartite_spark.stages.edges.metric_windows import cut_short_checks, unbegun_metrics
+from bipartite_spark.stages.edges.metrics import BlockMetrics
+from bipartite_spark.stages.edges.outcomes import is_reread, outcome_table, select_outcomes, select_population
 from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection, failing_sql_as_fault
 from bipartite_spark.stages.edges.shared_scan import scan
 from bipartite_spark.stages.edges.window_checks import timing_checks
+from bipartite_spark.stages.edges.windows import as_text
 from bipartite_spark.stages.inputs import CheckRow, InputMetadata, Inputs, Materialize
 from bipartite_spark.storage.frames import no_rows
 
@@ -74,11 +71,12 @@ def _read_selections(
     selections: list[SourceSelection],
     attributes: dict[str, list[Attribute]],
 ) -> Inputs:
-    assignment, outcomes = blocks.assignment, blocks.outcomes
-    has_totals = assignment is not None and outcomes is not None and outcomes.diversion_unit is not None
+    assignment = blocks.assignment
+    outcomes = [BlockMetrics(name, section, blocks.as_of) for name, section in blocks.outcome_blocks.items()]
+    has_totals = assignment is not None and any(block.section.diversion_unit for block in outcomes)
     reread = {
         "assignment": assignment is not None and arms_come_from_rows(assignment),
-        "outcomes": outcomes is not None and is_reread(outcomes, blocks.population is not None),
+        **{name: is_reread(section, blocks) for name, section in blocks.outcome_blocks.items()},
         "population": has_totals,
     }
     rows = scan(selections, [name for name, again in reread.items() if again], materialize, validator)
@@ -90,18 +88,14 @@ def _read_selections(
         tables["edges"] = edge_table(
             rows, graphs, all(selection.days for selection in selections if selection.name in GRAPHS)
         )
-    if outcomes is not None:
-        tables["outcomes"] = outcome_table(rows, outcomes, attributes, validator)
+    if outcomes:
+        tables["outcomes"] = outcome_table(rows, outcomes, attributes, blocks.has_markets, validator)
     if assignment is not None:
         tables["diversion_units"], treated = diversion_table(rows["assignment"], assignment, validator)
         control = control_arm(assignment) if is_experiment(assignment) else None
-    if has_totals and assignment and outcomes:
-        counted = rows["outcomes"]
-        if blocks.population is not None:
-            counted = counted.join(rows["population"], "outcome_unit", "left_semi")
-        tables["diversion_units"] = with_totals(
-            tables["diversion_units"], counted, outcomes, assignment.period is not None
-        )
+    if has_totals and assignment:
+        by_period = assignment.period is not None
+        tables["diversion_units"] = with_totals(tables["diversion_units"], rows, outcomes, by_period)
     stored = _materialize_all(
         {name: tables[name] if name in tables else no_rows(spark, name) for name in _TABLES}, materialize
     )
@@ -112,6 +106,7 @@ def _read_selections(
         kind: tuple(each.column for each in everything if each.kind == kind)
         for kind in ("covariates", "categories", "segments")
     }
+    timeline = next((block.timeline for block in outcomes if block.timeline), None)
     metadata = InputMetadata(
         control=control,
         arms=tuple(treated),
@@ -121,7 +116,10 @@ def _read_selections(
         input_versions={
             selection.name: selection.table.version for selection in selections if selection.name in blocks.by_name
         },
-        checks=(*timing_checks(blocks), *_segment_checks(outcomes), *counted_checks),
+        unusable_metrics=unbegun_metrics(blocks),
+        checks=(*timing_checks(blocks), *cut_short_checks(blocks), *_segment_checks(blocks), *counted_checks),
+        timeline=tuple(map(as_text, timeline.bounds)) if timeline else (),
+        timeline_metrics=tuple(name for block in outcomes for name in block.timed),
     )
     return Inputs(stored["edges"], stored["diversion_units"], stored["outcomes"], metadata)
 
@@ -130,13 +128,13 @@ def _select_all(blocks: SourceBlocks, spark: SparkSession) -> tuple[list[SourceS
     """What is taken from each source. No row is read, and all that is wrong so far is raised together."""
     faults: list[Fault] = []
     opened: list[tuple[Source, SourceTable]] = []
-    selections, attributes = [], {}
+    selections, attributes, market = [], {}, blocks.edges.market if blocks.edges else None
     for name, section in blocks.by_name.items():
         table = next((table for source, table in opened if same_source(source, section.source)), None)
         if table is None:
             sharing = [other for other in blocks.by_name.values() if same_source(other.source, section.source)]
             try:
-                table = read_source(spark, section.source, f"{name}.source", may_be_named(sharing))
+                table = read_source(spark, section.source, f"{name}.source", may_be_named(sharing, market))
             except InputError as error:
                 faults += error.faults
                 continue
@@ -148,22 +146,29 @@ def _select_all(blocks: SourceBlocks, spark: SparkSession) -> tuple[list[SourceS
         elif isinstance(section, Assignment):
             selections.append(select_assignment(builder, section))
         elif isinstance(section, Outcomes):
-            spans = outcome_spans(builder, section)
+            metrics = BlockMetrics(name, section, blocks.as_of)
+            spans = metrics.select_spans(builder)
             attributes[name] = read_attributes(builder, section)
-            selections.append(select_outcomes(builder, section, spans, attributes[name]))
+            selections.append(select_outcomes(builder, metrics, spans, attributes[name], blocks.market_of(section)))
         elif isinstance(section, Population):
             attributes[name] = read_attributes(builder, section)
             selections.append(select_population(builder, section, attributes[name]))
         selections += with_days(selections.pop(), builder, blocks)
-    for setting in ("covariates", "segments"):
-        twice = set(getattr(blocks.outcomes, setting, ())) & set(getattr(blocks.population, setting, ()))
-        problem = f"is also in outcomes.{setting}"
-        faults += [
-            Fault(place(f"population.{setting}", name), problem, "Remove one of the two.") for name in sorted(twice)
-        ]
+    faults += _named_twice(blocks)
     if faults:
         raise InputError(faults)
     return selections, attributes
+
+
+def _named_twice(blocks: SourceBlocks) -> Iterator[Fault]:
+    """A fault for each covariate or segment that has the name of one in an earlier block."""
+    for setting in ("covariates", "segments"):
+        homes: dict[str, str] = {}
+        for name, section in {**blocks.outcome_blocks, "population": blocks.population}.items():
+            for column in getattr(section, setting, ()):
+                if homes.setdefault(column, name) != name:
+                    problem = f"is also in {homes[column]}.{setting}"
+                    yield Fault(place(f"{name}.{setting}", column), problem, "Remove one of the two.")
 
 
 def _materialize_all(tables: Mapping[str, DataFrame], materialize: Materialize) -> dict[str, DataFrame]:
@@ -176,8 +181,8 @@ def _materialize_all(tables: Mapping[str, DataFrame], materialize: Materialize) 
     return {name: write.result() for name, write in writes.items()}
 
 
-def _segment_checks(outcomes: Outcomes | None) -> list[CheckRow]:
-    if not (outcomes and holds_events(outcomes) and outcomes.segments):
+def _segment_checks(blocks: SourceBlocks) -> list[CheckRow]:
+    if not any(holds_events(block) and block.segments for block in blocks.outcome_blocks.values()):
         return []
     message = (
         "Segments are read from the events, so a unit without events is in none of them. If treatment changes who "

@@ -8,6 +8,7 @@ from pyspark.sql import Column
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Window
+from bipartite_spark.settings.timeline import Timeline
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=timezone.utc)
 
@@ -30,6 +31,18 @@ def within(moment: Column, window: Window) -> Column:
     if end is not None:
         inside &= moment < instant(end)
     return inside
+
+
+def step_of(moment: Column, timeline: Timeline) -> Column:
+    """The step of the timeline in which a time falls, counted from 0."""
+    elapsed = F.unix_micros(moment) - F.unix_micros(instant(timeline.start))
+    return F.floor(elapsed / float(timeline.step // timedelta(microseconds=1))).cast("double")
+
+
+def as_text(moment: datetime) -> str:
+    """An ISO date or, where it is not midnight, an ISO time in UTC."""
+    moment = moment.astimezone(timezone.utc)
+    return moment.date().isoformat() if moment.time() == time() else moment.isoformat()
 
 
 def instant(moment: datetime) -> Column:
