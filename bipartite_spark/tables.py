@@ -14,6 +14,8 @@ CONTROL, TREATED = "control", "treated"
 """The arms of an assignment that is given as 0 and 1."""
 
 MISSING_SEGMENT = "(missing)"
+POOLED_SEGMENT = "(other)"
+"""The segment of all values that are too small to say anything about."""
 
 _NUMBERS = "map<string,double>"
 _TEXTS = "map<string,string>"
@@ -183,6 +185,17 @@ COLUMNS: dict[str, dict[str, str]] = {
         "variance_floor": "double",
         "variance_ceiling": "double",
         "false_positive_rate": "double",
+        "recommended": "boolean",
+        "note": "string",
+    },
+    "plan_lengths": {
+        "design": "string",
+        "metric": "string",
+        "weeks": "int",
+        "expected_width": "double",
+        "detectable_effect": "double",
+        "detectable_lift": "double",
+        "extrapolated": "boolean",
         "recommended": "boolean",
         "note": "string",
     },

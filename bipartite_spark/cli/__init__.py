@@ -28,7 +28,8 @@ def bipartite() -> None:
       bipartite check my_test.yaml    validate the settings and the data
       bipartite run my_test.yaml      estimate the effects
 
-    Exit codes: 0 for success, 2 for bad settings or data, 3 for a failed check with --strict, 1 otherwise.
+    Exit codes: 0 for success, 2 for bad settings or data, 3 for a failed check with --strict, 4 for a missing
+    report with --require-report, 1 otherwise.
     """
 
 

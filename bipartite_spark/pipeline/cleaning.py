@@ -37,7 +37,7 @@ def clean(output: str | CatalogOutput, spark: SparkSession) -> dict[str, int | N
             raise InputError(Fault("output", "holds no tables to clean", "Run the analysis first."))
         if "runs" in tables:
             store.runs(partitions.named(""))
-        folder, freed = local_path(output) if isinstance(output, str) else None, {}
+        folder, freed = local_path(store.files) if isinstance(output, str) else None, {}
         for table in tables:
             files = _sizes(Path(folder, table)) if folder else {}
             store.clean(table)

@@ -17,6 +17,7 @@ from bipartite_spark.settings.fields import SettingsFields
 from bipartite_spark.settings.limits import excess
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.outcome_rules import RULES as OUTCOME_RULES
+from bipartite_spark.settings.question_rules import RULES as QUESTION_RULES
 
 _FEWEST_REPLICATES = 20
 _Rule = Callable[[SettingsFields], Iterator[Fault]]
@@ -265,6 +266,7 @@ _TO_PLAN: dict[_Rule, str] = {_inputs_to_plan: "edges outcomes"}
 _TO_RUN: dict[_Rule, str] = {
     _inputs_to_run: "edges assignment outcomes amazon",
     **ASSIGNMENT_RULES,
+    **QUESTION_RULES,
     _realized_weights: "",
     _needs_experiment: "assignment",
     _choice_of_estimators: _DESIGN,

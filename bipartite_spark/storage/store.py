@@ -10,6 +10,7 @@ import secrets
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from datetime import date, datetime, timezone
+from functools import cached_property
 from urllib.parse import quote
 
 import pandas as pd
@@ -18,11 +19,12 @@ from pyspark.sql import DataFrame, SparkSession
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.model import CatalogOutput
 from bipartite_spark.settings.values import local_path
+from bipartite_spark.spark.paths import qualified
 from bipartite_spark.spark.session import embedded_engine
 from bipartite_spark.storage import partitions as predicates
 from bipartite_spark.storage.delta import CatalogTable, OutputTable, PathTable
 from bipartite_spark.storage.frames import own_columns, to_pandas, to_spark, with_newer_columns
-from bipartite_spark.storage.ownership import enclosing_sources, foreign_contents
+from bipartite_spark.storage.ownership import enclosing_sources, foreign_contents, unshared_folder
 from bipartite_spark.storage.partitions import Partitions
 from bipartite_spark.tables import COLUMNS, FORMAT_VERSION, RUN_COLUMNS
 
@@ -84,10 +86,10 @@ class Store:
     spark: SparkSession
     output: str | CatalogOutput
 
-    @property
+    @cached_property
     def files(self) -> str:
-        """The folder that holds `reports`."""
-        return (self.output if isinstance(self.output, str) else self.output.files).rstrip("/")
+        """The folder that holds `reports`. Beside a catalog's tables, a plain path is on this machine."""
+        return (qualified(self.spark, self.output) if isinstance(self.output, str) else self.output.files).rstrip("/")
 
     def exists(self, table: str) -> bool:
         """Whether anything has ever been written to the table."""
@@ -124,7 +126,10 @@ class Store:
 
     def require_own(self, tables: Iterable[str], sources: Mapping[str, str]) -> None:
         """Refuse to write where the user keeps something else. `sources` has the path that each setting reads."""
-        faults = list(enclosing_sources(self.files, sources))
+        places = {key: qualified(self.spark, path) for key, path in sources.items()}
+        faults = list(enclosing_sources(self.files, places))
+        if isinstance(self.output, str):
+            faults += unshared_folder(self.spark, self.files)
         faults += [fault for table in tables for fault in self._strangers(table)]
         if faults:
             raise InputError(faults)

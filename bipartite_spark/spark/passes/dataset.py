@@ -42,13 +42,14 @@ class SparkDataset:
 
     Args:
         units: The table `units`.
-        diversion_units: Those that take part, in the columns that `read_diversion_units` reads.
+        diversion_units: Those that take part, in the columns that `read_diversion_units` reads and `unit`, the id.
         layout: That of `units`.
         collect_limit: Up to this many rows, the data is collected once and scanned on the driver.
     """
 
     def __init__(self, units: DataFrame, diversion_units: DataFrame, layout: Layout, collect_limit: int) -> None:
-        self._units, self._diversion_units, self.layout = units, diversion_units, layout
+        self._units, self.layout = units, layout
+        self._named_diversion_units, self._diversion_units = diversion_units, diversion_units.drop("unit")
         self._is_small = max(layout.rows, layout.diversion_units, layout.links / _LINKS_FOR_A_ROW) <= collect_limit
 
     def scan(self, passes: Sequence[Pass]) -> list[Totals]:
@@ -68,9 +69,11 @@ class SparkDataset:
 
     def ids(self, keys: Sequence[int]) -> list[str]:
         """The ids of the outcome units with these hashed keys."""
-        units = self._units.select(F.xxhash64("outcome_unit").alias("key"), "outcome_unit")
-        found = {row["key"]: row["outcome_unit"] for row in units.where(F.col("key").isin(list(keys))).collect()}
-        return [found[key] for key in keys]
+        return _looked_up(self._units.select(F.xxhash64("outcome_unit").alias("key"), "outcome_unit"), keys)
+
+    def diversion_ids(self, keys: Sequence[int]) -> list[str]:
+        """The ids of the diversion units, or clusters, with these hashed keys."""
+        return _looked_up(self._named_diversion_units.select("key", "unit"), keys)
 
     def tasks(self, work: Callable[[int], T], count: int) -> list[T]:
         """Call `work` with each number below `count`, in parallel, and return the results in order."""
@@ -112,9 +115,10 @@ class SparkDataset:
         return payloads.collect(payloads.by_address(sent, run))
 
     def _select(self, passes: Sequence[Pass]) -> DataFrame:
-        rows = self._units.select(*unit_columns(self.layout, frozenset().union(*(step.reads for step in passes))))
-        # Only the passes that read outcomes add anything up within a unit.
-        if self.layout.repeats_units and any("outcomes" in step.reads for step in passes):
+        reads = frozenset().union(*(step.reads for step in passes))
+        rows = self._units.select(*unit_columns(self.layout, reads))
+        # With periods, only the passes that read outcomes add anything up within a unit.
+        if (self.layout.markets and passes) or (self.layout.periods and reads & {"outcomes", "timeline"}):
             return sorted_by_hash(rows, "key")
         return rows
 
@@ -136,3 +140,8 @@ class SparkDataset:
             return InMemory(units)
         diversion_units = [read_diversion_units(batch) for batch in payloads.collect_batches(self._diversion_units)]
         return InMemory(units, DiversionUnits.join(diversion_units))
+
+
+def _looked_up(keys_and_ids: DataFrame, keys: Sequence[int]) -> list[str]:
+    found = {row[0]: row[1] for row in keys_and_ids.where(F.col("key").isin(list(keys))).collect()}
+    return [found[key] for key in keys]

@@ -193,7 +193,7 @@ def experiment(
     if entry:
         units.exposure_variance = squared @ diversion.share_variance
     if adopted is not None:
-        units.adopted_exposure = observed @ (merge.T @ adopted / (merge.T @ np.ones(columns)) * treated[:, 0])
+        units.adopted_exposure = (graph if realized is None else realized) @ (adopted * (merge @ treated[:, 0]))
     if groups:
         member = (diversion.segments[:, :, None] == np.arange(len(groups))).any(axis=1).astype(float)
         units.segment_strength, units.segment_realized_strength = planned @ member, observed @ member

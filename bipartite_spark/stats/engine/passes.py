@@ -12,7 +12,7 @@ The `units` table may be too large for one machine, so no estimator sees all of 
 `stats.analysis` joins every estimator and check with `sharing_scans`, so a run takes as many scans as its longest
 computation, however many estimators, metrics and segments it has.
 
-A pass's functions are pickled, and run in any order on batches cut anywhere but within a unit's periods. So they must
+A pass's functions are pickled, and run in any order on batches cut anywhere but within one unit's rows. So they must
 not change what they close over or the batch, must draw randomness only from `numerics.hashing`, and must return totals
 that stay small as the table grows. Code between two yields runs once, on the driver.
 
@@ -85,9 +85,9 @@ class Pass:
             were). It may send rows `ONWARD` under any keys, such as those of blocks.
         on_groups: Runs on batches of those rows, which are not added up. Rows sent under one key arrive together.
         segment: The only outcome units that `on_units` sees, or None for all.
-        reads: The groups of columns needed beyond the exposure model's: any of `outcomes`, `design`, `links` and
-            `probabilities`. `Units` lists them. Spark reads only these, but data in memory has them all, so a test in
-            memory does not notice a missing group.
+        reads: The groups of columns needed beyond the exposure model's: any of `outcomes`, `design`, `links`,
+            `probabilities` and `timeline`. `Units` lists them. Spark reads only these, but data in memory has them all,
+            so a test in memory does not notice a missing group.
         sent: The number of columns that `on_units` sends onward.
     """
 
@@ -113,6 +113,9 @@ class Dataset(Protocol):
 
     def ids(self, keys: Sequence[int]) -> list[str]:
         """Look up the ids of the outcome units with these keys, for a message."""
+
+    def diversion_ids(self, keys: Sequence[int]) -> list[str]:
+        """Look up the ids of the diversion units, or clusters, with these keys, for a message."""
 
     def tasks(self, work: Callable[[int], T], count: int) -> list[T]:
         """Run `work(0)` to `work(count − 1)` as separate tasks."""

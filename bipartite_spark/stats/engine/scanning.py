@@ -22,6 +22,8 @@ _VALUES_IN_A_BATCH = 1_600_000
 def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
     """How many units to work on at once, so that no intermediate matrix is large."""
     per_unit = 60 + len(layout.adjusters) + len(layout.periods) + 2 * len(layout.metrics)
+    per_unit += len(layout.timeline_metrics) * len(layout.timeline) + len(layout.metrics) * layout.earlier_windows
+    per_unit += 3 * len(layout.diversion_segments)
     links_per_unit = max(1.0, layout.links / layout.rows / 10)
     return max(50, int(_VALUES_IN_A_BATCH / max(per_unit, *(step.sent * links_per_unit for step in passes))))
 
@@ -110,6 +112,11 @@ class InMemory:
     def ids(self, keys: Sequence[int]) -> list[str]:
         """Arrays hold no ids, so a unit goes by the number of its first row."""
         return [str(np.argmax(self.units.key == key)) for key in keys]
+
+    def diversion_ids(self, keys: Sequence[int]) -> list[str]:
+        """Likewise, a diversion unit goes by its position among those that take part."""
+        assert self.diversion_units is not None
+        return [str(np.argmax(self.diversion_units.key == key)) for key in keys]
 
     def tasks(self, work: Callable[[int], T], count: int) -> list[T]:
         return [work(task) for task in range(count)]
