@@ -41,16 +41,16 @@ def control_arm(section: Assignment) -> str:
 
 
 def stated_chances(section: Assignment) -> dict[str, float] | None:
-    """Every arm's chance where `probability` is a map, and otherwise None.
+    """Every arm's chance where `probability` is a map of arms, and otherwise None.
 
     Raises:
         InputError: If the map names an arm twice, or its chances do not add up to 1.
     """
-    if not isinstance(section.probability, dict):
+    if not section.arm_chances:
         return None
     where, control = "assignment.probability", control_arm(section)
-    chances = {spelled_alike(label): chance for label, chance in section.probability.items()}
-    if len(chances) < len(section.probability):
+    chances = {spelled_alike(label): chance for label, chance in section.arm_chances.items()}
+    if len(chances) < len(section.arm_chances):
         raise InputError(Fault(where, "names one arm twice", "Give each arm one chance."))
     rest = 1 - sum(chances.values())
     chances.setdefault(control, rest if rest > ROUNDING else 0.0)

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
-from bipartite_spark.settings.inputs import Edges
+from bipartite_spark.settings.inputs import Assignment, Edges
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.stages.columns import as_table, union
 from bipartite_spark.stages.edges.selection import KEYS, SelectionBuilder, SourceSelection
@@ -19,8 +19,11 @@ GRAPHS = {"edges": "edges", "realized_edges": "realized"}
 """For each setting, its value in the column `graph`."""
 
 
-def select_edges(builder: SelectionBuilder, section: Edges) -> SourceSelection:
-    """Select each row's two units, its period and market, and its weight, which is 1 unless a column is named."""
+def select_edges(builder: SelectionBuilder, section: Edges, assignment: Assignment | None = None) -> SourceSelection:
+    """Select each row's two units, its period and market, and its weight, which is 1 unless a column is named.
+
+    With `assignment.since`, a row of `realized_edges` also keeps its time.
+    """
     keys = {
         "outcome_unit": builder.identifier(section.outcome_unit, "outcome_unit"),
         "diversion_unit": builder.identifier(section.diversion_unit, "diversion_unit"),
@@ -32,23 +35,37 @@ def select_edges(builder: SelectionBuilder, section: Edges) -> SourceSelection:
         remedy = "Give each row a weight of 0 or more, or leave such rows out with `where`."
         weight = builder.number(section.weight, "weight", if_empty=remedy)
         builder.forbid(weight < 0, section.weight, "weight", "is negative", remedy, weight)
-    return builder.build(keys, amounts={"weight": weight})
+    values = {}
+    if assignment and assignment.since and section.time and builder.name == "realized_edges":
+        # The block has a window, whose rules refuse a row without a time.
+        values["day"] = builder.days(section.time, "time", if_empty=None)
+    return builder.build(keys, values=values, amounts={"weight": weight})
 
 
-def edge_table(rows: Mapping[str, DataFrame], blocks: Mapping[str, Edges], is_merged: bool) -> DataFrame:
+def edge_table(
+    rows: Mapping[str, DataFrame], blocks: Mapping[str, Edges], is_merged: bool, treated_from: DataFrame | None = None
+) -> DataFrame:
     """Build the table `edges` from both graphs, in at most one shuffle.
 
     Args:
         rows: The scanned rows, by the name of their block.
         blocks: The block `edges` and, if given, `realized_edges`, by name.
         is_merged: Whether the rows hold each pair once already, which spares the shuffle.
+        treated_from: With `assignment.since`, the day when each treated diversion unit's treatment began.
     """
     sections = {GRAPHS[name]: block for name, block in blocks.items()}
     graph, weight = F.col("graph"), F.col("weight")
-    pairs = union(rows[name].withColumn("graph", F.lit(GRAPHS[name])) for name in blocks)
-    pairs = pairs.where(weight > 0)
+    parts = {name: rows[name].withColumn("graph", F.lit(GRAPHS[name])) for name in blocks}
+    sums = ["weight"]
+    if treated_from is not None and "realized_edges" in parts:
+        treated_weight = F.when(F.col("day") >= F.col("treated_from"), weight).otherwise(0.0)
+        timed = parts["realized_edges"].join(treated_from, "diversion_unit", "left")
+        parts["realized_edges"] = timed.withColumn("treated_weight", treated_weight).drop("day", "treated_from")
+        parts["edges"] = parts["edges"].withColumn("treated_weight", F.lit(None).cast("double"))
+        sums, is_merged = ["weight", "treated_weight"], False
+    pairs = union(parts.values()).where(weight > 0)
     if not is_merged:
-        pairs = grouped(pairs, "graph", *KEYS, shuffle_first="outcome_unit").agg(F.sum(weight).alias("weight"))
+        pairs = grouped(pairs, "graph", *KEYS, shuffle_first="outcome_unit").agg(*(F.sum(n).alias(n) for n in sums))
     if once := [name for name, section in sections.items() if section.repeats == "once"]:
         pairs = pairs.withColumn("weight", F.when(graph.isin(once), 1.0).otherwise(weight))
     if normalized := [name for name, section in sections.items() if section.normalize]:

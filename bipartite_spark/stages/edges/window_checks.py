@@ -7,21 +7,17 @@ Nothing here touches the engine. `timing_checks` needs only the settings. The ot
 from __future__ import annotations
 
 from collections.abc import Mapping
-from datetime import datetime, time, timedelta
+from datetime import timedelta
 from itertools import accumulate, groupby
 
-from bipartite_spark.settings.inputs import Window
+from bipartite_spark.settings.assignment_rules import spelled
+from bipartite_spark.settings.inputs import Edges, Outcomes, Window
 from bipartite_spark.stages.blocks import SourceBlocks, is_experiment, same_source
 from bipartite_spark.stages.edges.calendars import Calendar
 from bipartite_spark.stages.inputs import CheckRow, judged
 
 Days = Mapping[int, float]
 """For each set of a calendar's slices, as bits, how many merged rows span it, or how much weight."""
-
-RAMP_REMEDY = (
-    "Give each diversion unit one row, with its final arm and chance. End edges.window and outcomes.before where the "
-    "ramp began, and start outcomes.window and realized_edges.window where it ended."
-)
 
 _FAILING_EMPTY_SHARE = 0.1
 _STRAY_ROWS = 0.01
@@ -39,17 +35,22 @@ _LATE_GRAPH = (
 def timing_checks(blocks: SourceBlocks) -> list[CheckRow]:
     """Warnings about rows that may come from the wrong time: after `as_of`, or a graph from during the test."""
     found: list[tuple[str, str]] = []
-    timeless = [name for name, section in blocks.by_name.items() if section.time is None]
+    timeless = [
+        name for name, section in blocks.by_name.items() if not (section.time or getattr(section, "since", None))
+    ]
     if blocks.as_of is not None and timeless:
         message = f"Rows from after {blocks.as_of} may be counted, since there is no `time` for {', '.join(timeless)}."
         found.append(("as_of", f"{message} Name a time column for each source that grows."))
-    edges, outcomes = blocks.edges, blocks.outcomes
-    if edges is not None and outcomes is not None and is_experiment(blocks.assignment) and edges.period is None:
-        same_rows = same_source(edges.source, outcomes.source) and edges.where == outcomes.where
-        comparable = same_rows or (edges.time is not None and outcomes.window is not None)
-        if comparable and not _precedes(edges.window, outcomes.window):
-            found.append(("windows", _LATE_GRAPH))
+    edges = blocks.edges if is_experiment(blocks.assignment) else None
+    if edges and not edges.period and any(_overlaps(edges, block) for block in blocks.outcome_blocks.values()):
+        found.append(("windows", _LATE_GRAPH))
     return [{"check": check, "verdict": "warn", "message": message} for check, message in found]
+
+
+def _overlaps(edges: Edges, outcomes: Outcomes) -> bool:
+    same_rows = same_source(edges.source, outcomes.source) and edges.where == outcomes.where
+    comparable = same_rows or (edges.time is not None and outcomes.window is not None)
+    return comparable and not _precedes(edges.window, outcomes.window)
 
 
 def _precedes(early: Window | None, late: Window | None) -> bool:
@@ -85,14 +86,16 @@ def empty_window(setting: str, calendar: Calendar, days: Days, gravest: str) -> 
         return []
     gaps, whole = sorted(ends + inner, key=lambda gap: gap.start), length([range(start, end)])
     share = length(gaps) / whole
-    spans = [f"from {_day(calendar.boundary(gap.start))} until {_day(calendar.boundary(gap.stop))}" for gap in gaps]
+    spans = [
+        f"from {spelled(calendar.boundary(gap.start))} until {spelled(calendar.boundary(gap.stop))}" for gap in gaps
+    ]
     of = "the last " if calendar.open_start else "the first " if calendar.open_end else "its "
     message = (
         f"{setting} has no rows, or next to none, {' and '.join(spans[:3])}{' and more' if len(spans) > 3 else ''}: "
         f"{share:.0%} of {of}{whole.days:,} days. If rows are missing, load them."
     )
     if ends:
-        filled = f"{_day(calendar.boundary(first))} until {_day(calendar.boundary(last))}"
+        filled = f"{spelled(calendar.boundary(first))} until {spelled(calendar.boundary(last))}"
         message += f" If not, narrow the window, or set `as_of`, to the days with rows: {filled}."
     # A gap within the window may be a holiday, and no setting could then say so. It never fails.
     is_grave = length(ends) / whole >= _FAILING_EMPTY_SHARE
@@ -117,10 +120,10 @@ def late_entry(calendar: Calendar, entries: Days, outcomes: Days) -> list[CheckR
     late, latest = sum(weight for wait, weight in waits if wait) / total, max(map(_lowest, entries))
     message = (
         f"Diversion units with {late:.0%} of the graph's weight entered the test after outcomes.window began, the "
-        f"last of them on or after {_day(calendar.boundary(latest))}. They count as in their arms throughout, so "
-        f"effects are understated by about {share:.0%}. Start outcomes.window and realized_edges.window after the last "
-        "entry; or start them on any day, and end assignment.window there with `unlisted: outside`, for a launch to "
-        "the units that had entered. If assignment.time is only when a row was logged, leave it out."
+        f"last of them on or after {spelled(calendar.boundary(latest))}. They count as in their arms throughout, so "
+        f"effects are understated by about {share:.0%}. Name that column as assignment.since, so that each unit "
+        "counts from its entry; or start outcomes.window and realized_edges.window after the last entry. If "
+        "assignment.time is only when a row was logged, leave it out."
     )
     verdict = "fail" if share >= _FAILING_LATE_SHARE else "warn"
     return [judged("late_entry", verdict, message, share, _FAILING_LATE_SHARE)]
@@ -143,8 +146,9 @@ def ramp_cut_off(listed: int, left_out: int, treated_in_baseline: int) -> list[C
         return []
     found = ", and ".join(f"{count:,} diversion units {problem}" for problem, count in problems.items() if count)
     message = (
-        f"{found}. That distorts every effect. {RAMP_REMEDY} If the earlier rows belong to another test, leave them "
-        "out with assignment.where."
+        f"{found}. That distorts every effect. Remove assignment.window, and for a ramp set assignment.since. End "
+        "edges.window and outcomes.before where the first unit was treated. If the earlier rows belong to another "
+        "test, leave them out with assignment.where."
     )
     verdict = "fail" if share >= _FAILING_LATE_SHARE else "warn"
     return [judged("late_entry", verdict, message, share, _FAILING_LATE_SHARE)]
@@ -186,7 +190,3 @@ def _inner_gaps(days: Days, first: int, last: int) -> list[range]:
     occupied = _occupied(days)
     runs = [list(run) for filled, run in groupby(range(first, last), lambda at: occupied >> at & 1) if not filled]
     return [range(run[0], run[-1] + 1) for run in runs]
-
-
-def _day(moment: datetime) -> str:
-    return f"{moment:%Y-%m-%d}" if moment.time() == time() else f"{moment:%Y-%m-%dT%H:%MZ}"
