@@ -150,7 +150,8 @@ def _timeline(settings: SettingsFields) -> Iterator[Fault]:
         problem = "cannot be used with `assignment.since`: each step would have other diversion units in treatment"
         yield Fault(where, problem, "Remove it, or analyse a window that starts after the last entry, without `since`.")
     start, end = first.window or (None, None)
-    end = end or (settings.as_of and datetime.combine(settings.as_of, time(), timezone.utc))
+    if end is None and settings.as_of:
+        end = datetime.combine(settings.as_of, time(), timezone.utc)
     if not (start and end):
         yield Fault(where, f"needs both ends of `{first_place}.window`", "Give its start, and its end or `as_of`.")
     elif timeline := Timeline.of(first, (start, end)):
