@@ -16,9 +16,8 @@ from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Populat
 from bipartite_spark.sources.reading import read_source
 from bipartite_spark.sources.table import SourceTable
 from bipartite_spark.sources.validation import Validator
-from bipartite_spark.stages.blocks import SourceBlocks, holds_events, is_experiment, place, same_source
-from bipartite_spark.stages.edges.arms import control_arm
-from bipartite_spark.stages.edges.assignment import arms_come_from_rows, diversion_table, select_assignment
+from bipartite_spark.stages.blocks import SourceBlocks, holds_events, place, same_source
+from bipartite_spark.stages.edges.assignment import assignment_is_reread, read_assignment, select_assignment
 from bipartite_spark.stages.edges.attributes import Attribute, read_attributes
 from bipartite_spark.stages.edges.calendars import with_days
 from bipartite_spark.stages.edges.column_names import may_be_named, number_columns
@@ -75,24 +74,21 @@ def _read_selections(
     outcomes = [BlockMetrics(name, section, blocks.as_of) for name, section in blocks.outcome_blocks.items()]
     has_totals = assignment is not None and any(block.section.diversion_unit for block in outcomes)
     reread = {
-        "assignment": assignment is not None and arms_come_from_rows(assignment),
+        "assignment": assignment is not None and assignment_is_reread(assignment),
         **{name: is_reread(section, blocks) for name, section in blocks.outcome_blocks.items()},
         "population": has_totals,
     }
     rows = scan(selections, [name for name, again in reread.items() if again], materialize, validator)
 
-    tables, control = {}, None
-    treated: list[str] = []
+    assigned = read_assignment(rows["assignment"], assignment, blocks, validator) if assignment else None
+    tables = {"diversion_units": assigned.table} if assigned else {}
+    control, treated = (assigned.control, assigned.arms) if assigned else (None, ())
     if graphs := {name: block for name, block in blocks.by_name.items() if isinstance(block, Edges)}:
         # A selection with `days` has passed through `events`, which merges its rows.
-        tables["edges"] = edge_table(
-            rows, graphs, all(selection.days for selection in selections if selection.name in GRAPHS)
-        )
+        is_merged = all(selection.days for selection in selections if selection.name in GRAPHS)
+        tables["edges"] = edge_table(rows, graphs, is_merged, assigned.treated_from if assigned else None)
     if outcomes:
         tables["outcomes"] = outcome_table(rows, outcomes, attributes, blocks.has_markets, validator)
-    if assignment is not None:
-        tables["diversion_units"], treated = diversion_table(rows["assignment"], assignment, validator)
-        control = control_arm(assignment) if is_experiment(assignment) else None
     if has_totals and assignment:
         by_period = assignment.period is not None
         tables["diversion_units"] = with_totals(tables["diversion_units"], rows, outcomes, by_period)
@@ -101,6 +97,7 @@ def _read_selections(
     )
 
     counted_checks = check_input_counts(stored, rows, [] if control is None else [control, *treated], blocks)
+    counted_checks += assigned.checks(stored["edges"]) if assigned else []
     everything = [each for own in attributes.values() for each in own]
     names = {
         kind: tuple(each.column for each in everything if each.kind == kind)
@@ -109,7 +106,7 @@ def _read_selections(
     timeline = next((block.timeline for block in outcomes if block.timeline), None)
     metadata = InputMetadata(
         control=control,
-        arms=tuple(treated),
+        arms=treated,
         covariates=names["covariates"],
         categories=names["categories"],
         segments=names["segments"],
@@ -120,6 +117,7 @@ def _read_selections(
         checks=(*timing_checks(blocks), *cut_short_checks(blocks), *_segment_checks(blocks), *counted_checks),
         timeline=tuple(map(as_text, timeline.bounds)) if timeline else (),
         timeline_metrics=tuple(name for block in outcomes for name in block.timed),
+        diversion_segments=assignment.segments if assignment else (),
     )
     return Inputs(stored["edges"], stored["diversion_units"], stored["outcomes"], metadata)
 
@@ -142,7 +140,7 @@ def _select_all(blocks: SourceBlocks, spark: SparkSession) -> tuple[list[SourceS
             opened.append((section.source, table))
         builder = SelectionBuilder(name, section, table, blocks.as_of, faults)
         if isinstance(section, Edges):
-            selections.append(select_edges(builder, section))
+            selections.append(select_edges(builder, section, blocks.assignment))
         elif isinstance(section, Assignment):
             selections.append(select_assignment(builder, section))
         elif isinstance(section, Outcomes):
