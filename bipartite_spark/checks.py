@@ -19,8 +19,8 @@ class Computation:
     Attributes:
         function: "module:function" under `bipartite_spark.stats.checks`, imported when it is needed. The function
             returns a `MultiPass[ResultRows]`.
-        takes: Its arguments, in order: the `Layout`, the dataset's lookup of `ids`, the `Options`, or the exposure
-            `models` of all units.
+        takes: Its arguments, in order: the `Layout`, the dataset's lookups `ids` and `diversion_ids`, the
+            `Options`, or the exposure `models` of all units.
         applies: Whether to run it, given the `Layout` and the `Options`.
         in_check_command: Whether `bipartite check` runs it too. That command has neither options nor models.
         crosses_graph: Whether its first pass sends sums to the diversion units. It then waits for the scan in which
@@ -28,7 +28,7 @@ class Computation:
     """
 
     function: str
-    takes: tuple[Literal["layout", "ids", "options", "models"], ...] = ("layout",)
+    takes: tuple[Literal["layout", "ids", "diversion_ids", "options", "models"], ...] = ("layout",)
     applies: Callable[[Any, Any], bool] = lambda layout, options: True
     in_check_command: bool = False
     crosses_graph: bool = False
@@ -64,6 +64,7 @@ class Summary:
 # The checks that the report or the terminal shows in a place of their own.
 BALANCE = "balance"
 CANNIBALISATION = "cannibalisation"
+CANNOT_MEASURE = "cannot_measure"
 DECISION = "decision"
 GRAPH_COVERAGE = "graph_coverage"
 LOOKS = "looks"
@@ -96,12 +97,24 @@ TABLE: tuple[Check | Summary, ...] = (
     Check(
         "dominant_unit",
         "One unit dominates",
-        Computation("graph:describe_graph", in_check_command=True, crosses_graph=True),
+        Computation(
+            "graph:describe_graph", takes=("layout", "ids", "diversion_ids"), in_check_command=True, crosses_graph=True
+        ),
     ),
     Check("sample_ratio", "The arms are not the size they should be"),
     Check("graph_changed", "Treatment changed the graph"),
     Check("realized_graph_changed"),
     Check(GRAPH_COVERAGE),
+    Check("markets"),
+    Check(
+        "support",
+        "The launch effect is an extrapolation",
+        Computation(
+            "support:approximate_support",
+            takes=("layout", "options"),
+            applies=lambda layout, options: "erl" in options.estimators and "erl_spline" not in options.estimators,
+        ),
+    ),
     # From passes over the outcome units.
     Summary(Computation("histogram:exposure_histogram", takes=())),
     Check(
@@ -124,6 +137,8 @@ TABLE: tuple[Check | Summary, ...] = (
     Check(BALANCE, "The weights leave an imbalance", of_weights=True),
     Check("redundant_columns"),
     # From `erl`, whose sums they share.
+    Check(CANNOT_MEASURE, "This test cannot measure a launch"),
+    Check("market_spillover", "Treatment moved demand between markets"),
     Check("curvature", "The response bends"),
     Check("effective_units", "Few units carry the estimate"),
     Check("randomisation"),

@@ -24,7 +24,8 @@ def check_passes(
     Returns:
         One `MultiPass` for each computation, in the order of the table, to hand to `sharing_scans`.
     """
-    arguments = {"layout": data.layout, "ids": data.ids, "options": options, "models": models}
+    arguments = {"layout": data.layout, "options": options, "models": models}
+    arguments |= {"ids": data.ids, "diversion_ids": lambda keys: data.diversion_ids(keys)}
     is_estimating = options is not None
     passes = []
     for row in TABLE:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bipartite_spark.stats.design.erl import OUTCOME_IS_GRAPH
+from bipartite_spark.stats.design.erl_weights import Weighting, survey_weights
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
@@ -53,9 +54,14 @@ def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> MultiP
 
     def summarise(units: Units) -> Totals:
         columns = [units.adjusters, units.period_indicators, units.dose, units.metrics, units.earlier]
-        return {0: Moments.of(np.column_stack([*columns, units.strength]), units.count)}
+        return {
+            "moments": Moments.of(np.column_stack([*columns, units.strength]), units.count),
+            "sums": (units.count * survey_weights(units)) @ units.metrics,
+            "count": Weighting().outcome_units(units),
+        }
 
-    moments = (yield from single_pass(Pass(summarise, segment=segment, reads=frozenset({"outcomes"}))))[0]
+    totals = yield from single_pass(Pass(summarise, segment=segment, reads=frozenset({"outcomes"})))
+    moments = totals["moments"]
     dose = len(layout.adjusters) + max(len(layout.periods) - 1, 0)
     reasons, rows, here = dict(layout.unusable_metrics), ResultRows(), " in this segment" if segment else ""
     for position, metric in enumerate(layout.metrics):
@@ -99,7 +105,7 @@ def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> MultiP
                     others = inputs[1:] if layout.strength_is_adjusted else inputs
                     rows.summarise("linear_slope", _linear_slopes(moments, others, dose, column, metric))
     if segment is None:
-        means = dict(zip(layout.metrics, moments.mean[dose + 1 :], strict=False))
+        means = dict(zip(layout.metrics, totals["sums"] / (totals["count"] or 1), strict=True))
         ratios = {name: means[top] / means[bottom] for name, (top, bottom) in layout.ratios.items() if means[bottom]}
         rows.summarise("metric_mean", means | ratios)
     return Screen(segment, reasons, rows)

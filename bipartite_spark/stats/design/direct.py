@@ -34,6 +34,7 @@ _DISTINCT = (
     "`distinct` counts a value once for an outcome unit, however many diversion units have it. Their totals would show "
     "the overlap as taken from rivals. To compare, use a `count` or a `sum`."
 )
+_NOT_SPLIT_OUT = "The diversion units' totals still hold what the outcome units that were set aside bought from them."
 _UNTOTALLED = (
     "This metric's events name no diversion unit, so it cannot be split among them. To compare, give its block a "
     "`diversion_unit`."
@@ -90,6 +91,8 @@ def direct_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
 
 def _why_unsplit(metric: str, layout: Layout, options: Options) -> str | None:
     """Why the diversion units' totals of a metric say nothing, if that is so."""
+    if any(each.side == "outcome" for each in layout.set_aside):
+        return _NOT_SPLIT_OUT
     kinds = [
         (options.untotalled, _UNTOTALLED),
         (options.winsorized, _CAPPED),

@@ -2,20 +2,26 @@
 
 `stats.analysis` runs `erl_results` for each segment, and planning for each draw of a design. This module orders the
 work: the weights are in `erl_weights`, the regressions' columns in `erl_columns`, the sums in `erl_sums`, the effects
-in `erl_effects` and the checks in `erl_checks`.
+in `erl_effects` and the checks in `erl_checks`, `spillover` and `cannot_measure`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import product
+from typing import Any
 
 import numpy as np
 
+from bipartite_spark.estimators import ESTIMATORS
 from bipartite_spark.stats.design import erl_checks
+from bipartite_spark.stats.design.cannot_measure import Measurement, cannot_measure
 from bipartite_spark.stats.design.erl_columns import STRENGTH, DesignMatrix, design_matrices, summarise_columns
-from bipartite_spark.stats.design.erl_effects import EFFECTS, EffectSystem, effect_rows
+from bipartite_spark.stats.design.erl_effects import EFFECTS, GRAPH_CHANGED, NO_SIGNAL, EffectSystem, effect_rows
 from bipartite_spark.stats.design.erl_sums import adjusted_totals
+from bipartite_spark.stats.design.spillover import spillover, spillover_moments, spillover_sums
+from bipartite_spark.stats.design.whole_market import whole_market_rows
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, sharing_scans, single_pass
 from bipartite_spark.stats.numerics.arrays import Array
@@ -28,8 +34,7 @@ OUTCOME_IS_GRAPH = (
     "Strength and the covariates explain this metric entirely, as when edges are weighted by the metric itself. "
     "Build the edges from a period before the test."
 )
-_NO_EXPOSURE = "Exposure does not vary once strength and the covariates are held fixed, so no effect is identified."
-_NO_SIGNAL = "The assignment does not move exposure here: there are too few diversion units."
+NO_EXPOSURE = "Exposure does not vary once strength and the covariates are held fixed, so no effect is identified."
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,9 @@ def metric_groups(columns: DesignMatrix) -> list[MetricGroup]:
 
 
 def erl_results(layout: Layout, options: Options, segment: Segment | None) -> MultiPass[ResultRows]:
-    """Estimate the effects of every arm on every metric, in two scans, or three if the weights need one.
+    """Estimate the effects of every arm on every metric, in two scans.
+
+    Markets and weights by size need one more before them, and an effect that cannot be measured one more after.
 
     Args:
         layout: The description of the `units` table, which must be that of an experiment.
@@ -63,77 +70,107 @@ def erl_results(layout: Layout, options: Options, segment: Segment | None) -> Mu
         A `MultiPass` whose rows hold the marginal, launch and relative effects, and the checks that share their sums.
     """
     arms = yield from design_matrices(layout, options)
-    moments, means = yield from summarise_columns(arms, segment)
-    multi_passes = [_analyse(group, arms, moments, means, options, segment) for group in metric_groups(arms[0])]
-    if options.checks and segment is None:
-        multi_passes += [erl_checks.placebo(arm, moments[arm.arm]) for arm in arms if layout.has_earlier]
-        multi_passes.append(erl_checks.undeclared_clusters())
-    return ResultRows().extend(*(yield from sharing_scans(multi_passes)))
+    is_checked = options.checks and segment is None
+    of_markets = [spillover_moments(arms[0])] if is_checked and layout.markets > 1 else []
+    (moments, means), *elsewhere = yield from sharing_scans([summarise_columns(arms, segment), *of_markets])
+    sample = _Sample(arms, moments, means, elsewhere[0] if elsewhere else None, segment)
+    checks = [erl_checks.placebo(arm, moments[arm.arm]) for arm in arms if is_checked and layout.has_earlier]
+    if is_checked:
+        checks.append(erl_checks.undeclared_clusters())
+    groups = sharing_scans([_analyse(group, sample, options) for group in metric_groups(arms[0])])
+    analysed, *checked = yield from sharing_scans([groups, *checks])
+    rows = ResultRows().extend(*(own for own, _ in analysed), *checked)
+    if is_checked and (options.headline is None or ESTIMATORS[options.headline].family == "design"):
+        rows.extend((yield from cannot_measure([each for _, own in analysed for each in own], arms[0], options)))
+    return rows
 
 
-def _analyse(
-    group: MetricGroup,
-    arms: list[DesignMatrix],
-    moments: list[Moments],
-    means: Array,
-    options: Options,
-    segment: Segment | None,
-) -> MultiPass[ResultRows]:
+@dataclass(frozen=True)
+class _Sample:
+    """What the first scan found in one segment: `summarise_columns`, and any `spillover_moments`."""
+
+    arms: list[DesignMatrix]
+    moments: list[Moments]
+    means: Array
+    other_markets: Moments | None
+    segment: Segment | None
+
+    @property
+    def layout(self) -> Layout:
+        return self.arms[0].layout
+
+    def keys(self, metric: str | None, arm: int) -> Row:
+        label = self.layout.arm_label(arm)
+        return {"metric": metric, "segment": segment_label(self.segment), "arm": label, "estimator": "erl"}
+
+
+def _analyse(group: MetricGroup, sample: _Sample, options: Options) -> MultiPass[tuple[ResultRows, list[Measurement]]]:
     """Solve one group's regression for each arm from the first scan's moments, and ask for the second scan."""
-    first, layout, rows = arms[0], arms[0].layout, ResultRows()
-    inputs = first.inputs(group.columns)
-    targets = [*map(first.metric, group.columns), *first.exposures, *first.realized_strength]
-    fits = [Regression.solve(arm_moments, inputs, targets) for arm_moments in moments]
+    arms, layout, segment, rows = sample.arms, sample.layout, sample.segment, ResultRows()
+    targets = [*map(arms[0].metric, group.columns), *arms[0].exposures, *arms[0].realized_strength]
+    fits = [Regression.solve(moments, arms[0].inputs(group.columns), targets) for moments in sample.moments]
     explained = np.array([fit.explained_entirely for fit in fits])
+    means, strength = sample.means[targets], float(sample.means[STRENGTH])
 
-    def keys(metric: str | None, arm: int) -> Row:
-        return {"metric": metric, "segment": segment_label(segment), "arm": layout.arm_label(arm), "estimator": "erl"}
-
-    def record(effects: Callable[[list[int], int], dict[str, Row]]) -> ResultRows:
-        common = {"interval": "design", "units": (segment or layout).outcome_units or (segment or layout).rows}
-        rows.estimates += [
-            keys(metric, arm) | common | {"effect": effect} | row
-            for metric, parts in group.parts.items()
-            for arm in range(len(arms))
-            for effect, row in effects(parts, arm).items()
-        ]
-        return rows
+    def record(
+        effects: Callable[[list[int], int], dict[str, Row]], system: EffectSystem | None = None
+    ) -> tuple[ResultRows, list[Measurement]]:
+        counted, measurements = segment or layout, []
+        common = {"interval": "design", "units": counted.outcome_units or counted.rows}
+        for (metric, parts), arm in product(group.parts.items(), range(len(arms))):
+            found = effects(parts, arm)
+            if segment is None:
+                found |= whole_market_rows(found, layout, options, len(parts) == 2)
+            own = {name: sample.keys(metric, arm) | common | {"effect": name} | row for name, row in found.items()}
+            rows.estimates += own.values()
+            is_sound = metric not in layout.unusable_metrics and not explained[arm, parts].any()
+            if is_sound and own["launch"].get("note") != GRAPH_CHANGED and means[parts[1:]].all():
+                level = means[parts[0]] / means[parts[1:]].prod()
+                variances = system.null_variances(parts, arm) if system else None
+                realized = means[-1] if layout.has_realized else strength
+                measurements.append(Measurement(own, group.columns[parts[0]], level, realized, variances))
+        return rows, measurements
 
     if explained.diagonal(len(group.columns)).any():
-        return record(lambda *_: _refusal(_NO_EXPOSURE))
+        return record(lambda *_: _refusal(NO_EXPOSURE))
+    is_checked = options.checks and segment is None
     tested = {
         metric: parts[0]
         for metric, parts in group.parts.items()
-        if options.checks and segment is None and metric not in layout.ratios and not explained[:, parts].any()
+        if is_checked and metric not in {*layout.ratios, *layout.unusable_metrics} and not explained[:, parts].any()
     }
-    checked = list(zip(arms, fits, strict=True)) if tested else []
+    checked, elsewhere = list(zip(arms, fits, strict=True)) if tested else [], sample.other_markets
     # The differences between segments are found from the same terms as the replicates.
     replicated = options.inference.replicates > 0 or segment is not None
-    sums, curvatures, randomisations = yield from sharing_scans(
-        [
-            sharing_scans(
-                [single_pass(adjusted_totals(arm, fits[arm.arm], segment, replicated=replicated)) for arm in arms]
-            ),
-            sharing_scans([erl_checks.curvature_sums(arm, fit) for arm, fit in checked]),
-            sharing_scans([erl_checks.randomisation(arm, fit, tested, options.inference.seed) for arm, fit in checked]),
-        ]
-    )
-    system = EffectSystem(sums, means[targets], len(group.columns), float(means[STRENGTH]))
+    by_arm: list[list[MultiPass[Any]]] = [
+        [single_pass(adjusted_totals(arm, fits[arm.arm], segment, replicated=replicated)) for arm in arms],
+        [erl_checks.curvature_sums(arm, fit) for arm, fit in checked],
+        [spillover_sums(arm, elsewhere, group.columns) for arm, _ in checked if elsewhere and elsewhere.weight],
+        [erl_checks.randomisation(arm, fit, tested, options.inference.seed) for arm, fit in checked],
+    ]
+    sums, curvatures, spillovers, randomisations = yield from sharing_scans([sharing_scans(own) for own in by_arm])
+    system = EffectSystem(sums, means, len(group.columns), strength)
     signals = [own["sum"] @ system.exposure(arm) for arm, own in enumerate(sums)]
-    if min(signals) <= 1e-9 * moments[0].weight * moments[0].mean[0]:
-        return record(lambda *_: _refusal(_NO_SIGNAL))
+    if min(signals) <= 1e-9 * sample.moments[0].weight * sample.moments[0].mean[STRENGTH]:
+        return record(lambda *_: _refusal(NO_SIGNAL), system)
 
     for arm, curvature in enumerate(curvatures):
         for metric, position in tested.items():
-            erl_checks.curvature(rows, curvature, system, position, keys(metric, arm))
+            erl_checks.curvature(rows, curvature, system, position, sample.keys(metric, arm))
+            if spillovers:
+                slope = system.slope(system.target(position), arm, options)
+                spillover(rows, spillovers[arm], system, position, slope, sample.keys(metric, arm))
     if options.checks and layout.metrics[0] in group.parts:
         for arm, (signal, own) in enumerate(zip(signals, sums, strict=True)):
-            erl_checks.effective_units(rows, signal**2 / (own["squares"] @ system.exposure(arm)), keys(None, arm))
+            effective = signal**2 / (own["squares"] @ system.exposure(arm))
+            erl_checks.effective_units(rows, effective, layout, sample.keys(None, arm))
+    rows.extend(*randomisations)
     return record(
         lambda parts, arm: (
             _refusal(OUTCOME_IS_GRAPH) if explained[arm, parts].all() else effect_rows(system, parts, arm, options)
-        )
-    ).extend(*randomisations)
+        ),
+        system,
+    )
 
 
 def _refusal(reason: str) -> dict[str, Row]:

@@ -15,6 +15,7 @@ from bipartite_spark.stats.design.erl_weights import exposure_weights, reciproca
 from bipartite_spark.stats.design.fieller import statistic
 from bipartite_spark.stats.design.randomisation import MOST_UNITS, REDRAWS, p_values
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
+from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.regression import Regression
@@ -22,6 +23,7 @@ from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.results import THRESHOLD, ResultRows, Row
 
 _FEWEST_EFFECTIVE_UNITS = 30
+_MANY_DIVERSION_UNITS = 100
 _MOST_EXCESS_EXPOSURE = 1.25
 
 
@@ -33,12 +35,17 @@ def _without_pair(fit: Regression, targets: list[int]) -> Regression:
     return Regression.solve(fit.moments, [column for column in fit.inputs if column != PAIR], targets)
 
 
-def effective_units(rows: ResultRows, effective: float, keys: Row) -> None:
+def effective_units(rows: ResultRows, effective: float, layout: Layout, keys: Row) -> None:
     """Add the check `effective_units` to `rows`, given their number and the row's metric, segment and arm."""
     message = f"The estimate rests on {effective:,.0f} effective diversion units."
     few = effective < _FEWEST_EFFECTIVE_UNITS
-    if few:
+    if few and layout.diversion_units < _MANY_DIVERSION_UNITS:
         message += " With so few the interval is rough: randomise more of them, or leave the largest out of the test."
+    elif few:
+        message += (
+            f" So the interval is rough. There are {layout.diversion_units:,}, but a few carry the weight "
+            "(`dominant_units: set_aside`), or each moves its outcome units' exposure little (`edges.market`)."
+        )
     rows.check(
         "effective_units",
         "warn" if few else "pass",

@@ -10,14 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
-from bipartite_spark.stats.design.fieller import Slope
+from bipartite_spark.stats.design.fieller import Slope, statistic
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
-from bipartite_spark.stats.results import Row, not_estimable
+from bipartite_spark.stats.results import THRESHOLD, Row, not_estimable
 
 EFFECTS = ("marginal", "launch", "relative")
-_NO_LAUNCH_GRAPH = "Treatment changes the graph too much, or too uncertainly, to say what a launch would make of it."
+NO_SIGNAL = "The assignment moves exposure too little here to measure an effect."
+GRAPH_CHANGED = "Treatment changes the graph too much to say what a launch would make of it."
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,21 @@ class EffectSystem:
         untreated = self.means[-1] - growth @ self.means[self.exposures]
         return float(untreated / (1 - growth[arm])) if growth[arm] < 1 and untreated > 0 else np.nan
 
+    def _variance(self, outcome: Array, arm: int) -> float:
+        return max(float(outcome @ self.sums[arm][kind] @ outcome) for kind in ("observed", "expected"))
+
+    def null_variances(self, parts: list[int], arm: int) -> tuple[float, float]:
+        """Return the variances of Σgy and Σge with no slope taken out, for a metric or the two parts of a ratio."""
+        outcome = self.target(parts[0])
+        if len(parts) == 2:
+            outcome[parts[1]] -= self.means[parts[0]] / self.means[parts[1]]
+        return self._variance(outcome, arm), self._variance(self.exposure(arm), arm)
+
+    def graph_clearly_grew(self, arm: int) -> bool:
+        """Whether the arm moved both exposure and the realised strength by more than chance would."""
+        columns = (self.exposure(arm), self.target(-1))
+        return all(statistic(self.sums[arm]["sum"] @ own, [self._variance(own, arm)]) > THRESHOLD for own in columns)
+
     def growth_per_slope(self, outcome: Array, arm: int) -> float:
         """How the error in growth goes with the error in the outcome's slope: one to one where orders are both."""
         if not self.has_realized:
@@ -111,7 +127,7 @@ def effect_rows(system: EffectSystem, parts: list[int], arm: int, options: Optio
     strength, exposure = system.launch_strength(arm), system.means @ system.exposure(arm)
     outcome, is_ratio = system.target(parts[0]), len(parts) == 2
     if np.isnan(strength):
-        rows = dict.fromkeys(EFFECTS, not_estimable(_NO_LAUNCH_GRAPH))
+        rows = dict.fromkeys(EFFECTS, not_estimable(GRAPH_CHANGED if system.graph_clearly_grew(arm) else NO_SIGNAL))
         return rows if is_ratio else rows | {"marginal": system.slope(outcome, arm, options).row()}
     level = system.means @ system.alone(outcome, arm)
     if is_ratio:

@@ -16,7 +16,7 @@ from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import TERMS, Row, not_estimable
 
 _UNBOUNDED = "The data cannot bound this effect: the assignment moves exposure too little, beside the noise."
-_NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative effect has no meaning."
+NO_BASELINE = "The mean with nothing treated may be zero or less, so a relative effect has no meaning."
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class Slope:
             baseline: The mean with nothing treated, likewise. It must be positive over the whole interval.
         """
         if min(baseline(slope) for slope in (self.value, *(self.ends or ()))) <= 0:
-            return not_estimable(_NO_BASELINE)
+            return not_estimable(NO_BASELINE)
         return self.row(lambda slope: launch(slope) / baseline(slope))
 
 
