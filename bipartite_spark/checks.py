@@ -82,7 +82,8 @@ TABLE: tuple[Check | Summary, ...] = (
     Check("entry"),
     Check("treated_early", "Units were treated before the earlier windows end"),
     Check("conflicts", "Many units were logged in two arms"),
-    Check("set_aside"),
+    Check("set_aside", "Dominant units were set aside"),
+    Check("diversion_segments", "A column of diversion units has too few large segments"),
     Check("segments_from_events", "The segments may be biased"),
     Check("dropped_units", "Units without a value were dropped"),
     # From the Amazon recipe.

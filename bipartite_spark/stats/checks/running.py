@@ -25,7 +25,7 @@ def check_passes(
         One `MultiPass` for each computation, in the order of the table, to hand to `sharing_scans`.
     """
     arguments = {"layout": data.layout, "options": options, "models": models}
-    arguments |= {"ids": data.ids, "diversion_ids": lambda keys: data.diversion_ids(keys)}
+    arguments |= {"ids": data.ids, "diversion_ids": data.diversion_ids}
     is_estimating = options is not None
     passes = []
     for row in TABLE:

@@ -14,6 +14,7 @@ from scipy.sparse import csr_matrix
 from scipy.special import ndtri
 
 from bipartite_spark.stats.design.erl_columns import READS, DesignMatrix
+from bipartite_spark.stats.design.erl_effects import NO_SIGNAL
 from bipartite_spark.stats.design.erl_weights import over_markets, reciprocal
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
@@ -96,9 +97,9 @@ def cannot_measure(
         )
         keys = {key: launch[key] for key in ("metric", "arm", "estimator")}
         rows.check("cannot_measure", "warn", message, value=needed, **keys)
-        for effect in ("marginal", "launch", "relative"):
-            if each.effects[effect]["status"] != "ok" and each.variances:
-                each.effects[effect]["note"] = f"The data cannot bound this effect. {causes[0][0]}"
+        for row in each.effects.values():
+            if row["status"] == "unbounded" or row.get("note") == NO_SIGNAL:
+                row["note"] = f"The data cannot bound this effect. {causes[0][0]}"
     return rows
 
 

@@ -124,7 +124,7 @@ def _analyse(group: MetricGroup, sample: _Sample, options: Options) -> MultiPass
             own = {name: sample.keys(metric, arm) | common | {"effect": name} | row for name, row in found.items()}
             rows.estimates += own.values()
             is_sound = metric not in layout.unusable_metrics and not explained[arm, parts].any()
-            if is_sound and own["launch"].get("note") != GRAPH_CHANGED and means[parts[1:]].all():
+            if is_sound and own["launch"].get("note") != GRAPH_CHANGED and (means[parts[1:]] > 0).all():
                 level = means[parts[0]] / means[parts[1:]].prod()
                 variances = system.null_variances(parts, arm) if system else None
                 realized = means[-1] if layout.has_realized else strength

@@ -19,7 +19,7 @@ from bipartite_spark.stats.numerics.arrays import Array, sum_by
 
 MOST_MARKETS = 100_000
 """The profiles are held on the driver. With more markets than this, `erl` does without them."""
-SHARED_COLUMNS = 3
+SHARED_COLUMNS = 4
 COLUMNS_OF_A_METRIC = 2
 
 
@@ -61,9 +61,14 @@ class MarketProfiles:
         return self.sums[at] * (self.keys[at] == units.market)[:, None]
 
     def shared_adjusters(self, units: Units) -> Array:
-        """Return the market's share of all strength, alone and times the outcome unit's; and its reach times s."""
+        """Return what strength alone says of a row, for every metric.
+
+        That is its market's share of all strength, alone and times the outcome unit's strength; the market's share of
+        the rows, times s; and √ΣW², which is large where the row keeps to one diversion unit.
+        """
         reach, share = (self._of_rows(units)[:, :2] / self.sums[:, :2].sum(axis=0)).T
-        return np.column_stack([share, share * over_markets(units, units.strength), reach * units.strength])
+        whole = over_markets(units, units.strength)
+        return np.column_stack([share, share * whole, reach * units.strength, np.sqrt(units.squared_strength)])
 
     def carry_over(self, units: Units) -> Array:
         """Predict each metric from how its market carried over into the latest earlier window.

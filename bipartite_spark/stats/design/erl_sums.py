@@ -175,8 +175,9 @@ def total_terms(links: Links, basis: Array, residuals: Array, scale: Array, weig
 def totals_of(sums: Array, size: int, targets: int) -> Array:
     """Turn each diversion unit's complete `total_terms` into its A_j, with a column for each target."""
     basis, residuals, triangle, crossed = np.hsplit(sums, np.cumsum(_widths(size, targets)[:-1]))
-    own, upper = np.empty((len(sums), size, size)), np.triu_indices(size)
-    own[:, upper[0], upper[1]] = own[:, upper[1], upper[0]] = triangle
+    place, upper = np.empty((size, size), dtype=int), np.triu_indices(size)
+    place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
+    own = np.take(triangle, place, axis=1)
     # The second term takes the diversion unit's own outcome units out of the regression.
     return residuals + np.einsum("jk,jkt->jt", _solve_without(own, basis), crossed.reshape(-1, size, targets))
 
@@ -234,9 +235,9 @@ def _solve_without(own: Array, right: Array) -> Array:
     """(I − own)⁺ · right for each diversion unit. It is singular where a category is one unit's alone."""
     left = np.eye(own.shape[1]) - own
     heavy = np.einsum("jkk->j", own) > 0.5
-    solved = np.empty_like(right)
-    solved[~heavy] = np.linalg.solve(left[~heavy], right[~heavy, :, None])[..., 0]
     values, vectors = np.linalg.eigh(left[heavy])
+    left[heavy] = np.eye(own.shape[1])
+    solved = np.linalg.solve(left, right[:, :, None])[..., 0]
     inverse = np.divide(1.0, values, out=np.zeros_like(values), where=values > TOLERANCE)
     solved[heavy] = np.einsum("jkl,jl,jml,jm->jk", vectors, inverse, vectors, right[heavy])
     return solved

@@ -15,7 +15,7 @@ from bipartite_spark.stats.engine.from_arrays import experiment, observational
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import ResultTables
 
-MARKET = Marketplace.create(3000, 600, category_size=10, loyalty=0.8)
+MARKET = Marketplace.create(3000, 600, category_size=10, loyalty=0.8, skew=0.4)
 LIFT = Treatment(attention=0.5, conversion=0.1)
 TRIAL = Trial.draw(MARKET, [LIFT], np.random.default_rng(0))
 GRAPH = MARKET.expected_orders(DAYS)
