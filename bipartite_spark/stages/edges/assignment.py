@@ -296,14 +296,3 @@ def _whole_clusters(units: DataFrame, section: Assignment, timing: Timing | None
         marked, together = entry.with_cluster_times(marked, section, timing)
         rules.append(together)
     return validator.check(marked, rules).select(*units.columns)
-
-
-def arms_come_from_rows(section: Assignment) -> bool:
-    """The same as `assignment_is_reread`."""
-    return assignment_is_reread(section)
-
-
-def diversion_table(rows: DataFrame, section: Assignment, validator: Validator) -> tuple[DataFrame, list[str]]:
-    """The table and the arms of `read_assignment`, for an assignment without `since`."""
-    assigned = read_assignment(rows, section, SourceBlocks(None, None, section, {}, None, None, {}), validator)
-    return assigned.table, list(assigned.arms)

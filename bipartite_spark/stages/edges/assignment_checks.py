@@ -116,6 +116,8 @@ def entry_checks(
         "Effects are those of treating, for all of it, every unit that had entered by its end. Treatment is assumed to "
         "have its full effect at once: one that builds up is understated."
     )
+    if any(cohort.day for cohort in cohorts):
+        message += " Late entrants count for less than early ones, and are assumed to respond alike."
     checks: list[CheckRow] = [{"check": "entry", "verdict": "info", "value": shares / treated, "message": message}]
     checks += stage_ratios(cohorts, timing, noun) + entry_ratios(cohorts, timing, noun, section.since)
     if early and baseline_end:

@@ -19,7 +19,7 @@ GRAPHS = {"edges": "edges", "realized_edges": "realized"}
 """For each setting, its value in the column `graph`."""
 
 
-def select_edges(builder: SelectionBuilder, section: Edges, assignment: Assignment | None = None) -> SourceSelection:
+def select_edges(builder: SelectionBuilder, section: Edges, assignment: Assignment | None) -> SourceSelection:
     """Select each row's two units, its period and market, and its weight, which is 1 unless a column is named.
 
     With `assignment.since`, a row of `realized_edges` also keeps its time.
@@ -43,7 +43,7 @@ def select_edges(builder: SelectionBuilder, section: Edges, assignment: Assignme
 
 
 def edge_table(
-    rows: Mapping[str, DataFrame], blocks: Mapping[str, Edges], is_merged: bool, treated_from: DataFrame | None = None
+    rows: Mapping[str, DataFrame], blocks: Mapping[str, Edges], is_merged: bool, treated_from: DataFrame | None
 ) -> DataFrame:
     """Build the table `edges` from both graphs, in at most one shuffle.
 
