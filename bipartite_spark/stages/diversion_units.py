@@ -15,10 +15,7 @@ from bipartite_spark.settings.inputs import Assignment
 from bipartite_spark.spark.operations import entry, position_in
 from bipartite_spark.stages.inputs import InputMetadata
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.tables import MISSING_SEGMENT
-
-POOLED_SEGMENT = "(other)"
-"""The segment that holds the values of a column that are too small to stand alone."""
+from bipartite_spark.tables import MISSING_SEGMENT, POOLED_SEGMENT
 
 
 def hash_in_period(identity: Column | str, assignment: Assignment | None) -> Column:

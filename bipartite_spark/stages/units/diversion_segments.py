@@ -19,7 +19,6 @@ from bipartite_spark.settings.limits import enforce
 from bipartite_spark.spark.operations import grouped
 from bipartite_spark.stages.blocks import place
 from bipartite_spark.stages.diversion_units import (
-    POOLED_SEGMENT,
     diversion_key,
     randomised_unit,
     segment_value,
@@ -30,6 +29,7 @@ from bipartite_spark.stages.units.exposure import edges_in_test
 from bipartite_spark.stages.units.spec import UnitSpec
 from bipartite_spark.stats.engine.layout import Segment
 from bipartite_spark.stats.results import ResultRows
+from bipartite_spark.tables import POOLED_SEGMENT
 
 _FEWEST_UNITS, _FEWEST_EFFECTIVE_UNITS = 30, 20
 _MOST_VALUES = 12

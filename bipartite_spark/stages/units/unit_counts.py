@@ -188,7 +188,8 @@ def _past_limits(layout: Layout, sizes: Mapping[str, int], blocks: SourceBlocks)
         if not own:
             return f"outcomes.{setting}", ""
         name = max(sorted(own), key=own.__getitem__)
-        block = "population" if name in getattr(blocks.population, setting, ()) else "outcomes"
+        named = {"population": blocks.population} | blocks.outcome_blocks
+        block = next((key for key, each in named.items() if name in getattr(each, setting, ())), "outcomes")
         return place(f"{block}.{setting}", name), f"`{name}` has {own[name]:,} different values. "
 
     categories, segments = (

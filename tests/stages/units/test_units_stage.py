@@ -1,11 +1,13 @@
 """The `units` stage and the reading of its batches, against the same experiment built from arrays."""
 
+import re
 from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
 from scipy.sparse import csr_matrix
 
 from bipartite_spark.errors import InputError
@@ -29,6 +31,7 @@ ARMS = InputMetadata(control="control", arms=("treated",))
 EDGES = {"source": "log", "outcome_unit": "buyer", "diversion_unit": "seller"}
 ASSIGNMENT = {"source": "arms", "diversion_unit": "seller", "treatment": "arm", "probability": 0.5}
 EVENTS = {"source": "log", "outcome_unit": "buyer", "metrics": {"spend": {"sum": "amount"}}}
+WITH_PROBABILITIES = {"estimators": ["erl", "exact_ipw"]}
 HALF = {"control": 0.5, "treated": 0.5}
 
 
@@ -41,8 +44,16 @@ def settings_of(**given):
 def inputs_of(spark, metadata, **tables):
     def frame(table):
         empty = {name: {} if kind.startswith("map") else None for name, kind in COLUMNS[table].items()}
-        rows = [tuple((empty | row).values()) for row in tables.get(table, ())]
-        return checkpointed(spark.createDataFrame(rows, schema(table)))
+        # A map's order matters, and Spark would lose that of a dict.
+        rows = [tuple(map(as_pairs, (empty | row).values())) for row in tables.get(table, ())]
+        kinds = re.sub(r"map<string,(\w+)>", r"array<struct<key:string,value:\1>>", schema(table))
+        maps = {name: F.map_from_entries(name) for name, value in empty.items() if value == {}}
+        return checkpointed(
+            spark.createDataFrame(rows, kinds).select(*(maps.get(name, F.col(name)).alias(name) for name in empty))
+        )
+
+    def as_pairs(value):
+        return list(value.items()) if isinstance(value, dict) else value
 
     return Inputs(frame("edges"), frame("diversion_units"), frame("outcomes"), metadata)
 
@@ -137,12 +148,7 @@ class World:
         } | more
 
 
-@pytest.fixture
-def with_probabilities():
-    return {"estimators": ["erl", "exact_ipw"]}
-
-
-def test_markets_entry_windows_weights_and_timeline_equal_the_arrays(spark, with_probabilities):
+def test_markets_entry_windows_weights_and_timeline_equal_the_arrays(spark):
     world = World(buyers=60, sellers=120)
     random, has_events = world.random, world.has_events
     is_treated, mean, variance = random.random(120) < 0.5, random.uniform(0.2, 0.4, 120), random.uniform(0.1, 0.2, 120)
@@ -185,7 +191,7 @@ def test_markets_entry_windows_weights_and_timeline_equal_the_arrays(spark, with
         assignment=ASSIGNMENT | {"since": "since", "adopted": "used", "segments": ["size"]},
         outcomes=EVENTS | {"before": before, "timeline": "week", "diversion_unit": "seller"},
         population={"source": "buyers", "outcome_unit": "buyer", "weight": "weight"},
-        **with_probabilities,
+        **WITH_PROBABILITIES,
     )
 
     is_row = (world.planned.any(axis=1) | world.realized.any(axis=1) | has_events) & (world.unit > 0)
@@ -217,7 +223,7 @@ def test_markets_entry_windows_weights_and_timeline_equal_the_arrays(spark, with
     assert_equal_to_arrays(inputs, settings, arrays)
 
 
-def test_dominant_clusters_and_buyers_leave_the_graph(spark, with_probabilities):
+def test_dominant_clusters_and_buyers_leave_the_graph(spark):
     world, cluster = World(buyers=150, sellers=240), np.arange(240) // 2
     is_treated, tier = (world.random.random(120) < 0.5)[cluster], np.array(["a", "b"])[cluster % 2]
     planned = world.planned
@@ -244,7 +250,7 @@ def test_dominant_clusters_and_buyers_leave_the_graph(spark, with_probabilities)
         assignment=ASSIGNMENT | {"cluster": "shop", "adopted": "used", "segments": ["tier"], "unlisted": "outside"},
         outcomes=EVENTS | {"diversion_unit": "seller"},
         dominant_units="set_aside",
-        **with_probabilities,
+        **WITH_PROBABILITIES,
     )
 
     shares = planned / planned.sum()
@@ -272,8 +278,6 @@ def test_dominant_clusters_and_buyers_leave_the_graph(spark, with_probabilities)
         diversion_segments={"tier": tier},
         diversion_metrics={"spend": world.sales},
     )
-    # The members of a cluster take the treatment up one by one.
-    arrays.units.adopted_exposure = planned[is_row] @ (world.adopted * is_treated * stays)
     layout = assert_equal_to_arrays(inputs, settings, arrays)
 
     expected = {("diversion", f"c{j}"): of_clusters[j] for j in clusters}
