@@ -71,6 +71,15 @@ class Job:
             raise InputError(Fault("output", "is required", "Name a folder for the tables and the report."))
         return self._settings
 
+    def check_columns(self) -> None:
+        """Before a command that reads the sources waits for a JVM, refuse a column that their headers lack."""
+        from bipartite_spark.spark.session import would_start_spark
+
+        if self._settings is not None and would_start_spark(self._settings):
+            from bipartite_spark.stages.edges.early_columns import refuse_missing_columns
+
+            refuse_missing_columns(self._settings)
+
     def spark(self, output: str = "") -> SparkSession:
         """The session that the settings ask for or, for a command without settings, one that can write `output`."""
         from bipartite_spark.spark import session

@@ -33,7 +33,7 @@ from bipartite_spark.sources.files.options import (
 )
 from bipartite_spark.sources.files.scanning import for_each_file, read_head
 from bipartite_spark.sources.files.table_logs import DELTA_LOG, committed, refuse_part_of_a_table
-from bipartite_spark.sources.formats.delimited import read_delimited
+from bipartite_spark.sources.formats.delimited import delimited_columns, read_delimited
 from bipartite_spark.sources.formats.json_lines import read_json
 from bipartite_spark.sources.table import SourceColumn, SourceTable, stored_name
 from bipartite_spark.sources.values.spelling import stated_spelling
@@ -115,6 +115,43 @@ def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles
     origin = SourceFiles(spark, as_local(path := qualified(spark, given)), for_storage(source.options), where)
     if path != given and os.path.exists(given):
         _log.warning("%s: reads %s. %s", where, mask(path), _on_the_default_file_system(given))
+    files, kind = _files_and_format(origin, source)
+    if files[0].is_local and not workers_see(spark, files[0].path):
+        problem = f"{files[0].shown} is on this machine's disk, and Spark's workers do not see the same file"
+        raise origin.refuse(problem, "Put the data where all of them can reach it, and give its URI.")
+    stated, options = split_options(source.options, kind, where)
+    served = DELTA_OPTIONS if kind == "delta" else PARQUET_OPTIONS
+    if embedded_engine(spark) and (others := [key for key in options if key.lower() not in served]):
+        problem, remedy = "is not an option of the embedded engine", "Remove it, or set `engine: spark`."
+        raise InputError(Fault(f"{where}.options.{key}", problem, remedy) for key in others)
+    return replace(origin, options=options), files, kind, stated
+
+
+def local_column_names(source: Source) -> list[str] | None:
+    """The columns of delimited text or Parquet on this machine, found with no engine. None for any other source.
+
+    A source with a fault gives None too, since `read_source` reports it.
+    """
+    path = source.path and as_local(str(source.path))
+    if not path or not os.path.exists(path):
+        return None
+    no_engine: Any = None  # A path that exists here is listed and opened without one.
+    origin = SourceFiles(no_engine, path, {}, "")
+    try:
+        files, kind = _files_and_format(origin, source)
+        stated, options = split_options(source.options, kind, "")
+        if kind in ("delta", "json") or options:
+            return None
+        if kind == "parquet":
+            from bipartite_spark.sources.formats.parquet import parquet_columns
+
+            return parquet_columns(origin, files)
+        return delimited_columns(origin, files, stated)
+    except (InputError, OSError):
+        return None
+
+
+def _files_and_format(origin: SourceFiles, source: Source) -> tuple[list[File], str]:
     kind: str | None = source.format
     files: list[File] = []
     if kind == "delta" or (kind is None and not _suffix(origin.path)) or os.path.isdir(origin.path):
@@ -132,15 +169,7 @@ def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles
         kind = kind if kind == "parquet" else _format(origin, files, kind)
         if kind == "parquet":
             refuse_part_of_a_table(origin, files)
-    if files[0].is_local and not workers_see(spark, files[0].path):
-        problem = f"{files[0].shown} is on this machine's disk, and Spark's workers do not see the same file"
-        raise origin.refuse(problem, "Put the data where all of them can reach it, and give its URI.")
-    stated, options = split_options(source.options, str(kind), where)
-    served = DELTA_OPTIONS if kind == "delta" else PARQUET_OPTIONS
-    if embedded_engine(spark) and (others := [key for key in options if key.lower() not in served]):
-        problem, remedy = "is not an option of the embedded engine", "Remove it, or set `engine: spark`."
-        raise InputError(Fault(f"{where}.options.{key}", problem, remedy) for key in others)
-    return replace(origin, options=options), files, str(kind), stated
+    return files, str(kind)
 
 
 def _data_files(origin: SourceFiles, options: Mapping[str, str]) -> list[File]:

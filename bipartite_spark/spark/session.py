@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from bipartite_spark.spark.local_spark import LocalSpark
 
 _SUBMITTED, _DATABRICKS = "PYSPARK_GATEWAY_PORT", "DATABRICKS_RUNTIME_VERSION"
+_PLATFORM_VARIABLES = {_SUBMITTED, _DATABRICKS, "SPARK_REMOTE"}
 _NO_DELTA = re.compile(
     r"data source: delta|delta\.DefaultSource|DELTA_CONFIGURE_SPARK_SESSION"
     r"|(Cannot find catalog plugin class|ClassNotFoundException).*DeltaCatalog"
@@ -106,6 +107,13 @@ def session_for(settings: Settings, spark: SparkSession | None = None) -> SparkS
         problem = "names a catalog schema, but a local session forgets its catalog when it ends"
         raise InputError(Fault("output", problem, "Give a folder, or run where the catalog is."))
     return start_spark(settings.spark)
+
+
+def would_start_spark(settings: Settings) -> bool:
+    """Whether `session_for`, given no session, would have to wait for a new JVM."""
+    if os.environ.keys() & _PLATFORM_VARIABLES or _found() is not None:
+        return False
+    return EngineRequest.of(settings).choose() == "spark"
 
 
 def session_for_output(output: str | CatalogOutput, spark: SparkSession | None = None) -> SparkSession:
@@ -210,7 +218,7 @@ def _found() -> SparkSession | None:
     from pyspark.errors import PySparkRuntimeError
     from pyspark.sql import SparkSession
 
-    if os.environ.keys() & {_SUBMITTED, _DATABRICKS, "SPARK_REMOTE"}:
+    if os.environ.keys() & _PLATFORM_VARIABLES:
         return SparkSession.builder.getOrCreate()
     try:
         return SparkSession.active()

@@ -71,6 +71,12 @@ def read_delimited(origin: SourceFiles, files: Sequence[File], stated: TextOptio
     return SourceTable.of(stored, cells, version, row_rules(origin.where, faults), columns.names)
 
 
+def delimited_columns(origin: SourceFiles, files: Sequence[File], stated: TextOptions) -> list[str]:
+    """The names of all the columns that `read_delimited` would find."""
+    files, dialects, _ = _heads(origin, files, stated, suffix(files[0].path) == ".xlsx")
+    return match_columns(origin, files, [dialect.names for dialect in dialects], lambda _: False).names
+
+
 def _heads(
     origin: SourceFiles, files: Sequence[File], stated: TextOptions, workbooks: bool
 ) -> tuple[list[File], list[Dialect], list[list[Row]]]:

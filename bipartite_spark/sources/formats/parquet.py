@@ -83,6 +83,11 @@ def read_parquet(origin: SourceFiles, files: Sequence[File], stated: TextOptions
     return SourceTable.of(stored, cells, describe(files), row_rules(origin.where, {}), columns.names)
 
 
+def parquet_columns(origin: SourceFiles, files: Sequence[File]) -> list[str]:
+    """The names of all the columns that `read_parquet` would find."""
+    return match_columns(origin, files, [tuple(each.names) for each in _footers(origin, files)], lambda _: False).names
+
+
 def _footers(origin: SourceFiles, files: Sequence[File]) -> list[pa.Schema]:
     def write_of(file: File) -> str:
         found = None if file.is_local else _ONE_WRITE.search(file.path)
