@@ -65,6 +65,7 @@ class Purchases:
         *,
         weekly_lines: float = 10.0,
         loyalty: float = 0.4,
+        drift: float = 0.5,
         seed: int = 0,
     ) -> Purchases:
         """Draw a log with nothing treated.
@@ -75,6 +76,8 @@ class Purchases:
             categories: How many categories they are dealt into.
             weekly_lines: A shopper's mean number of lines in a week.
             loyalty: The mean chance that a line is for one of the shopper's two favourites in its category.
+            drift: The standard deviation of the log of a shopper's activity from one window to the next. A category's
+                season has half of that.
             seed: The same seed gives the same log.
         """
         random = np.random.default_rng([seed, 0])
@@ -92,12 +95,12 @@ class Purchases:
         taste = factor(1.0, buyers, 1) * factor(1.1, categories) * random.gamma(0.9, size=(buyers, categories))
         taste *= weekly_lines / 7 * buyers / taste.sum()
         favourites = popular(np.tile(np.arange(categories), (_FAVOURITES, buyers)))
-        loyal, season = random.beta(4 * loyalty, 4 * (1 - loyalty), categories), factor(0.25, categories)
+        loyal, season = random.beta(4 * loyalty, 4 * (1 - loyalty), categories), factor(drift / 2, categories)
         price = random.lognormal(1.0, 0.5, categories)[category] * factor(0.3, products)
         periods = []
         for first, stop in pairwise((*WINDOWS, DAYS)):
             # Shoppers come and go, and demand for a category moves with the season.
-            rate = taste * factor(0.5, buyers, 1) * (season if first >= 0 else factor(0.1, categories))
+            rate = taste * factor(drift, buyers, 1) * (season if first >= 0 else factor(drift / 5, categories))
             pair = np.repeat(np.arange(rate.size), random.poisson(rate * (stop - first)).ravel())
             within, favourite = pair % categories, favourites[random.integers(0, _FAVOURITES, len(pair)), pair]
             product = np.where(random.random(len(pair)) < loyal[within], favourite, popular(within))

@@ -24,7 +24,7 @@ def check_passes(
     Returns:
         One `MultiPass` for each computation, in the order of the table, to hand to `sharing_scans`.
     """
-    arguments = {"layout": data.layout, "options": options, "models": models}
+    arguments: dict[str, object] = {"layout": data.layout, "options": options, "models": models}
     arguments |= {"ids": data.ids, "diversion_ids": data.diversion_ids}
     is_estimating = options is not None
     passes = []

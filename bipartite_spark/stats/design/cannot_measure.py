@@ -15,7 +15,7 @@ from scipy.special import ndtri
 
 from bipartite_spark.stats.design.erl_columns import READS, DesignMatrix
 from bipartite_spark.stats.design.erl_effects import NO_SIGNAL
-from bipartite_spark.stats.design.erl_weights import over_markets, reciprocal
+from bipartite_spark.stats.design.erl_weights import exposure_weights, over_markets, reciprocal
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
@@ -106,11 +106,13 @@ def cannot_measure(
 def _graph_pass(columns: DesignMatrix) -> Pass:
     def on_units(units: Units) -> Totals:
         weights, links = columns.weights.estimand(units), units.links
-        per_edge = units.strength * reciprocal(units.squared_strength)
+        per_edge, overlap = exposure_weights(units), _overlap(units)
+        if units.layout.has_entry:
+            overlap = overlap * units.exposure_variance * reciprocal(units.squared_strength)
         return {
             "units": columns.weights.outcome_units(units),
             "absolute": weights @ np.abs(units.metrics),
-            "signal": weights @ (per_edge * _overlap(units)),
+            "signal": weights @ (per_edge * overlap),
             "strength": units.strength.sum(),
             "edges": units.strength**2 @ per_edge,
             "realized": units.realized_strength.sum(),

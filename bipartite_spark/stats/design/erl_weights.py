@@ -23,8 +23,12 @@ def reciprocal(values: Array) -> Array:
 
 
 def exposure_weights(units: Units) -> Array:
-    """Return each row's c = s / ΣW², or s / ΣW²v with entry over time. It is 0 without edges."""
-    return units.strength * reciprocal(units.exposure_variance if units.layout.has_entry else units.squared_strength)
+    """Return each row's c = s / ΣW², or 0 without edges.
+
+    With entry over time a diversion unit then counts in proportion to the variance v of its treated share. Dividing by
+    ΣW²v would make all count alike, but one that entered in the last hour would swamp the rest with its noise.
+    """
+    return units.strength * reciprocal(units.squared_strength)
 
 
 def survey_weights(units: Units) -> Array:

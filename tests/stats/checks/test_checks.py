@@ -41,7 +41,7 @@ def test_a_sound_experiment_passes_every_check():
     assert set(checks.verdict) == {"pass", "info"}
     assert set(checks[checks.verdict == "pass"].check) == {
         *("sample_ratio", "placebo", "outcome_is_graph", "graph_changed"),
-        *("effective_units", "dominant_unit", "undeclared_clusters", "curvature", "outsized_unit"),
+        *("effective_units", "dominant_unit", "undeclared_clusters", "curvature", "outsized_unit", "support"),
     }
 
 
