@@ -104,6 +104,8 @@ class Case:
             [(period, Orders(hidden.row, hidden.col, hidden.data, hidden.data, shape)) for period in range(periods)]
         )
         buyer, given = np.arange(shape[0]) % BUYERS, {}
+        # As shared covariates the earlier values take one regression, and not one for each metric.
+        given["earlier" if self.design == "independent" else "covariates"] = before.by_buyer()
         if self.realized:
             given["realized"] = sum(week.graph() for week in weeks)
         if periods * markets > 1:
@@ -125,7 +127,6 @@ class Case:
             chance,
             {name: values.sum(axis=1) for name, values in steps.items()},
             arms=self.arms,
-            earlier=before.by_buyer(),
             ratios={"aov": ("gmv", "orders")},
             clusters=MARKET.category if self.design == "clusters" else None,
             blocks=np.argsort(np.argsort(_SIZE)) // 4 if self.design == "blocks" else None,
@@ -185,5 +186,5 @@ CASES = [
     for design in DESIGNS
     for segments in (False, True)
     for realized in (False, True)
-    if (design != "since" or segments) and (design != "drift" or (realized and not segments))
+    if (realized or design == "independent") and (design, segments) not in (("since", False), ("drift", True))
 ]
