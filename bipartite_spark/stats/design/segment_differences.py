@@ -21,8 +21,8 @@ from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, sharing_scans
 from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import TERMS, Row, not_estimable
+from bipartite_spark.tables import POOLED_SEGMENT
 
-POOLED_SEGMENT = "(other)"
 _FEWEST_UNITS, _MOST_VALUES = 50, 12
 """A segment of outcome units stands alone if it has so many of them, and is among so many of its column's largest."""
 _MOST_FOR_ALL_PAIRS = 4
