@@ -16,7 +16,12 @@ _NO_ROW: Row = {"status": "not_estimable", "estimator": None}
 
 
 def decide(
-    rows: ResultRows, decision: Decision, arm: str | None, failed: list[str], lower_is_better: Collection[str] = ()
+    rows: ResultRows,
+    decision: Decision,
+    arm: str | None,
+    failed: list[str],
+    lower_is_better: Collection[str] = (),
+    scope: str = "",
 ) -> None:
     """Add the check `decision`: its value is 1 to ship, −1 not to, and 0 when inconclusive.
 
@@ -27,6 +32,7 @@ def decide(
         failed: The names of the checks that failed. Any makes the decision inconclusive.
         lower_is_better: The metrics that should fall. It turns the primary metric round, and no guardrail: a floor
             or a ceiling already says which way is bad.
+        scope: A last sentence for the message, where the estimates do not speak for the whole market.
     """
     headline = {
         (row["metric"], row["effect"]): row
@@ -34,7 +40,7 @@ def decide(
         if row["headline"] and row.get("segment") is None and row.get("arm") == arm
     }
     primary = headline.get((decision.primary, "launch"), _NO_ROW)
-    if _cannot_be_measured(rows, decision.primary, arm):
+    if cannot_be_measured(rows, decision.primary, arm):
         findings = [(0, f"this test cannot measure {decision.primary} (see the check cannot_measure)")]
     else:
         findings = [_primary(decision.primary, primary, decision.primary in lower_is_better)]
@@ -52,13 +58,14 @@ def decide(
     reasons = [reason for side, reason in findings if side == value]
     if failed:
         value, reasons = 0, [f"a check failed ({', '.join(failed)}), so the estimates are not to be trusted"]
-    message = f"{_VERDICTS[value]}: {'; '.join(reasons)}."
+    message = f"{_VERDICTS[value]}: {'; '.join(reasons)}. {scope}".strip()
     rows.check(
         "decision", "info", message, value=value, metric=decision.primary, arm=arm, estimator=primary["estimator"]
     )
 
 
-def _cannot_be_measured(rows: ResultRows, metric: str, arm: str | None) -> bool:
+def cannot_be_measured(rows: ResultRows, metric: str, arm: str | None) -> bool:
+    """Whether the check `cannot_measure` fired for this metric and arm, on all outcome units."""
     return any(
         (row["check"], row.get("metric"), row.get("segment")) == ("cannot_measure", metric, None)
         and row.get("arm") in (None, arm)

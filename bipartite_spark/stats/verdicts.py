@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from bipartite_spark.estimators import ESTIMATORS, HEADLINE_ORDER, names_where
 from bipartite_spark.stats.checks.screening import Screen
-from bipartite_spark.stats.decision import decide
+from bipartite_spark.stats.decision import cannot_be_measured, decide
 from bipartite_spark.stats.design.segment_differences import outcome_differences
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.options import Options
@@ -53,8 +53,20 @@ def finish_results(
         _compare_with_direct(rows, options)
     if options.decision:
         for arm in range(len(layout.arms)):
-            decide(rows, options.decision, layout.arm_label(arm), failed, options.lower_is_better)
+            decide(
+                rows, options.decision, layout.arm_label(arm), failed, options.lower_is_better, _scope(layout, options)
+            )
     _sort(rows.estimates, layout, options)
+
+
+def _scope(layout: Layout, options: Options) -> str:
+    """What the decision leaves out of account, if anything."""
+    sentences = []
+    if layout.set_aside:
+        sentences.append(f"This is without the units set aside, which hold {layout.set_aside_share:.0%} of the weight.")
+    if options.estimand == "typical":
+        sentences.append("This is for a typical outcome unit, with large ones weighed down.")
+    return " ".join(sentences)
 
 
 def _describe_look(rows: ResultRows, options: Options) -> None:
@@ -118,7 +130,7 @@ def _compare_with_direct(rows: ResultRows, options: Options) -> None:
     trusted = names_where(lambda row: row.can_decide, filter(None, [options.headline, *HEADLINE_ORDER]))
     for (estimator, metric, arm), direct in launches.items():
         overall = next((launches[name, metric, arm] for name in trusted if (name, metric, arm) in launches), None)
-        if not ESTIMATORS[estimator].compares_diversion_units or not overall:
+        if not ESTIMATORS[estimator].compares_diversion_units or not overall or cannot_be_measured(rows, metric, arm):
             continue
         is_lower = metric in options.lower_is_better
         if direct["ci_high"] < 0 if is_lower else direct["ci_low"] > 0:

@@ -93,7 +93,7 @@ def test_a_primary_metric_that_cannot_be_measured_is_inconclusive(metric, verdic
     assert ("cannot measure gmv" in rows.checks[-1]["message"]) == (value == 0)
 
 
-def finished(sign=1, layout=None, **options):
+def finished(sign=1, layout=None, checks=(), **options):
     """The checks, given that diversion units gained 10 and a launch would bring 3 to 5."""
     launches = {"erl": (4, 3, 5), "direct": (10, 9, 11)}
     rows = ResultRows(
@@ -102,6 +102,7 @@ def finished(sign=1, layout=None, **options):
             for name, (value, low, high) in launches.items()
         ]
     )
+    rows.checks += checks
     layout = Layout(rows=9, metrics=("gmv",), arms=("treated",), **layout or {})
     finish_results(rows, [], layout, Options(tuple(launches), headline="erl", **options))
     return [row["message"] for row in rows.checks]
@@ -119,6 +120,14 @@ def test_cannibalisation_is_judged_on_a_change_for_the_better():
 def test_cannibalisation_is_not_judged_between_different_estimands():
     assert finished(estimand="typical") == []
     assert finished(layout={"set_aside": [{"side": "diversion", "unit": "s1", "share": 0.3}]}) == []
+    assert finished(checks=[{"check": "cannot_measure", "metric": "gmv", "verdict": "warn", "message": "?"}]) == ["?"]
+
+
+def test_a_decision_says_what_it_leaves_out():
+    aside = {"set_aside": [{"side": "diversion", "unit": "s1", "share": 0.3}], "set_aside_share": 0.3}
+    (message,) = finished(layout=aside, estimand="typical", decision=Decision(primary="gmv"))
+    assert message.startswith("Ship: the interval of gmv is above zero. This is without the units set aside")
+    assert "30% of the weight. This is for a typical outcome unit" in message
 
 
 def test_each_arm_gets_its_own_decision():
