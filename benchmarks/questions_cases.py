@@ -48,6 +48,17 @@ class Case:
         return ADOPTS if self.has_seller_questions and not self.segments else np.full(SELLERS, True)
 
     @cached_property
+    def tier(self) -> np.ndarray:
+        """With small segments, tier c has the fewest sellers that stand alone."""
+        return TIER - ((TIER == 2) & (np.cumsum(TIER == 2) > 30) & (self.design == "small segments"))
+
+    @cached_property
+    def country(self) -> np.ndarray:
+        """And DE the fewest buyers. The others go to FR, which responds alike."""
+        is_first = MARKET.country == 0
+        return MARKET.country + (is_first & (np.cumsum(is_first) > 50) & (self.design == "small segments"))
+
+    @cached_property
     def weekly_markets(self) -> list[Marketplace]:
         """Under drift, each week a twentieth of the buyers' hidden links move to other sellers."""
         markets, random = [MARKET], np.random.default_rng(3)
@@ -89,7 +100,10 @@ class Case:
         weeks = [
             placed(
                 [
-                    (period, market.orders_during(7, _kind(arm, self.adopts & (start <= week)), treatments, random))
+                    (
+                        period,
+                        market.orders_during(7, self._kind(arm, self.adopts & (start <= week)), treatments, random),
+                    )
                     for period, arm in enumerate(arms)
                 ]
             )
@@ -115,9 +129,9 @@ class Case:
             treated = sum(orders.graph() @ (arms[0] * (start <= week)) for week, orders in enumerate(weeks))
             given["entry"] = Entry(arms[0] * share, share / 2, share**2 / 4, treated if self.realized else None)
         if self.segments:
-            given["segments"] = {"country": np.array(COUNTRIES)[MARKET.country][buyer]}
+            given["segments"] = {"country": np.array(COUNTRIES)[self.country][buyer]}
             if self.has_seller_questions:
-                given["diversion_segments"] = {"tier": np.tile(np.array(TIERS)[TIER], periods)}
+                given["diversion_segments"] = {"tier": np.tile(np.array(TIERS)[self.tier], periods)}
         else:
             given["timeline"] = steps if periods == 1 else None
             given["adopted"] = np.tile(self.adopts, periods) * 1.0 if self.has_seller_questions else None
@@ -133,6 +147,10 @@ class Case:
             **given,
         )
 
+    def _kind(self, arm: np.ndarray | int, is_active: np.ndarray) -> np.ndarray:
+        """Each seller's place among `treatments`, from 1, or 0 if it is untreated."""
+        return np.where((arm > 0) & is_active, 1 + (arm - 1) * len(TIERS) + self.tier, 0)
+
     def _assign(self, chance: float, random: np.random.Generator) -> np.ndarray:
         luck = random.random(SELLERS)
         if self.design == "clusters":
@@ -143,12 +161,12 @@ class Case:
 
     def _effects(self, arm: int, treated: np.ndarray, weeks=range(WEEKS), country: str | None = None) -> dict:
         """The true effects of treating these sellers, by metric and effect. `marginal` is for orders only."""
-        counted = np.full(BUYERS, True) if country is None else MARKET.country == COUNTRIES.index(country)
+        counted = np.full(BUYERS, True) if country is None else self.country == COUNTRIES.index(country)
         totals = np.zeros((2, 3))
         for week in weeks:
             market = self.weekly_markets[week]
             for launched in (0, 1):
-                rate, amount = market._expected(_kind(arm * launched, treated), self.treatments(week))
+                rate, amount = market._expected(self._kind(arm * launched, treated), self.treatments(week))
                 orders = 7 * rate * counted[market.buyer] / counted.sum()
                 totals[launched] += orders @ amount, orders.sum(), orders @ treated[market.seller]
         (gmv, orders, strength), truth = totals.T, {}
@@ -165,7 +183,7 @@ class Case:
             for last in range(WEEKS):
                 truth["timeline", label, "step", last] = self._effects(number, self.adopts, [last])
                 truth["timeline", label, "cumulative", last] = self._effects(number, self.adopts, range(last + 1))
-            tiers = {f"tier={name}": self._effects(number, place == TIER) for place, name in enumerate(TIERS)}
+            tiers = {f"tier={name}": self._effects(number, place == self.tier) for place, name in enumerate(TIERS)}
             countries = {f"country={name}": self._effects(number, everyone, country=name) for name in COUNTRIES}
             truth |= {("seller segments", label, name): own for name, own in tiers.items()}
             for question, segments in (("seller differences", tiers), ("buyer differences", countries)):
@@ -175,16 +193,23 @@ class Case:
         return truth
 
 
-def _kind(arm: np.ndarray | int, is_active: np.ndarray) -> np.ndarray:
-    """Each seller's place among `Case.treatments`, from 1, or 0 if it is untreated."""
-    return np.where((arm > 0) & is_active, 1 + (arm - 1) * len(TIERS) + TIER, 0)
-
-
-DESIGNS = ("independent", "10% treated", "blocks", "clusters", "two arms", "periods", "markets", "since", "drift")
+DESIGNS = (
+    "independent",
+    "10% treated",
+    "blocks",
+    "clusters",
+    "two arms",
+    "periods",
+    "markets",
+    "since",
+    "drift",
+    "small segments",
+)
+_LEFT_OUT = (("since", False), ("drift", True), ("small segments", False))
 CASES = [
     Case(design, realized, segments)
     for design in DESIGNS
     for segments in (False, True)
     for realized in (False, True)
-    if (realized or design == "independent") and (design, segments) not in (("since", False), ("drift", True))
+    if (realized or design in ("independent", "small segments")) and (design, segments) not in _LEFT_OUT
 ]
