@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from markets_support import aside, relative_effects, show, summary
 
-from bipartite_spark.simulate.worlds.grocer import DAYS, DAYS_BEFORE, LIFT, PULL, Purchases
+from bipartite_spark.simulate.worlds.grocer import DAYS, DAYS_BEFORE, LIFT, Purchases
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.options import Options
@@ -102,9 +102,10 @@ def main() -> None:
     for case in (case for case in CASES if re.search(given.only, case.name)):
         market = None if case.market is None else groups[case.market].to_numpy()
         options, draws = Options(("erl",), estimand=case.estimand, checks=case.checks), []
+        untreated = log.arrays(market, case.windows)
         for draw in range(given.draws):
             arm = np.random.default_rng([given.first_week, draw]).integers(0, 2, log.products)
-            arrays = log.planted(arm, case.lift, PULL if case.lift else 0.0).arrays(market, case.windows)
+            arrays = log.planted(arm, case.lift).arrays(market, case.windows) if case.lift else untreated
             data = (aside if case.set_aside else experiment)(arm=arm, probability=0.5, **arrays)
             draws.append(analyse(data, options))
         # The product that is set aside, petrol, stays in the baseline and not in the launch.

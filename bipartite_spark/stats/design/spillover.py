@@ -102,8 +102,12 @@ def spillover(rows: ResultRows, sums: Totals, system: EffectSystem, position: in
             f"Treatment in one market {change} the same outcome units' {metric} in their other markets, so its launch "
             f"effect is {bias}. Choose a coarser `edges.market`."
         )
-    elif THRESHOLD * error < abs(slope.value) * signal:
-        verdict, message = "pass", f"Treatment in one market shows no effect on {metric} in the others."
+    elif THRESHOLD * error < (effect := abs(slope.value) * signal):
+        verdict = "pass"
+        message = (
+            f"Treatment in one market shows no effect on {metric} in the others. One of up to "
+            f"{THRESHOLD * error / effect:.0%} of its effect would usually be missed."
+        )
     else:
         verdict = "info"
         message = (
