@@ -118,6 +118,8 @@ def cases() -> list[Case]:
         Case("entry up to the last hour", {"entered": to_the_last_hour(MARKET.shape[1])}),
         Case("the largest sellers enter first", {"entered": largest_first(MARKET)}),
         Case("ramp of 1%, 5%, 20% and 50%", {"stages": {0: 0.01, 7: 0.05, 14: 0.2, 21: 0.5}}),
+        Case("entry over four weeks, in blocks of four", staggered | {"block_size": 4}),
+        Case("ramp from 10% to 50%, in blocks of ten", ramp | {"block_size": 10}),
         Case("entry during a ramp", both),
         Case("… in clusters", by_category | ramp, market=LARGER),
         Case("… in blocks of four", both | {"block_size": 4}),

@@ -104,7 +104,8 @@ class EntryTrial:
     def dataset(self, **changes: Any) -> InMemory:
         """What the `units` stage makes of `logs`. It takes the arguments of `Trial.dataset`."""
         entry = self.entry(realized=changes.get("realized", True) is not None)
-        return self.final.dataset(**{"entry": entry, "diversion_metrics": None, "diversion_earlier": None} | changes)
+        arguments: dict[str, Any] = {"entry": entry, "diversion_metrics": None, "diversion_earlier": None}
+        return self.final.dataset(**arguments | changes)
 
     def logs(self) -> dict[str, pd.DataFrame]:
         """The tables of `Trial.logs`, with `assignment` as a change log, and `lines`.

@@ -200,7 +200,7 @@ def _randomised_units(rows: DataFrame, section: Assignment, timing: Timing | Non
         rows = entry.with_times(rows, control).withColumn("arm", F.when(F.col("arm") != control, F.col("arm")))
         units = one_row_each(rows, "diversion_unit", constants, {"arm": F.min, **entry.MERGES}, validator)
         units = units.withColumn("arm", F.coalesce("arm", F.when(F.col("entered").isNotNull(), control)))
-        units, rules = entry.with_implied_entries(units, timing), entry.history_rules(section, timing)
+        units, rules = entry.with_entries(units, timing), entry.history_rules(section, timing)
     else:
         rows = rows.withColumn("other_arm", F.col("arm"))
         units = one_row_each(rows, "diversion_unit", constants, {"arm": F.min, "other_arm": F.max}, validator)
@@ -213,7 +213,7 @@ def _randomised_units(rows: DataFrame, section: Assignment, timing: Timing | Non
     if section.cluster is not None:
         # Left out alone, a unit would still share its cluster's treatment, and pass its effect to the others.
         is_conflict = F.max(is_conflict.cast("int")).over(Window.partitionBy("cluster", "period")) == 1
-    cleared = [name for name in ("arm", "entered", "treated_from", "adopted") if name in units.columns]
+    cleared = [name for name in ("arm", "entered", "treated_from", "chance_from", "adopted") if name in units.columns]
     units = units.withColumn("is_conflict", is_conflict)
     units = units.withColumns({name: F.when(~F.col("is_conflict"), F.col(name)) for name in cleared})
     return units if section.cluster is None else _whole_clusters(units, section, timing, validator)

@@ -45,7 +45,7 @@ def conflicts_check(units: DataFrame, edges: DataFrame, section: Assignment) -> 
     if (left_out := arms.pop(None, None)) is None:
         return judged("conflicts", "pass", "No diversion unit has conflicting rows.", 0.0, _FAILING_CONFLICTS)
     share = max(
-        left_out[size] / (left_out[size] + min(arm[size] for arm in arms.values()))
+        left_out[size] / (left_out[size] + min((arm[size] for arm in arms.values()), default=0))
         for size in ("units", "weight")
         if left_out[size]
     )
@@ -66,7 +66,7 @@ class Cohort(NamedTuple):
     """The units, with a cluster as one, that entered on one day and in one stage, and were first treated in one."""
 
     day: int
-    """Whole days since the window began. It is 0 for those that entered before."""
+    """Whole days since `Timing.opening`. It is 0 for those that entered before."""
     entered_in: int
     treated_in: int | None
     units: int
@@ -93,7 +93,7 @@ def entry_checks(
     unit = F.col("cluster" if section.cluster else "diversion_unit").alias("unit")
     inside = units.where("takes_part").select(unit, entered, treated_from, "chance").distinct()
     keys = {
-        "day": F.floor(F.greatest(entered - timing.start, F.lit(0.0))),
+        "day": F.floor(F.greatest(entered - timing.opening, F.lit(0.0))),
         "entered_in": timing.stage_at(entered),
         "treated_in": timing.stage_at(treated_from),
     }
@@ -110,6 +110,8 @@ def entry_checks(
     cohorts = [Cohort(*(row[name] for name in Cohort._fields)) for row in rows]
     shares, early, a_day_early = (sum(row[name] for row in rows) for name in ("shares", "early", "a_day_early"))
     treated = sum(cohort.units for cohort in cohorts if cohort.treated_in is not None)
+    if not treated:  # Only while the faults of other rules are being counted.
+        return []
     noun = "clusters" if section.cluster else "diversion units"
     message = (
         f"The {treated:,} treated {noun} were treated for {shares / treated:.0%} of outcomes.window, on average. "
@@ -192,7 +194,7 @@ def entry_ratios(cohorts: Sequence[Cohort], timing: Timing, noun: str, column: s
     """
     counts = {}
     for day in sorted({cohort.day for cohort in cohorts})[1:]:
-        when = spelled(as_moment(timing.start + day))
+        when = spelled(as_moment(timing.opening + day))
         counts[f"from {when} on"] = _Count.of((cohort for cohort in cohorts if cohort.day >= day), timing)
         counts[f"before {when}"] = _Count.of((cohort for cohort in cohorts if cohort.day < day), timing)
     if not counts:

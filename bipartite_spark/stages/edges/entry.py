@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone
 from itertools import pairwise
 
-from pyspark.sql import Column, DataFrame, Window
+from pyspark.sql import Column, DataFrame, Row, Window
 from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
@@ -32,6 +32,9 @@ _STAGE_LAG = 1.0
 _CLUSTER_LAG = 1 / 24
 """How far apart the units of one cluster may be logged."""
 _MOST_STAGES = 100
+_APART = 3.0
+"""In standard errors."""
+_ROUNDING = 1e-11
 
 GIVE_STAGES = (
     "For a ramp, give assignment.probability the start and the chance of every stage, such as {2026-03-02: 10%, "
@@ -71,6 +74,11 @@ class Timing:
         given = [(as_days(start), chance) for start, chance in stages.items() if chance and as_days(start) < self.end]
         superseded = max(sum(start <= self.start for start, _ in given) - 1, 0)
         return Timing(self.start, self.end, tuple(given[superseded:]))
+
+    @property
+    def opening(self) -> float:
+        """The first time in the window at which a unit can be treated. To have entered earlier makes no difference."""
+        return max(self.start, self.stages[0][0]) if self.stages else self.start
 
     def remaining(self, moment: Column) -> Column:
         """The share of the window that lies after a time before its end."""
@@ -121,20 +129,52 @@ def with_times(rows: DataFrame, control: str) -> DataFrame:
 MERGES = {"entered": F.min, "treated_from": F.min, "last_control": F.max}
 
 
-def with_implied_entries(units: DataFrame, timing: Timing) -> DataFrame:
-    """Date back the entry of the units that a ramp's log first shows when a later stage treats them.
+def with_entries(units: DataFrame, timing: Timing) -> DataFrame:
+    """The units with times of entry that do not give their arms away, where the way of logging them would.
 
-    Many logs have no row for such a unit's time in control. If every control was there from the start, so were they.
+    `erl` adjusts for expected exposure, which would absorb the effect if it depended on the arms, however slightly.
+
+    - Many logs of a ramp have no row for a unit's time in control before a later stage treats it. If every control was
+      there on the first day, so were these units, and `entered` is dated back.
+    - A job may log one arm some hours before the other. On a day where that shows, every unit's chance counts from the
+      mean time of the treated. That time, or else `entered`, is `chance_from`.
     """
-    if not timing.stages:
-        return units
-    entered = F.col("entered")
-    latest = units.where(F.col("last_control").isNotNull()).agg(F.max(entered)).collect()[0][0]
-    first_stage_logged = timing.stages[0][0] + _STAGE_LAG
-    if latest is None or (latest >= first_stage_logged and latest > timing.start):
-        return units
-    is_late = (entered >= first_stage_logged) & (entered > timing.start)
-    return units.withColumn("entered", F.when(is_late, latest).otherwise(entered))
+    opening, entered, waited = timing.opening, F.col("entered"), F.col("waited")
+    units = units.withColumn("waited", F.when(entered.isNotNull(), F.greatest(entered - opening, F.lit(0.0))))
+    day, hour = F.floor(waited).cast("int"), waited - F.floor(waited)
+    is_treated = F.coalesce(F.col("treated_from") < opening + day + 1, F.lit(False))
+    days = (
+        units.where(entered.isNotNull())
+        .groupBy(day.alias("day"))
+        .agg(
+            F.count("*").alias("units"),
+            F.count("last_control").alias("controls"),
+            F.count(F.when(is_treated, 1)).alias("treated"),
+            F.avg(hour).alias("mean"),
+            F.var_pop(hour).alias("variance"),
+            F.avg(F.when(is_treated, hour)).alias("treated_mean"),
+        )
+    )
+    found = {row["day"]: row for row in days.collect()}
+    pooled = {at for at, row in found.items() if _arms_are_apart(row)}
+    if timing.stages and [at for at, row in found.items() if row["controls"]] == [0] and len(found) > 1:
+        pooled, day = {0}, F.when(entered.isNotNull(), 0)
+        entered = F.when(waited >= 1, opening).otherwise(entered)
+    times = [
+        opening + at + (found[at]["treated_mean"] or 0.0) if at in pooled else None
+        for at in range(max(pooled, default=0) + 1)
+    ]
+    chance_from = F.coalesce(F.get(F.array(*(F.lit(time).cast("double") for time in times)), day), entered)
+    return units.withColumns({"entered": entered, "chance_from": chance_from}).drop("waited")
+
+
+def _arms_are_apart(day: Row) -> bool:
+    """Whether, on one day, the treated entered at other hours than chance explains."""
+    units, treated = day["units"], day["treated"]
+    if not 0 < treated < units:
+        return False
+    squared_error = day["variance"] * (1 / treated - 1 / units)
+    return bool((day["treated_mean"] - day["mean"]) ** 2 > _APART**2 * squared_error + _ROUNDING**2)
 
 
 def history_rules(section: Assignment, timing: Timing) -> list[ValidationRule]:
@@ -151,7 +191,8 @@ def history_rules(section: Assignment, timing: Timing) -> list[ValidationRule]:
     explained += [(treated_from >= start) & (treated_from < start + _STAGE_LAG) for start, _ in timing.stages]
     if first <= timing.start:
         explained.append(treated_from <= timing.start)
-    problem, remedy = "a diversion unit goes from control to treated during outcomes.window", GIVE_STAGES
+    problem = "a diversion unit goes from control to treated during outcomes.window"
+    remedy = f"{GIVE_STAGES} If rows show units in control before they joined the test, leave those out with `where`."
     if timing.stages:
         starts = ", ".join(spelled(as_moment(start)) for start, _ in timing.stages)
         problem = f"a diversion unit's treatment does not begin within a day after a stage does ({starts})"
@@ -165,9 +206,11 @@ def history_rules(section: Assignment, timing: Timing) -> list[ValidationRule]:
 
 def with_cluster_times(units: DataFrame, section: Assignment, timing: Timing) -> tuple[DataFrame, ValidationRule]:
     """The units with the times of their cluster's first, and the rule that their own were close to those."""
-    cluster, names = Window.partitionBy("cluster", "period"), ("entered", "treated_from")
+    cluster, names = Window.partitionBy("cluster", "period"), ("entered", "treated_from", "chance_from")
     firsts = {name: F.min(name).over(cluster) for name in names}
-    lag = F.greatest(*(F.col(name) - F.greatest(first, F.lit(timing.start)) for name, first in firsts.items()))
+    lag = F.greatest(
+        *(F.col(name) - F.greatest(firsts[name], F.lit(timing.opening)) for name in ("entered", "treated_from"))
+    )
     times = {name: F.when(F.col(name).isNotNull(), first) for name, first in firsts.items()}
     rule = ValidationRule(
         place("assignment.cluster", section.cluster),
@@ -186,7 +229,7 @@ def shares(timing: Timing, chance: Column) -> dict[str, Column]:
         timing: The window and the stages.
         chance: The unit's chance of treatment, which is read only where there are no stages.
     """
-    entered, treated_from = F.col("entered"), F.col("treated_from")
+    entered, treated_from = F.col("chance_from"), F.col("treated_from")
     # The unit is first treated in each stage with the chance that the stage adds, and then for the rest of the window.
     steps = [(chance, timing.remaining(entered))]
     if timing.stages:

@@ -5,12 +5,15 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from reading_support import faults, only, read
+from reading_support import only, read
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.settings.loading import load_settings
+from bipartite_spark.sources.validation import Validator
+from bipartite_spark.spark.operations import checkpointed
 from bipartite_spark.stages.edges.assignment_checks import Cohort, entry_ratios, stage_ratios
 from bipartite_spark.stages.edges.entry import Timing
+from bipartite_spark.stages.edges.stage import read_inputs
 
 START, DAYS = pd.Timestamp("2026-03-02"), 20
 SHARES = ["treatment", "expected_treatment", "treatment_variance"]
@@ -44,6 +47,16 @@ def on_log(log, columns=(), orders=(), **assignment):
 def sellers(spark, conf):
     metadata, tables = read(spark, conf)
     return tables["diversion_units"].set_index("diversion_unit"), {row["check"]: row for row in metadata.checks}
+
+
+def counted(spark, conf):
+    """Every fault in the data. Storing the rows spares planning their source again for each rule."""
+    validator, settings = Validator(counting=True), load_settings({"name": "test", **conf})
+    try:
+        read_inputs(settings, spark, lambda table, rows: checkpointed(rows), validator)
+    except InputError as error:
+        return [*validator.faults(), *error.faults]
+    return validator.faults()
 
 
 def enumerated(entered, treated_from, stages):
@@ -89,18 +102,28 @@ def test_a_change_log_of_a_ramp_gives_the_shares_of_an_enumeration_and_the_weigh
 @pytest.mark.parametrize(
     ("log", "design"),
     [
-        ([("a", 1, 0), ("b", 1, 10), ("c", 0, None)], {"probability": ramp({0: 0.2, 10: 0.6})}),
+        ([("a", 1, 2), ("b", 1, 10), ("c", 0, None)], {"probability": ramp({2: 0.2, 10: 0.6})}),
         (
-            [("a", 1, 0, 0.2), ("b", 0, 0, 0.2), ("c", 0, 0, 0.2), ("b", 1, 10, 0.6)],
+            [("a", 1, 2, 0.2), ("b", 0, 2, 0.2), ("c", 0, -1, 0.0), ("b", 1, 10, 0.6)],
             {"probability": "chance", "columns": ["chance"]},
         ),
     ],
     ids=["one row each, and no time for a control", "a column of chances"],
 )
 def test_other_logs_of_a_ramp_give_every_unit_the_same_design(spark, log, design):
-    units, _ = sellers(spark, on_log(log, **design))
-    for name, treated_from in {"a": 0, "b": 10, "c": None}.items():
-        assert units.loc[name, SHARES].tolist() == pytest.approx(enumerated(0, treated_from, {0: 0.2, 10: 0.6}))
+    units, checks = sellers(spark, on_log(log, **design))
+    assert checks["sample_ratio"]["message"].startswith("Each of the 2 stages")  # None on entry follows it.
+    for name, treated_from in {"a": 2, "b": 10, "c": None}.items():
+        assert units.loc[name, SHARES].tolist() == pytest.approx(enumerated(0, treated_from, {2: 0.2, 10: 0.6}))
+
+
+def test_arms_that_are_logged_hours_apart_have_one_expected_share_and_mixed_ones_their_own(spark):
+    log = [(f"apart {number}", number % 2, 3 + number % 2 * 0.25) for number in range(20)]
+    log += [(f"mixed {number}", number % 2, 8 + number // 2 / 24) for number in range(20)]
+    units, _ = sellers(spark, on_log(log))
+    for name, arm, day in log:
+        expected = enumerated(max(day, 3.25), day if arm else None, {0: 0.5})
+        assert units.loc[name, SHARES].tolist() == pytest.approx(expected), name
 
 
 def test_staggered_clusters_with_chances_of_their_own_until_as_of(spark):
@@ -119,7 +142,9 @@ def test_histories_that_the_design_cannot_give_are_refused_or_left_outside(spark
     log = [(f"s{number}", number % 2, 0) for number in range(36)]
     log += [("back", 1, 0), ("back", 0, 4), ("both", 0, 0), ("both", 1, 0), ("off", 0, 0), ("off", 1, 7), ("u", 1, 13)]
     conf = on_log(log, probability=ramp({0: 0.4, 10: 0.5}))
-    found = faults(spark, conf)
+    with pytest.raises(Exception, match="BIPARTITE_BAD_ROW"):
+        read(spark, conf)
+    found = counted(spark, conf)
     assert [
         (only(found, words).count, only(found, words).example) for words in ("in control after", "within a day")
     ] == [
@@ -160,7 +185,7 @@ BAD_LOGS = {
 @pytest.mark.parametrize("case", BAD_LOGS)
 def test_a_log_that_would_give_a_wrong_number_is_refused(spark, case):
     log, design, words, count = BAD_LOGS[case]
-    assert only(faults(spark, on_log(log, **design)), words).count == count
+    assert only(counted(spark, on_log(log, **design)), words).count == count
 
 
 @pytest.mark.parametrize(
@@ -229,6 +254,6 @@ def test_adoption_and_segments_are_read_and_their_faults_counted(spark):
     assert (units.adopted.tolist(), metadata.diversion_segments) == ([1, 0, 0], ("size",))
     assert units.segments.str["size"].tolist() == ["big", "big", "(missing)"]
     log += [("d", 0, 0, 1, None, "y"), ("e", 1, 0, None, "big", "x"), ("f", 1, 0, 2, "small", "x")]
-    found = faults(spark, on_log(log, cluster="group", **design))
+    found = counted(spark, on_log(log, cluster="group", **design))
     examples = {"in control": "d", "is empty": "e", "is not 0, 1": "2.0", "different segments": "x"}
     assert {words: only(found, words).example for words in examples} == examples
