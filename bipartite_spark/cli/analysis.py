@@ -25,8 +25,15 @@ if TYPE_CHECKING:
 @click.option("--run-id", metavar="ID", help="Any label for the run, such as a scheduler's own.")
 @click.option("--json", "as_json", is_flag=True, help="Print the rows of `estimates` as one JSON array.")
 @click.option("--strict", is_flag=True, help="Exit with 3 if a check fails. The results are still written.")
+@click.option("--require-report", is_flag=True, help="Exit with 4 if the report is not written. The tables still are.")
 def run(
-    conf: str, overrides: tuple[str, ...], stage: str | None, run_id: str | None, as_json: bool, strict: bool
+    conf: str,
+    overrides: tuple[str, ...],
+    stage: str | None,
+    run_id: str | None,
+    as_json: bool,
+    strict: bool,
+    require_report: bool,
 ) -> None:
     """Run the analysis that the settings file CONF describes.
 
@@ -50,29 +57,34 @@ def run(
             print_json([] if result is None else result.estimates)
         elif result is not None:
             show(work, result)
+        if require_report and result is not None and result.report_path is None:
+            work.say("The report is missing. `bipartite report` can draw it from the stored tables.")
+            raise click.exceptions.Exit(4)
         if strict and result is not None and (result.checks.verdict == "fail").any():
             work.say("A check failed.")
             raise click.exceptions.Exit(3)
 
 
-@click.command(short_help="Validate the settings and the data, and describe the graph.")
+@click.command(short_help="Validate the data, and say how wide the interval will be.")
 @settings_options
 def check(conf: str, overrides: tuple[str, ...]) -> None:
-    """Validate the settings file CONF and its data, and describe the graph. Nothing is written.
+    """Validate the settings file CONF and its data, and say how wide the interval will be. Nothing is written.
+
+    The width comes from the rows before the test, which needs no rows and no assignment yet. If it is too wide, the
+    remedies are compared.
 
     \b
     Example:
-      bipartite check my_test.yaml --set outcomes.missing=zero
+      bipartite check my_test.yaml --set plan.lift=0.05
     """
     with job() as work:
-        settings = work.settings(conf, overrides, stores=False)
-        spark = work.spark()
-        from bipartite_spark.pipeline import checking
-        from bipartite_spark.terminal import checks_view, graph_view
+        from bipartite_spark.settings.before_the_test import settings_to_check
 
-        with work.step("check"):
-            checks, summaries = checking.check(settings, spark)
-        work.out.print(graph_view(summaries), checks_view(checks), "The settings and the data are valid.")
+        settings = settings_to_check(lambda purpose: work.settings(conf, overrides, purpose, stores=False))
+        spark = work.spark()
+        from bipartite_spark.pipeline.preflight import make_check
+
+        work.out.print(f"\n{make_check(settings, spark, work.step)}", soft_wrap=True)
 
 
 @click.command(short_help="Draw the report again from the stored tables.")

@@ -1,4 +1,7 @@
-"""`bipartite check`, and the count of all faults that follows the first bad row of a run. Nothing is written."""
+"""The validation in `bipartite check`, and the count of all faults that follows a run's first bad row.
+
+Nothing is written. `preflight` is the command as a whole.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ from bipartite_spark.sources.validation import Validator, broke_a_rule
 from bipartite_spark.spark.operations import can_checkpoint, checkpointed
 from bipartite_spark.spark.session import explaining_engine_errors
 from bipartite_spark.stages.edges.stage import read_inputs
-from bipartite_spark.stages.inputs import Inputs
+from bipartite_spark.stages.inputs import Inputs, Materialize
 from bipartite_spark.stages.units.stage import build_units, unit_rows
 
 
@@ -38,17 +41,31 @@ def check(settings: Settings, spark: SparkSession) -> tuple[pd.DataFrame, pd.Dat
     Raises:
         InputError: With every fault in the data.
     """
+    return describe(settings, spark, validated_inputs(settings, spark))
+
+
+def validated_inputs(settings: Settings, spark: SparkSession) -> Inputs:
+    """Read the sources as a run does, and store nothing. An `InputError` has every fault in them."""
     holds = can_checkpoint(spark)
     # A checkpoint evaluates every tripwire. A lazy plan might not, so there the faults are counted first.
     if not holds and (faults := _count_faults(settings, spark)):
         raise InputError(faults)
-    materialize = _checkpointed if holds else _left_lazy
     with explaining_engine_errors(spark), all_faults_together(settings, spark):
-        inputs = read_inputs(settings, spark, materialize, Validator())
-        units = build_units(inputs, settings, materialize, Validator())
-        from bipartite_spark.stages.estimation import Estimation
+        return read_inputs(settings, spark, _checkpointed if holds else _left_lazy, Validator())
 
+
+def describe(settings: Settings, spark: SparkSession, inputs: Inputs) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The rest of `check`, on inputs that have been read."""
+    from bipartite_spark.stages.estimation import Estimation
+
+    with explaining_engine_errors(spark), all_faults_together(settings, spark, inputs):
+        units = build_units(inputs, settings, unstored(spark), Validator())
         return Estimation(settings, units, inputs.diversion_units, inputs.metadata).describe()
+
+
+def unstored(spark: SparkSession) -> Materialize:
+    """Hold tables in the session, for work that is not a run. A session that cannot hold them computes them anew."""
+    return _checkpointed if can_checkpoint(spark) else _left_lazy
 
 
 @contextmanager

@@ -38,7 +38,8 @@ class DesignEvaluation:
         delta: Δ, the expected variance of exposure.
         levels: Each metric's mean in the earlier data.
         sensitivities: What it can detect in each metric.
-        bounds: The floor and the ceiling of each metric's variance. Ratios have none.
+        bounds: The floor and the ceiling of each metric's variance. Ratios have none. Both are for a plain mean over
+            outcome units, so there are none with markets, weights or `estimand: typical`.
     """
 
     design: str
@@ -71,6 +72,7 @@ def evaluate_design(
     largest = np.array([np.abs(values[linked]).max() for values in history.metrics.values()])
     floors = bounds.variance_floor(noise, int(linked.sum()), delta)
     limits = zip(floors, bounds.variance_ceiling(largest, graph, design), strict=True)
+    is_plain_mean = history.market is None and history.weight is None and options.estimand == "total"
     volumes = np.bincount(design.cluster, totals(graph.shares, axis=0))
     found = sensitivities(history, design, options, draws)
     return DesignEvaluation(
@@ -78,9 +80,9 @@ def evaluate_design(
         clusters=len(design.keys),
         effective_clusters=volumes.sum() ** 2 / (volumes @ volumes),
         delta=delta,
-        levels={metric: history.level(metric) for metric in found},
+        levels={metric: own.level for metric, own in found.items()},
         sensitivities=found,
-        bounds=dict(zip(history.metrics, limits, strict=True)),
+        bounds=dict(zip(history.metrics, limits, strict=True)) if is_plain_mean else {},
     )
 
 
@@ -89,10 +91,12 @@ def _noise(history: History, metric: str, linked: np.ndarray) -> float:
     from statsmodels.regression.linear_model import OLS
 
     earlier = [history.earlier[metric]] if history.earlier else []
+    if history.earlier_windows:
+        earlier = [history.earlier_windows[metric]]
     columns = [history.metrics[metric], totals(history.graph, axis=1), *(history.covariates or {}).values(), *earlier]
     values = np.column_stack(columns)[linked]
     moments = Moments.of(values, np.ones(len(values)))
-    kept = independent(moments, range(1, len(columns)))
+    kept = independent(moments, range(1, values.shape[1]))
     # On a common scale, so that a covariate in epoch milliseconds hides no other.
     inputs = (values[:, kept] - moments.mean[kept]) / moments.spread[kept]
     fit = OLS(values[:, 0], np.column_stack([np.ones(len(values)), inputs])).fit()

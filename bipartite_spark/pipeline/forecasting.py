@@ -1,0 +1,272 @@
+"""How wide a test's interval will be, from the data before it, and which settings would narrow it.
+
+`check` and `plan` print the `Forecast` that `forecast` returns. Anything that writes settings can call it to choose
+their options:
+
+    found = forecast(load_settings(conf, purpose="plan"), spark, always_compare=True)
+    for remedy in found.remedies[found.remedies.chosen].itertuples():
+        print(remedy.changes, remedy.assumption, remedy.width)
+
+The settings need `edges` and `outcomes` with the test's own windows. The test needs no rows yet, and no assignment.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyspark.sql import SparkSession
+from scipy.special import ndtri
+
+from bipartite_spark.errors import InputError
+from bipartite_spark.pipeline.rehearsals import Rehearsal, Rehearsals, rehearsal_options, rehearsed_estimator
+from bipartite_spark.planning import remedies
+from bipartite_spark.planning.forecast import REMEDY_COLUMNS, WIDTH_COLUMNS, Forecast
+from bipartite_spark.planning.log_profile import find_market_columns
+from bipartite_spark.planning.mock_assignment import Assigned
+from bipartite_spark.planning.power import Sensitivity
+from bipartite_spark.planning.remedies import Remedy
+from bipartite_spark.planning.tasks import MOST_LINKS_REDRAWN
+from bipartite_spark.planning.windows import (
+    CannotRehearse,
+    day_text,
+    end_of_untreated,
+    start_of_test,
+)
+from bipartite_spark.report.formatting import level
+from bipartite_spark.settings import Settings
+from bipartite_spark.settings.analysis import PlanSettings
+from bipartite_spark.settings.before_the_test import has_history, primary
+from bipartite_spark.settings.redaction import redact
+from bipartite_spark.spark.session import explaining_engine_errors
+from bipartite_spark.stats.design.erl import OUTCOME_IS_GRAPH
+from bipartite_spark.stats.options import Options
+
+KINDS = ("markets", "weights", "earlier_windows", "set_aside", "clusters", "typical")
+"""The kinds of remedy, in the order in which they are tried."""
+_USUAL_LIFT = 0.1
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """What one variant of the settings would give."""
+
+    settings: Settings
+    rehearsal: Rehearsal
+    options: Options
+    noise: float
+    found: dict[str, Sensitivity]
+
+    @property
+    def primary(self) -> Sensitivity | None:
+        return self.found.get(primary(self.settings))
+
+
+def forecast(
+    settings: Settings,
+    spark: SparkSession,
+    *,
+    assigned: Assigned | None = None,
+    design: str | None = None,
+    earlier: bool = False,
+    kinds: Collection[str] = KINDS,
+    always_compare: bool = False,
+) -> Forecast:
+    """Rehearse a test on the data before it and, if its interval is too wide, compare the remedies.
+
+    Remedies are tried in turn, each on top of those that were chosen before it. Each takes about as long as a run of
+    `erl` alone. One is chosen if it saves a tenth of the width, and none is unless they bound the interval together.
+
+    Args:
+        settings: The test, checked for a run or for a plan. Its assignment is not read.
+        spark: The session.
+        assigned: The assignment, if it has been read. By default every diversion unit is in the test.
+        design: One of `plan.designs` to rehearse, where there is no assignment. By default a coin for each unit.
+        earlier: Whether the windows are themselves from before the test. Otherwise they are moved back.
+        kinds: Which of `KINDS` of remedy to try. With none, only the widths are worked out.
+        always_compare: Whether to try them even if the interval is narrow enough.
+
+    Returns:
+        The widths, the remedies, and the settings with those that were chosen. Where the earlier data is missing or
+        bad it has no widths, and its `basis` says why.
+    """
+    metric = primary(settings)
+    if obstacle := _obstacle(settings):
+        return Forecast(metric, basis=obstacle)
+    rehearsals = Rehearsals(spark, assigned, earlier)
+    with explaining_engine_errors(spark):
+        try:
+            given = _rehearse(rehearsals, settings, design)
+        except CannotRehearse as error:
+            return Forecast(metric, basis=str(error))
+        except InputError as error:
+            return Forecast(metric, basis=redact(f"The earlier data cannot be used. {error.faults[0]}", settings))
+        plan, critical = settings.plan or PlanSettings(), -ndtri(given.options.tail)
+        lift = plan.lift or _USUAL_LIFT
+        target = float(2 * critical * lift / max(critical + ndtri(plan.power), critical / 2))
+        result = Forecast(metric, _widths(given), _basis(given), tuple(_caveats(given, rehearsals)), lift, target)
+        if result.width > (0 if always_compare else target):
+            return _with_remedies(result, rehearsals, given, kinds)
+    return result
+
+
+def _obstacle(settings: Settings) -> str | None:
+    if settings.edges is None or (settings.assignment and not settings.is_experiment):
+        return "Only an experiment can be rehearsed."
+    if settings.has_periods:
+        return "A test with periods cannot be rehearsed. Run `bipartite plan` on one period to get an idea."
+    return None
+
+
+def _rehearse(rehearsals: Rehearsals, settings: Settings, design: str | None) -> _Outcome:
+    rehearsal = rehearsals.build(rehearsals.stage(settings), design)
+    placement = rehearsal.staging.placement
+    options = rehearsal_options(settings, placement and placement.real[1], rehearsed_estimator(settings))
+    noise = rehearsals.noise(rehearsal, options)
+    return _Outcome(settings, rehearsal, options, noise, rehearsal.drawn(options, noise))
+
+
+def _widths(outcome: _Outcome) -> pd.DataFrame:
+    def row(metric: str) -> list[Any]:
+        found = outcome.found.get(metric)
+        if found is None:
+            return [metric, np.nan, np.nan, 0, outcome.rehearsal.staging.left_out[metric]]
+        if reason := _unmeasured(outcome, metric):
+            return [metric, np.nan, np.nan, len(found.widths), reason]
+        is_withheld = np.isinf(found.errors).all()
+        bounded = float(np.isfinite(found.widths).mean())
+        return [metric, found.width, bounded, len(found.widths), found.note if is_withheld else None]
+
+    metrics = [name for block in outcome.settings.outcome_blocks.values() for name in block.metrics]
+    return pd.DataFrame(map(row, metrics), columns=WIDTH_COLUMNS)
+
+
+def _unmeasured(outcome: _Outcome, metric: str) -> str | None:
+    """Why the earlier values of a metric say nothing about its width, if they do not."""
+    found = outcome.found[metric]
+    if not found.level > 0:
+        return "Its earlier mean is not above zero, so a relative effect has no meaning."
+    is_unusable = metric in outcome.rehearsal.units.layout.unusable_metrics or found.note == OUTCOME_IS_GRAPH
+    return found.note if is_unusable else None
+
+
+def _basis(outcome: _Outcome) -> str:
+    options, staging = outcome.options, outcome.rehearsal.staging
+    look = f" at the look of {options.as_of}" if options.error_share < 1 else ""
+    design = f" of the design `{outcome.rehearsal.design}`" if outcome.rehearsal.design else ""
+    basis = (
+        f"The median width of the {level(options.inference.level)} interval that `{options.estimators[0]}` gives the "
+        f"relative effect{look}, in A/A draws{design}"
+    )
+    if (placement := staging.placement) is None:
+        return f"{basis} on these outcomes, which are taken to be from before the test."
+    basis += f". The rows from {day_text(placement.start)} until {day_text(placement.until)} played the test."
+    if staging.is_whole:
+        return basis
+    return (
+        f"{basis} The log is too short for more, so every window was cut to {placement.scale:.0%} of its length, and "
+        "the width is extrapolated from that."
+    )
+
+
+def _caveats(outcome: _Outcome, rehearsals: Rehearsals) -> Iterator[str]:
+    settings, is_moved = outcome.settings, outcome.rehearsal.staging.placement is not None
+    assignment, edges = settings.assignment, settings.edges
+    headline = settings.chosen_headline(settings.chosen_estimators(1)) if assignment else settings.headline
+    if headline and headline != outcome.options.estimators[0]:
+        yield f"The headline is `{headline}`, whose interval may be narrower or wider."
+    if assignment and not rehearsals.assigned and not outcome.rehearsal.design:
+        unknown = [f"`assignment.{key}`" for key in ("cluster", "block", "since") if getattr(assignment, key)]
+        unknown += ["`assignment.unlisted`"] if assignment.unlisted == "outside" else []
+        if unknown:
+            yield f"Every diversion unit got its own coin from the first day: {', '.join(unknown)} is not allowed for."
+    blocks = [*settings.outcome_blocks.values(), settings.population]
+    hindsight = {
+        "the graph, which has no times": edges is not None and not edges.time,
+        "the covariates": any(block and block.covariates for block in blocks),
+        "the clusters": rehearsals.assigned is not None and bool(rehearsals.assigned.block.cluster),
+    }
+    if is_moved and any(hindsight.values()):
+        known = " or ".join(filter(hindsight.__getitem__, hindsight))
+        yield f"If the rows that played the test went into {known}, the real interval will be wider."
+    if outcome.rehearsal.units.layout.links > MOST_LINKS_REDRAWN:
+        yield "The graph is large, so the width is that of a single draw."
+
+
+def _with_remedies(result: Forecast, rehearsals: Rehearsals, given: _Outcome, kinds: Collection[str]) -> Forecast:
+    best, rows = given, []
+    changes: dict[str, Any] = {}
+    for kind in (kind for kind in KINDS if kind in kinds):
+        start = best
+        for remedy in _candidates(kind, rehearsals, start):
+            outcome, note = _try(remedy, rehearsals, start)
+            if outcome and kind == "set_aside" and not outcome.rehearsal.units.layout.set_aside:
+                continue
+            is_chosen = outcome is not None and not remedy.only_shown and _gains(outcome, start, remedy.least_gain)
+            if outcome and is_chosen:
+                best, changes = outcome, changes | remedy.changes
+            width = outcome.primary.width if outcome and outcome.primary else np.nan
+            words = [remedy.changes_question, remedy.assumption, note or remedy.only_shown]
+            rows.append([kind, remedy.name, width, is_chosen, *words, remedy.changes])
+    # The chosen one ends its kind, since the rows below it build on it.
+    table = pd.DataFrame(sorted(rows, key=lambda row: (KINDS.index(row[0]), row[3])), columns=REMEDY_COLUMNS)
+    if not changes or best.primary is None or np.isinf(best.primary.width):
+        return replace(result, remedies=table.assign(chosen=False))
+    text = redact(remedies.changed_blocks(best.settings, changes), best.settings)
+    return replace(result, remedies=table, changes=changes, best=best.settings, yaml=text)
+
+
+def _candidates(kind: str, rehearsals: Rehearsals, start: _Outcome) -> list[Remedy]:
+    """The remedies of one kind that these settings lack, and that this data allows."""
+    settings, staging, assigned = start.settings, start.rehearsal.staging, rehearsals.assigned
+    edges = staging.moved.edges
+    assert edges is not None
+    if kind == "markets":
+        taken = [name for _, name in settings.assignment or () if isinstance(name, str)]
+        rows = start.rehearsal.units.layout.links
+        columns = [] if settings.has_markets else find_market_columns(rehearsals.spark, edges, rows, taken)
+        return remedies.markets(settings, columns)
+    if kind == "earlier_windows":
+        places = [place for place, block in settings.outcome_blocks.items() if has_history(block)]
+        if not places:
+            return []
+        until = end_of_untreated(settings, start_of_test(settings))
+        graph_start = settings.edges.window[0] if settings.edges and settings.edges.window else None
+        first = rehearsals.extent(settings, places[0], until).first
+        return remedies.earlier_windows(settings, max(first, graph_start or first), until) if first else []
+    if kind == "clusters":
+        own = assigned and assigned.block
+        is_plain = len(start.rehearsal.units.layout.arms) == 1 and not (own and (own.cluster or own.block or own.since))
+        is_open = start.rehearsal.design != "cluster" and settings.dominant_units != "set_aside"
+        is_asked = "cluster" in (settings.plan or PlanSettings()).designs
+        fits = start.rehearsal.units.layout.links <= MOST_LINKS_REDRAWN
+        return remedies.clusters(settings) if is_plain and is_open and is_asked and fits else []
+    return {"weights": remedies.weights, "set_aside": remedies.set_aside, "typical": remedies.typical}[kind](settings)
+
+
+def _try(remedy: Remedy, rehearsals: Rehearsals, start: _Outcome) -> tuple[_Outcome | None, str | None]:
+    """What a remedy gives on top of `start`, or else why it cannot be used."""
+    try:
+        settings = remedies.with_changes(start.settings, remedy.changes)
+        if remedy.kind == "typical":
+            options = replace(start.options, estimand="typical")
+            return replace(
+                start, settings=settings, options=options, found=start.rehearsal.drawn(options, start.noise)
+            ), None
+        return _rehearse(rehearsals, settings, "cluster" if remedy.kind == "clusters" else start.rehearsal.design), None
+    except (InputError, CannotRehearse) as error:
+        reason = error.faults[0] if isinstance(error, InputError) else error
+        return None, redact(f"It cannot be used: {reason}", start.settings)
+
+
+def _gains(outcome: _Outcome, start: _Outcome, least: float) -> bool:
+    """Whether the primary metric's width falls by this share or, while it has no bound, its standard error."""
+    new, old = outcome.primary, start.primary
+    if new is None or old is None:
+        return False
+    if np.isinf(new.width) and np.isinf(old.width):
+        return new.error < old.error * (1 - least)
+    return new.width < old.width * (1 - least)
