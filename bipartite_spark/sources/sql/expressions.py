@@ -12,7 +12,7 @@ from dataclasses import replace
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.sources.sql import words
-from bipartite_spark.sources.sql.conditions import CompiledCondition, compile_sql
+from bipartite_spark.sources.sql.conditions import CompiledCondition, compile_sql, names_in
 from bipartite_spark.sources.sql.syntax import Node, parse, position, split, tokens
 from bipartite_spark.sources.table import SourceTable
 from bipartite_spark.sources.values.cells import is_number
@@ -22,9 +22,13 @@ _KEEP_NUMBERS = words.ON_NUMBERS | (words.CHOICES - {"if"}) | {""}
 
 
 def means_sql(table: SourceTable, text: str) -> bool:
-    """Whether the text is an expression: no column has that name, and it is more than plain words."""
+    """Whether the text is an expression: no column has that name, and it has a name and more than plain words."""
+    names = list(names_in(text))
     is_plain = all(node.kind == "name" and node.text.isidentifier() for node in tokens(text))
-    return not (is_plain or table.matching(text))
+    if is_plain or not names or table.matching(text):
+        return False
+    # A JSON key such as `net-value` may first appear below the heads.
+    return any(map(table.matching, names)) or not (table.search and table.search(text))
 
 
 def compile_number(table: SourceTable, sql: str, where: str) -> CompiledCondition:

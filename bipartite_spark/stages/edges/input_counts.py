@@ -17,6 +17,7 @@ from bipartite_spark.stages.blocks import SourceBlocks, holds_events, same_colum
 from bipartite_spark.stages.counts import Counts, collect_counts, totals
 from bipartite_spark.stages.edges.calendars import BEFORE_WINDOW, ENTRY, Calendar, calendars, day_counts, entry_window
 from bipartite_spark.stages.edges.graph import GRAPHS
+from bipartite_spark.stages.edges.metric_windows import unbegun_blocks
 from bipartite_spark.stages.edges.window_checks import Days, empty_window, is_snapshot, late_entry, ramp_cut_off
 from bipartite_spark.stages.edges.windows import clip
 from bipartite_spark.stages.id_matching import IdMatch
@@ -68,7 +69,7 @@ def check_input_counts(
         parts.append(_earlier_entries(rows[BEFORE_WINDOW], tables["diversion_units"]))
     counts = collect_counts(parts)
 
-    empty = [name for name in given if name not in counts["rows"]]
+    empty = [name for name in given if name not in counts["rows"] and name not in unbegun_blocks(blocks)]
     faults = [_nothing_read(name, given[name], blocks.as_of) for name in empty]
     if "assignment" not in empty and (absent := [arm for arm in arms if arm not in counts["arms"]]):
         remedy = "An experiment needs units in every arm: check `where`, `window`, `control` and `probability`."
@@ -76,6 +77,8 @@ def check_input_counts(
         faults.append(Fault("assignment.treatment", problem, remedy))
     checks: list[CheckRow] = []
     for (place, key), (other, match) in matches.items() if not empty else []:
+        if place not in counts["rows"]:
+            continue
         own = counts[match.subject]
         strays, what = own["left"] - own["both"], f"{match.units} in {match.left} are not in {match.right}"
         if not own["both"]:

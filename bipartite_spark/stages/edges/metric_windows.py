@@ -1,4 +1,4 @@
-"""What `as_of` leaves of the metrics that have a `window` of their own. It needs only the settings."""
+"""What `as_of` leaves of the metrics whose window is not that of the whole analysis. It needs only the settings."""
 
 from __future__ import annotations
 
@@ -16,10 +16,22 @@ def metric_window(block: Outcomes, metric: Metric) -> Window:
     return start or first, end or last
 
 
+def unbegun_blocks(blocks: SourceBlocks) -> list[str]:
+    """The blocks of events whose window starts on or after `as_of`, unless that leaves no block to analyse."""
+    late = [
+        place
+        for place, block in blocks.outcome_blocks.items()
+        if block.aggregates and block.window and block.window[0] and not _has_begun(block.window[0], blocks.as_of)
+    ]
+    return late if len(late) < len(blocks.outcome_blocks) else []
+
+
 def unbegun_metrics(blocks: SourceBlocks) -> dict[str, str]:
-    """The metrics whose own window starts on or after `as_of`, and their ratios, each with why it has no estimate."""
-    reasons = {}
-    for name, (start, _) in _own_windows(blocks).items():
+    """The metrics whose window starts on or after `as_of`, and their ratios, each with why it has no estimate."""
+    reasons, windows = {}, _own_windows(blocks)
+    for block in (blocks.outcome_blocks[place] for place in unbegun_blocks(blocks)):
+        windows |= {name: metric_window(block, metric) for name, metric in block.aggregates.items() if not metric.ratio}
+    for name, (start, _) in windows.items():
         if start and not _has_begun(start, blocks.as_of):
             reasons[name] = f"The window of {name} starts on {as_text(start)}, and the data ends before {blocks.as_of}."
     for block in blocks.outcome_blocks.values():

@@ -178,17 +178,21 @@ def test_several_blocks_scan_each_source_once(spark, lines, tmp_path):
     )
 
 
-def test_each_window_of_each_block_is_checked_for_rows(spark, lines):
+def test_each_window_of_each_block_is_checked_for_rows_once_it_has_begun(spark, lines):
     log = {"source": lines, "time": "at", **SIDES}
     metrics = {"n": {"count": True}, "kept": {"any": "true", "window": ["2026-03-15", "2026-03-29"]}}
     earlier = [["2026-02-22", "2026-03-01"], ["2026-01-01", "2026-01-08"]]
     blocks = [
-        {**log, "window": ["2026-03-01", None], "before": earlier, "metrics": metrics},
+        {**log, "window": ["2026-03-01", "2026-03-29"], "before": earlier, "metrics": metrics},
         {**log, "window": ["2026-03-01", "2026-04-10"], "metrics": {"m": {"count": True}}},
+        {**log, "window": ["2026-04-10", None], "metrics": {"later": {"count": True}}},
     ]
-    metadata, _ = read(spark, {"edges": {**log, "window": earlier[0]}, "assignment": ASSIGNMENT, "outcomes": blocks})
+    conf = {"as_of": "2026-04-10", "edges": {**log, "window": earlier[0]}, "assignment": ASSIGNMENT, "outcomes": blocks}
+    metadata, _ = read(spark, conf)
+    assert list(metadata.unusable_metrics) == ["later"]
     found = {each["message"].split()[0]: each["verdict"] for each in metadata.checks if each["check"] == "empty_window"}
     assert found == {
+        "outcomes.0.window": "fail",
         "outcomes.1.window": "fail",
         "outcomes.0.before.1": "warn",
         "outcomes.0.metrics.kept.window": "fail",
@@ -249,6 +253,7 @@ def test_expressions_that_cannot_give_a_number(spark):
     source = pd.DataFrame({"buyer": ["a"], "price": [1], "spend (USD)": [1]})
     expected = {
         "2 * prise": "Did you mean `price`",
+        "2025": "there is no column `2025`",
         "prise": "there is no column `prise`",
         "spend (EUR)": "Did you mean `spend (USD)`",
         "buyer || 'x'": "gives string values",
