@@ -21,6 +21,8 @@ Restriction = Literal[
     "edges.market", "outcomes.weight", "assignment.since", "estimand: typical", "dominant_units: set_aside"
 ]
 """A setting that changes the question, so that an estimator can run with it only if it was built for it."""
+Obstacle = Literal["assignment.block", "period", "quantile_strata"]
+"""A setting that most estimators can run with."""
 
 
 class SlopeKind(Enum):
@@ -79,6 +81,10 @@ class Estimator:
     """Whether it keeps exposure on its own scale when the others cut it into strata."""
     compares_diversion_units: bool = False
     """Whether it compares diversion units' own totals, not outcome units. It needs `outcomes.diversion_unit`."""
+    gives_rollouts: bool = False
+    """Whether it gives the effects that `rollout` asks for."""
+    curve_by_share: bool = False
+    """Whether its curve is the change in the mean against the treated share, and not the mean against exposure."""
     is_baseline: bool = False
     """Whether it adjusts for nothing, and is shown only to reveal the bias."""
     same_as: str | None = None
@@ -97,10 +103,9 @@ class Estimator:
     # What it needs, and which settings it honours.
     needs_experiment: bool = False
     needs_link_probabilities: bool = False
-    """Whether it reads each edge's chance of treatment, and takes the diversion units' arms to be independent.
-
-    That rules out blocks, periods and strata.
-    """
+    """Whether it reads each edge's chance of treatment, which the stage `units` then stores."""
+    refuses: tuple[Obstacle, ...] = ()
+    """`auto` leaves it out, and naming it is refused, with any of these."""
     handles_arms: bool = False
     """Whether it can compare several treated arms."""
     handles_ratios: bool = False
@@ -143,6 +148,7 @@ _exact = partial(
     raw_exposure=True,
     needs_experiment=True,
     needs_link_probabilities=True,
+    refuses=get_args(Obstacle),
     intervals=("network", "analytic", "bootstrap"),
 )
 
@@ -159,7 +165,7 @@ _ROWS = (
         "a straight line, with predicted exposure held fixed",
         recipe=Recipe("linear", "control"),
         slope=SlopeKind.BY_VARIATION,
-        headline_rank=6,
+        headline_rank=7,
         curve_rank=4,
     ),
     _gps(
@@ -168,7 +174,7 @@ _ROWS = (
         recipe=Recipe("linear", "quadratic"),
         slope=SlopeKind.MEAN,
         published_slope=SlopeKind.COEFFICIENT,
-        headline_rank=5,
+        headline_rank=6,
         curve_rank=3,
     ),
     _gps(
@@ -177,7 +183,7 @@ _ROWS = (
         recipe=Recipe("linear", "additive"),
         slope=SlopeKind.MEAN,
         published_slope=SlopeKind.COEFFICIENT,
-        headline_rank=4,
+        headline_rank=5,
         curve_rank=1,
     ),
     _gps(
@@ -185,7 +191,7 @@ _ROWS = (
         "weights from a linear model of exposure",
         recipe=Recipe("linear", "marginal", "balanced"),
         slope=SlopeKind.BY_WEIGHTS,
-        headline_rank=8,
+        headline_rank=9,
         curve_rank=7,
     ),
     _gps(
@@ -193,7 +199,7 @@ _ROWS = (
         "weights from a boosted model of exposure",
         recipe=Recipe("boosted", "marginal", "balanced"),
         slope=SlopeKind.BY_WEIGHTS,
-        headline_rank=7,
+        headline_rank=8,
         curve_rank=6,
     ),
     _gps(
@@ -201,7 +207,7 @@ _ROWS = (
         "weights and a straight-line outcome model",
         recipe=Recipe("boosted", "control", "capped"),
         slope=SlopeKind.BY_WEIGHTS,
-        headline_rank=3,
+        headline_rank=4,
         curve_rank=5,
     ),
     _gps(
@@ -210,7 +216,7 @@ _ROWS = (
         recipe=Recipe("boosted", "additive", "capped"),
         slope=SlopeKind.MEAN,
         published_slope=SlopeKind.COEFFICIENT,
-        headline_rank=2,
+        headline_rank=3,
         curve_rank=2,
     ),
     Estimator(
@@ -231,6 +237,23 @@ _ROWS = (
         honours=get_args(Restriction),
     ),
     Estimator(
+        "erl_spline",
+        "as erl, but the response to the treated share may bend",
+        family="design",
+        entry="stats.design.spline:spline_results",
+        slope=SlopeKind.BY_STRENGTH,
+        raw_exposure=True,
+        gives_rollouts=True,
+        curve_by_share=True,
+        headline_rank=2,
+        can_decide=True,
+        needs_experiment=True,
+        needs_link_probabilities=True,
+        refuses=("assignment.block",),
+        handles_ratios=True,
+        honours=("edges.market", "outcomes.weight", "estimand: typical", "dominant_units: set_aside"),
+    ),
+    Estimator(
         "direct",
         "the usual A/B test between diversion units, which counts what they take from each other as gain",
         family="design",
@@ -243,10 +266,10 @@ _ROWS = (
         handles_realized_edges=True,
         honours=("edges.market", "estimand: typical", "dominant_units: set_aside"),
     ),
-    _exact("exact_model", "an outcome model on the exact chance of each exposure", headline_rank=11),
-    _exact("exact_ipw", "weights from the exact chance of each exposure", has_published_form=True, headline_rank=10),
+    _exact("exact_model", "an outcome model on the exact chance of each exposure", headline_rank=12),
+    _exact("exact_ipw", "weights from the exact chance of each exposure", has_published_form=True, headline_rank=11),
     _exact(
-        "exact_dd", "exact weights and an outcome model", same_as="exact_ipw", has_published_form=True, headline_rank=9
+        "exact_dd", "exact weights and an outcome model", same_as="exact_ipw", has_published_form=True, headline_rank=10
     ),
 )
 
