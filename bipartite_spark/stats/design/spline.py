@@ -54,7 +54,7 @@ def spline_results(layout: Layout, options: Options) -> MultiPass[ResultRows]:
         A `MultiPass` whose rows hold the marginal, launch, relative and rollout effects, the curves and the check
         `support`. Without support the effects are `not_estimable`, or left out if nothing but `auto` asked for them.
     """
-    assert not (len(layout.arms) != 1 or layout.has_blocks or layout.has_entry or layout.has_realized)
+    assert not any([layout.has_blocks, layout.has_entry, layout.has_realized]), "the settings refuse these"
     (matrix,), segments, rows = (yield from design_matrices(layout, options)), (None, *layout.segments), ResultRows()
     firsts = yield from sharing_scans([first_scan(matrix, options, segment) for segment in segments])
     if options.checks:
