@@ -26,8 +26,9 @@ from bipartite_spark.stats.results import ResultRows, Row
 
 _LIFT, _POWER = 0.1, 0.8
 """The test that it would take detects this relative effect, this often."""
-_NEAR_ZERO = 0.1
-"""An interval reaches zero, in effect, if its near end is under this share of its far end."""
+_TOO_WIDE = ((1, 0.1), (3, 0.5))
+"""An interval means nothing if it is over this many times the metric, and its near end is under this share of its far
+end. The second pair catches the wild interval that misses zero by chance, and spares a huge effect that is clear."""
 _DOMINANT_SHARE = 0.1
 _FEW_DIVERSION_UNITS = 50
 _MANY_EDGES = 8
@@ -53,12 +54,14 @@ class Measurement:
     variances: tuple[float, float] | None
 
     def is_useless(self, size: float) -> bool:
-        """Whether the launch effect has no interval, or one that is wider than `size` and reaches about zero."""
+        """Whether the launch effect has no interval, or one that is too wide for a metric of this size."""
         launch = self.effects["launch"]
         if launch["status"] != "ok":
             return True
         low, high = launch["ci_low"], launch["ci_high"]
-        return bool(high - low > size and low < _NEAR_ZERO * high and high > _NEAR_ZERO * low)
+        return any(
+            high - low > times * size and low < share * high and high > share * low for times, share in _TOO_WIDE
+        )
 
 
 def cannot_measure(
@@ -92,7 +95,7 @@ def cannot_measure(
                 f"This test cannot measure what a launch would do to {launch['metric']}: the effect {finding}.",
                 *(cause for cause, _ in causes),
                 _what_it_takes(needed, layout),
-                *(remedy for _, remedy in causes),
+                *dict.fromkeys(remedy for _, remedy in causes),
             ]
         )
         keys = {key: launch[key] for key in ("metric", "arm", "estimator")}
@@ -147,7 +150,7 @@ def _causes(graph: Totals, layout: Layout) -> list[tuple[str, str]]:
             (f"Only {graph['linked']:,} diversion units have edges.", "Randomise more, or smaller, diversion units.")
         )
     for side in ("diversion", "outcome"):
-        if (share := graph[side].high / strength) > _DOMINANT_SHARE and not causes:
+        if (share := graph[side].high / strength) > _DOMINANT_SHARE and graph["linked"] >= _FEW_DIVERSION_UNITS:
             causes.append(
                 (f"One {side} unit holds {share:.0%} of the graph's weight.", "Set `dominant_units: set_aside`.")
             )
