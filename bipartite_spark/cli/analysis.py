@@ -45,6 +45,8 @@ def run(
     """
     with job(as_json) as work:
         settings = work.settings(conf, overrides)
+        if stage in (None, "edges"):
+            work.check_columns()
         spark = work.spark()
         from bipartite_spark.pipeline.running import advance, open_run
 
@@ -81,6 +83,7 @@ def check(conf: str, overrides: tuple[str, ...]) -> None:
         from bipartite_spark.settings.before_the_test import settings_to_check
 
         settings = settings_to_check(lambda purpose: work.settings(conf, overrides, purpose, stores=False))
+        work.check_columns()
         spark = work.spark()
         from bipartite_spark.pipeline.preflight import make_check
 

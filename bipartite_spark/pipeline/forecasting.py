@@ -99,7 +99,7 @@ def forecast(
     rehearsals = Rehearsals(spark, assigned, earlier)
     with explaining_engine_errors(spark):
         try:
-            given = _rehearse(rehearsals, settings, design)
+            given = _rehearse(rehearsals, rehearsals.build(rehearsals.stage(settings), design), rough=False)
         except CannotRehearse as error:
             return Forecast(metric, basis=str(error))
         except InputError as error:
@@ -121,12 +121,11 @@ def _obstacle(settings: Settings) -> str | None:
     return None
 
 
-def _rehearse(rehearsals: Rehearsals, settings: Settings, design: str | None) -> _Outcome:
-    rehearsal = rehearsals.build(rehearsals.stage(settings), design)
-    placement = rehearsal.staging.placement
+def _rehearse(rehearsals: Rehearsals, rehearsal: Rehearsal, rough: bool) -> _Outcome:
+    settings, placement = rehearsal.staging.settings, rehearsal.staging.placement
     options = rehearsal_options(settings, placement and placement.real[1], rehearsed_estimator(settings))
     noise = rehearsals.noise(rehearsal, options)
-    return _Outcome(settings, rehearsal, options, noise, rehearsal.drawn(options, noise))
+    return _Outcome(settings, rehearsal, options, noise, rehearsal.drawn(options, noise, rough=rough))
 
 
 def _widths(outcome: _Outcome) -> pd.DataFrame:
@@ -203,7 +202,7 @@ def _with_remedies(result: Forecast, rehearsals: Rehearsals, given: _Outcome, ki
         start = best
         for remedy in _candidates(kind, rehearsals, start):
             outcome, note = _try(remedy, rehearsals, start)
-            if outcome and kind == "set_aside" and not outcome.rehearsal.units.layout.set_aside:
+            if outcome is None and note is None:
                 continue
             is_chosen = outcome is not None and not remedy.only_shown and _gains(outcome, start, remedy.least_gain)
             if outcome and is_chosen:
@@ -215,6 +214,9 @@ def _with_remedies(result: Forecast, rehearsals: Rehearsals, given: _Outcome, ki
     table = pd.DataFrame(sorted(rows, key=lambda row: (KINDS.index(row[0]), row[3])), columns=REMEDY_COLUMNS)
     if not changes or best.primary is None or np.isinf(best.primary.width):
         return replace(result, remedies=table.assign(chosen=False))
+    # The width that is promised rests on as many draws as that of the settings as they are.
+    promised = best.rehearsal.drawn(best.options, best.noise)[result.primary].width
+    table.loc[table.index[table.chosen][-1], "width"] = promised
     text = redact(remedies.changed_blocks(best.settings, changes), best.settings)
     return replace(result, remedies=table, changes=changes, best=best.settings, yaml=text)
 
@@ -248,15 +250,18 @@ def _candidates(kind: str, rehearsals: Rehearsals, start: _Outcome) -> list[Reme
 
 
 def _try(remedy: Remedy, rehearsals: Rehearsals, start: _Outcome) -> tuple[_Outcome | None, str | None]:
-    """What a remedy gives on top of `start`, or else why it cannot be used."""
+    """What a remedy gives on top of `start`, or else why it cannot be used. Neither, if it has nothing to act on."""
     try:
         settings = remedies.with_changes(start.settings, remedy.changes)
         if remedy.kind == "typical":
             options = replace(start.options, estimand="typical")
-            return replace(
-                start, settings=settings, options=options, found=start.rehearsal.drawn(options, start.noise)
-            ), None
-        return _rehearse(rehearsals, settings, "cluster" if remedy.kind == "clusters" else start.rehearsal.design), None
+            found = start.rehearsal.drawn(options, start.noise, rough=True)
+            return replace(start, settings=settings, options=options, found=found), None
+        design = "cluster" if remedy.kind == "clusters" else start.rehearsal.design
+        rehearsal = rehearsals.build(rehearsals.stage(settings), design)
+        if remedy.kind == "set_aside" and not rehearsal.units.layout.set_aside:
+            return None, None
+        return _rehearse(rehearsals, rehearsal, rough=True), None
     except (InputError, CannotRehearse) as error:
         reason = error.faults[0] if isinstance(error, InputError) else error
         return None, redact(f"It cannot be used: {reason}", start.settings)

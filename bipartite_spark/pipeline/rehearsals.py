@@ -47,9 +47,11 @@ class Rehearsal:
     units: UnitTable
     diversion_units: DataFrame
 
-    def drawn(self, options: Options, noise: float = 1.0, draws: int | None = None) -> dict[str, Sensitivity]:
+    def drawn(
+        self, options: Options, noise: float = 1.0, draws: int | None = None, rough: bool = False
+    ) -> dict[str, Sensitivity]:
         """Each metric's sensitivity. The arguments are those of `planning.tasks.rehearse`."""
-        return rehearse(self.units, self.diversion_units, options, noise, draws)
+        return rehearse(self.units, self.diversion_units, options, noise, draws, rough)
 
 
 class Rehearsals:
@@ -158,10 +160,10 @@ class Rehearsals:
         """How many times larger the errors are on less data, averaged over the metrics. None if that is too little."""
         options = replace(options, estimators=("erl",))
         try:
-            less = self.build(smaller, rehearsal.design).drawn(options)
+            less = self.build(smaller, rehearsal.design).drawn(options, rough=True)
         except InputError:
             return None
-        pairs = [(less[metric].error, own.error) for metric, own in rehearsal.drawn(options).items()]
+        pairs = [(less[metric].error, own.error) for metric, own in rehearsal.drawn(options, rough=True).items()]
         logs = [math.log(above / below) for above, below in pairs if 0 < above < np.inf and 0 < below < np.inf]
         return math.exp(np.mean(logs)) if logs else None
 

@@ -26,7 +26,7 @@ from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.sources.table import loose_name
 from bipartite_spark.stages.blocks import same_source
 
-_MOST_MARKET_COLUMNS = 3
+_MOST_MARKET_COLUMNS = 2
 _NAMED_AS_MARKET = re.compile(
     r"market|categor|\bcat\b|department|\bdept\b|aisle|genre|cuisine|vertical|city|metro|region|destination"
 )
@@ -119,7 +119,10 @@ def earlier_windows(settings: Settings, first: datetime, until: datetime) -> lis
 def set_aside(settings: Settings) -> list[Remedy]:
     """Setting dominant units aside, unless that is done."""
     changes = {"dominant_units": "set_aside", **_estimators_for(settings, "dominant_units: set_aside")}
-    assumption = "The effect is that on the rest of the market, and a range is given for all of it."
+    assumption = (
+        "The effect is that on the rest of the market, with a range for all of it. Even if it is wider, it is more "
+        "likely to cover than an interval that rests on a dominant unit."
+    )
     remedy = Remedy("set_aside", "dominant units set aside", changes, assumption, changes_question=True)
     return [] if settings.dominant_units == "set_aside" else [remedy]
 

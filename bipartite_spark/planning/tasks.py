@@ -39,8 +39,8 @@ from bipartite_spark.tables import schema
 _MARKET = 106
 MOST_LINKS_REDRAWN = 2_000_000
 """For a width alone, one task holds no more links than these. They fit the 1 GB that serverless compute gives it."""
-_LINKS_TO_DRAW, _DRAWS_FOR_A_WIDTH = 10_000_000, (5, 61)
-"""The draws for a width are as many as make this many links in all, within these bounds."""
+_LINKS_TO_DRAW, _DRAWS_FOR_A_WIDTH = 5_000_000, (5, 41)
+"""The draws for a width are at most as many as make this many links in all, within these bounds."""
 _TOO_LARGE = "Use a shorter window, or a part of the outcome units: `where: pmod(hash(ID), 10) = 0`."
 
 
@@ -99,7 +99,7 @@ def _row_keys(units: Array, markets: Array | None) -> Array:
 
 
 def rehearse(
-    units: UnitTable, diversion_units: DataFrame, options: Options, noise: float, draws: int | None
+    units: UnitTable, diversion_units: DataFrame, options: Options, noise: float, draws: int | None, rough: bool
 ) -> dict[str, Sensitivity]:
     """Analyse earlier data under A/A draws of the design that it was built with.
 
@@ -112,6 +112,7 @@ def rehearse(
         options: The estimator, the level and the seed.
         noise: The real test's standard errors as a multiple of those here.
         draws: How many draws to make. By default, as few as settle the median widths.
+        rough: Whether a third of that default will do, for a comparison with other draws of the same seed.
 
     Returns:
         The sensitivity of each metric and ratio.
@@ -127,23 +128,29 @@ def rehearse(
         ),
         payloads.from_batches(diversion_units, lambda batches: ((0, read_diversion_units(batch)) for batch in batches)),
     ]
-    task = partial(_rehearse_in_task, options, noise, draws)
+    fewest, most = _DRAWS_FOR_A_WIDTH
+    enough = max(min(_LINKS_TO_DRAW // max(layout.links, 1), most) // (3 if rough else 1), fewest)
+    task = partial(_rehearse_in_task, options, noise, draws or enough, not draws)
     return payloads.collect(payloads.large_by_address(union(parts), task))[0]
 
 
 def _rehearse_in_task(
-    options: Options, noise: float, draws: int | None, address: int, parts: Iterator[Units | DiversionUnits]
+    options: Options,
+    noise: float,
+    draws: int,
+    until_settled: bool,
+    address: int,
+    parts: Iterator[Units | DiversionUnits],
 ) -> Iterator[tuple[int, dict[str, Sensitivity]]]:
     batches = list(parts)
     units = Units.join([batch for batch in batches if isinstance(batch, Units)])
     diversion = DiversionUnits.join([batch for batch in batches if isinstance(batch, DiversionUnits)])
     del batches
     layout = units.layout
-    most = draws or int(np.clip(_LINKS_TO_DRAW // max(layout.links, 1), *_DRAWS_FOR_A_WIDTH))
     is_even = len(layout.arms) == 1 and not layout.has_entry and bool((diversion.probabilities == 0.5).all())
-    datasets = islice(redraws(units, diversion, options.inference.seed), most)
+    datasets = islice(redraws(units, diversion, options.inference.seed), draws)
     unusable = layout.unusable_metrics
-    yield address, analyse_draws(datasets, options, unusable, is_even=is_even, noise=noise, until_settled=not draws)
+    yield address, analyse_draws(datasets, options, unusable, is_even=is_even, noise=noise, until_settled=until_settled)
 
 
 def draw_assignment(
