@@ -83,7 +83,7 @@ def find_diversion_segments(
                 f"are large enough. Each needs {_RULE} equal ones. Use a coarser column or, where a few units hold "
                 "much of the weight, `dominant_units: set_aside`."
             )
-            rows.check("diversion_segments", "warn", message, value=len(sizes))
+            rows.check("diversion_segments", "warn", message, value=float(len(sizes)))
             continue
         segments += [Segment(column=column, value=value, rows=sizes[value].units) for value in sorted(sizes)]
         if pool := sizes.get(POOLED_SEGMENT):
@@ -91,7 +91,7 @@ def find_diversion_segments(
                 f"`{column}={POOLED_SEGMENT}` pools {pool.values:,} of the column's values, with {pool.units:,} "
                 f"diversion units. A segment needs {_RULE} equal ones, and at most {_MOST_VALUES} values stand alone."
             )
-            rows.check("diversion_segments", "info", message, value=len(sizes))
+            rows.check("diversion_segments", "info", message, value=float(len(sizes)))
     enforce("segment values", len(segments), _SETTING, "Use fewer or coarser segments.")
     return tuple(segments), rows.checks
 

@@ -7,6 +7,7 @@ setting.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
@@ -19,10 +20,9 @@ from bipartite_spark.stages.columns import union
 from bipartite_spark.stages.inputs import CheckRow, Inputs, judged
 from bipartite_spark.stages.units.exposure import edges_in_test
 from bipartite_spark.stages.units.spec import UnitSpec
+from bipartite_spark.stats.checks.graph import DOMINANT_SHARE
 from bipartite_spark.stats.engine.layout import SetAside
 
-DOMINANT_SHARE = 0.02
-"""A unit with more than this share of the weight is set aside."""
 _MOST_SET_ASIDE = 2 / 3
 _ROUNDING = 1e-9
 _MOST_NAMED = 10
@@ -34,8 +34,8 @@ _SETTING = "dominant_units"
 class DominantUnits:
     """The units to set aside, the largest first, and the share of the weight on edges with one at either end."""
 
-    units: tuple[SetAside, ...] = ()
-    share: float = 0.0
+    units: tuple[SetAside, ...]
+    share: float
 
     def ids(self, side: str) -> tuple[str, ...]:
         """The ids of those on one side: `outcome` or `diversion`."""
@@ -90,7 +90,7 @@ def find_dominant_units(inputs: Inputs, spec: UnitSpec, assignment: Assignment |
     ]
     # Equal shares may differ in their last digits from one run to the next, and must not change the order.
     units.sort(key=lambda each: (-round(each.share, 9), each.side, each.unit))
-    dominant = DominantUnits(tuple(units), sum(each.share for each in units))
+    dominant = DominantUnits(tuple(units), math.fsum(each.share for each in units))
     if all(map(dominant.ids, _ID_COLUMNS)):
         at_either_end = any_of([F.col(name).isin(list(dominant.ids(side))) for side, name in _ID_COLUMNS.items()])
         dominant = replace(dominant, share=edges.where(at_either_end).agg(F.sum("weight")).collect()[0][0] / total)

@@ -18,7 +18,6 @@ from bipartite_spark.stages.blocks import SourceBlocks
 from bipartite_spark.stages.columns import named_map
 from bipartite_spark.stages.inputs import CheckRow, InputMetadata, Inputs, Materialize, UnitTable
 from bipartite_spark.stages.units.diversion_segments import find_diversion_segments
-from bipartite_spark.stages.units.dominant_units import DominantUnits, find_dominant_units
 from bipartite_spark.stages.units.exposure import edge_sums
 from bipartite_spark.stages.units.spec import UnitSpec
 from bipartite_spark.stages.units.strata import with_quantiles
@@ -44,9 +43,12 @@ def build_units(inputs: Inputs, settings: Settings, materialize: Materialize, va
     Raises:
         InputError: If no unit is left, no id matches, a limit is passed, or too much would be set aside.
     """
-    spec, assignment, dominant = UnitSpec.of(settings, inputs.metadata), settings.assignment, DominantUnits()
+    spec, assignment, dominant = UnitSpec.of(settings, inputs.metadata), settings.assignment, None
     checks: list[CheckRow] = []
     if settings.dominant_units == "set_aside":
+        # Imported late, since it loads the mathematics, for which a fault in the sources should not wait.
+        from bipartite_spark.stages.units.dominant_units import find_dominant_units
+
         dominant = find_dominant_units(inputs, spec, assignment)
         inputs, spec = dominant.without_outcome_units(inputs), replace(spec, set_aside=dominant.ids("diversion"))
         checks.append(dominant.check(assignment))
@@ -55,9 +57,8 @@ def build_units(inputs: Inputs, settings: Settings, materialize: Materialize, va
         spec, checks = replace(spec, diversion_segments=segments), checks + notes
     rows = materialize("units", unit_rows(inputs, settings, validator, spec))
     layout = count_units(rows, inputs, spec, SourceBlocks.of(settings))
-    layout = layout.model_copy(
-        update={"set_aside": dominant.units, "set_aside_share": dominant.share, "checks": (*layout.checks, *checks)}
-    )
+    set_aside = {"set_aside": dominant.units, "set_aside_share": dominant.share} if dominant else {}
+    layout = layout.model_copy(update={"checks": (*layout.checks, *checks), **set_aside})
     levels = {name: metric.winsorize for name, metric in settings.aggregates.items() if metric.winsorize}
     finished, layout = with_quantiles(rows, layout, levels, in_memory=layout.rows <= settings.collect_limit)
     return UnitTable(rows if finished is rows else materialize("units", finished), layout)
