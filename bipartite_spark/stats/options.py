@@ -80,6 +80,9 @@ class Options:
         if settings.headline not in (None, *estimators):
             problem = f"{settings.headline} is not run on this data"
             raise InputError(Fault("headline", problem, f"Choose one of {', '.join(estimators)}."))
+        if settings.rollout and not any(ESTIMATORS[name].gives_rollouts for name in estimators):
+            problem = f"cannot be estimated with {treated_arms} treated arms"
+            raise InputError(Fault("rollout", problem, "Remove it, or keep one treated arm and the control."))
         if settings.confounders and not any(ESTIMATORS[name].uses_confounders for name in estimators):
             remedy = "Leave them out, or use outcomes.covariates."
             raise InputError(Fault("assignment.confounders", "no estimator that is run uses confounders", remedy))
