@@ -24,7 +24,9 @@ _REDRAW, _BLOCK_OFFSET = 104, 105
 
 def link_matrix(links: Links, keys: Array) -> csr_matrix:
     """The weights with a column for each of these sorted keys, which must include those of all the links."""
-    return csr_matrix((links.weights, np.searchsorted(keys, links.keys), links.starts), (len(links), len(keys)))
+    # SciPy sorts a row's entries in place, which would part the links' own weights from their keys.
+    entries = links.weights.copy(), np.searchsorted(keys, links.keys), links.starts.copy()
+    return csr_matrix(entries, (len(links), len(keys)))
 
 
 def redraws(units: Units, diversion: DiversionUnits, seed: int) -> Iterator[InMemory]:
