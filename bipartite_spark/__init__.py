@@ -1,8 +1,8 @@
 """Effects for experiments that treat one side of a marketplace and measure the other.
 
-The names here are the package's public surface. `run` analyses an experiment, `load` reads a stored result, and `plan`
-and `assign` come before a test. Each is imported when first used, so that `--help` is quick and Spark's workers import
-only what their task needs.
+The names here are the package's public surface. `run` analyses an experiment, `load` reads a stored result, and
+`check`, `plan` and `assign` come before a test. Each is imported when first used, so that `--help` is quick and Spark's
+workers import only what their task needs.
 """
 
 from __future__ import annotations
@@ -16,7 +16,9 @@ from bipartite_spark.version import __version__
 if TYPE_CHECKING:
     from bipartite_spark.pipeline.api import build_edges, build_units, estimate, fit_gps, load, run
     from bipartite_spark.pipeline.planning import assign, plan
+    from bipartite_spark.pipeline.preflight import CheckResult, check
     from bipartite_spark.pipeline.stages import PartialRun
+    from bipartite_spark.planning.forecast import Forecast
     from bipartite_spark.planning.result import PlanResult
     from bipartite_spark.report.figures.plots import NothingToPlot, Plots
     from bipartite_spark.result import Result
@@ -28,8 +30,10 @@ if TYPE_CHECKING:
 __all__ = [
     "BipartiteError",
     "CatalogOutput",
+    "CheckResult",
     "Demo",
     "Fault",
+    "Forecast",
     "InputError",
     "NothingToPlot",
     "PartialRun",
@@ -41,6 +45,7 @@ __all__ = [
     "assign",
     "build_edges",
     "build_units",
+    "check",
     "estimate",
     "fit_gps",
     "load",
@@ -60,7 +65,9 @@ _WITHOUT_ENGINE = {
 _WITH_ENGINE = {
     "pipeline.api": ("build_edges", "build_units", "estimate", "fit_gps", "load", "run"),
     "pipeline.planning": ("assign", "plan"),
+    "pipeline.preflight": ("CheckResult", "check"),
     "pipeline.stages": ("PartialRun",),
+    "planning.forecast": ("Forecast",),
     "planning.result": ("PlanResult",),
     "result": ("Result",),
     "simulate.studies": ("run_study",),

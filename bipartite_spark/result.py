@@ -125,10 +125,16 @@ class Result:
         from bipartite_spark.report import Tables
 
         small = {table: self._run.frame(table) for table in ("estimates", "dose_response", "checks", "summaries")}
-        return Tables(**small, runs=self._run.frame("runs"), history=self._run.history())
+        return Tables(
+            **small,
+            runs=self._run.frame("runs"),
+            history=self._run.history(),
+            timeline=self.timeline,
+            contrasts=self.contrasts,
+        )
 
     def __repr__(self) -> str:
-        return as_text(result_view(self.estimates, self.checks))
+        return as_text(result_view(self.estimates, self.checks, contrasts=self.contrasts))
 
     def _repr_html_(self) -> str:
         from bipartite_spark.report import notebook_summary

@@ -8,15 +8,15 @@ from collections.abc import Sequence
 import click
 
 from bipartite_spark.cli.analysis import check, report, run
-from bipartite_spark.cli.cleaning import clean
 from bipartite_spark.cli.examples import demo, study
+from bipartite_spark.cli.outputs import clean, list_analyses
 from bipartite_spark.cli.planning import assign, plan
 from bipartite_spark.version import __version__
 
 
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    commands=[demo, run, check, report, study, plan, assign, clean],
+    commands=[demo, run, check, report, study, plan, assign, list_analyses, clean],
 )
 @click.version_option(__version__, prog_name="bipartite", message="%(prog)s %(version)s")
 def bipartite() -> None:

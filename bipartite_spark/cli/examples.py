@@ -9,9 +9,12 @@ import click
 from bipartite_spark.cli.analysis import show
 from bipartite_spark.cli.job import job
 
+DEMOS = ("experiment", "events", "grocer", "reviews", "dynamic")
+"""As in `simulate.demos.writing`, which would load NumPy for `--help`."""
+
 
 @click.command(short_help="Write example logs, run them, and compare with the truth.")
-@click.argument("name", type=click.Choice(["experiment", "events", "reviews", "dynamic"]), default="experiment")
+@click.argument("name", type=click.Choice(DEMOS), default="experiment")
 @click.option(
     "--out",
     type=click.Path(file_okay=False, path_type=Path),

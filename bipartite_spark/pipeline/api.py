@@ -11,7 +11,6 @@ from collections.abc import Mapping
 from datetime import date, datetime
 from typing import Any, Literal
 
-from pydantic import ValidationError
 from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import BipartiteError, Fault, InputError
@@ -19,9 +18,9 @@ from bipartite_spark.pipeline.running import advance, open_run
 from bipartite_spark.pipeline.stages import PartialRun
 from bipartite_spark.result import Result
 from bipartite_spark.settings import Settings
+from bipartite_spark.settings.fields import checked_output
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.model import CatalogOutput
-from bipartite_spark.settings.values import absolute
 from bipartite_spark.spark.session import explaining_engine_errors, session_for, session_for_output
 from bipartite_spark.storage import run_lookup
 from bipartite_spark.storage.store import Store
@@ -166,7 +165,7 @@ def load(
         result = bp.load("out/checkout-badge", "checkout-badge")
         ```
     """
-    place, day = _output(output), _day(as_of)
+    place, day = checked_output(output), _day(as_of)
     session = session_for_output(place, spark)
     with explaining_engine_errors(session):
         return Result(run_lookup.current_run(Store(session, place), name, day))
@@ -181,15 +180,6 @@ def _partial(work: PartialRun) -> PartialRun:
     if not isinstance(work, PartialRun):
         raise BipartiteError(f"This step takes what the step before it returned, not a {type(work).__name__}.")
     return work
-
-
-def _output(output: str | os.PathLike[str] | Mapping[str, str] | CatalogOutput) -> str | CatalogOutput:
-    if isinstance(output, str | os.PathLike):
-        return absolute(os.fspath(output))
-    try:
-        return CatalogOutput.model_validate(output)
-    except ValidationError:
-        raise InputError(Fault("output", "must be a folder, a URI or {schema: catalog.schema, files: DIR}")) from None
 
 
 def _day(as_of: date | str | None) -> date | Literal["latest"] | None:

@@ -69,6 +69,10 @@ class Card:
     text: str = ""
     details: Sequence[tuple[str, str, str]] = ()
     """Each a name, a value and a remark."""
+    tone: Tone = "plain"
+    """Colours the card. Its text must say the same."""
+    address: str = ""
+    """A page that the title links to, as a relative URL."""
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,16 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bipartite_spark.checks import OVERLAP
+from bipartite_spark.checks import CANNOT_MEASURE, LOOKS, OVERLAP
 from bipartite_spark.estimators import HEADLINE_ORDER, names_where, without_duplicates
+from bipartite_spark.stats.results import table_frame
 from bipartite_spark.stats.slope_notes import without_slope_notes
 
 if TYPE_CHECKING:
@@ -29,6 +31,10 @@ AB_TEST = names_where(lambda row: row.compares_diversion_units)[0]
 """The estimator that stands for the usual A/B test between diversion units."""
 LAUNCH_ESTIMATOR = names_where(lambda row: row.can_decide, HEADLINE_ORDER)[0]
 """The default headline of an experiment, which the A/B test is compared with."""
+SPLINE = names_where(lambda row: row.curve_by_share)[0]
+"""The estimator whose curve runs along the treated share of an outcome unit's weight, and not along exposure."""
+UNMEASURED = "This test cannot measure it: see the check cannot_measure."
+_NUMBERS = ["estimate", "std_error", "ci_low", "ci_high", "p_value", "p_adjusted"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +43,14 @@ class Tables:
 
     Attributes:
         estimates: A row for each metric, segment, arm, estimator and effect. The sentences on the kind of slope are
-            taken out of its notes.
+            taken out of its notes, and the numbers of a metric that the test cannot measure are withheld.
         dose_response: The points of each curve.
         checks: A row for each check that was made.
         summaries: Named numbers, such as histograms, under `summary` and `key`.
         runs: A row for each try of each stage, with its settings.
         history: The `estimates` of every date that is stored under this name.
+        timeline: The effects in each day or week, if they were asked for.
+        contrasts: The effects of segments of diversion units, and the differences between segments.
     """
 
     estimates: pd.DataFrame
@@ -51,9 +59,13 @@ class Tables:
     summaries: pd.DataFrame
     runs: pd.DataFrame
     history: pd.DataFrame
+    timeline: pd.DataFrame = field(default_factory=lambda: table_frame("timeline", []))
+    contrasts: pd.DataFrame = field(default_factory=lambda: table_frame("contrasts", []))
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "estimates", without_slope_notes(self.estimates))
+        for table in ("estimates", "dose_response", "timeline", "contrasts"):
+            object.__setattr__(self, table, without_unmeasured(getattr(self, table), self.checks))
 
     @cached_property
     def stages(self) -> dict[str, Row]:
@@ -64,6 +76,27 @@ class Tables:
     def settings(self) -> dict[str, Any]:
         """The settings as they were stored: with defaults filled in, and secrets masked."""
         return json.loads(self.stages["edges"].settings)
+
+    @cached_property
+    def outcome_blocks(self) -> list[dict[str, Any]]:
+        """The blocks of `outcomes` in those settings: none, one or several."""
+        given = self.settings["outcomes"]
+        return given if isinstance(given, list) else [given] if given else []
+
+    @property
+    def is_typical(self) -> bool:
+        """Whether the effects are those on a typical outcome unit."""
+        return self.settings.get("estimand") == "typical"
+
+    @property
+    def effects_add_up(self) -> bool:
+        """Whether an effect for each outcome unit, times their number, is the effect on all of them."""
+        return not (self.is_typical or self.layout.has_weights)
+
+    @property
+    def is_widened(self) -> bool:
+        """Whether the intervals are wider than their level alone would make them, for repeated looks."""
+        return any(row.value > self.settings["inference"]["level"] + 1e-9 for row in self.checks_named(LOOKS))
 
     @cached_property
     def layout(self) -> Layout:
@@ -110,10 +143,8 @@ class Tables:
         return self._effects.get((*subject, estimator), {})
 
     def leading(self, subject: Subject) -> Row:
-        """The headline's row to lead with: relative before launch before marginal, and one with an interval first."""
-        effects = self.effects(subject, self.headline)
-        rows = [effects[effect] for effect in ("relative", "launch", "marginal") if effect in effects]
-        return min(rows, key=lambda row: ("ok", "unbounded", "not_estimable").index(row.status), default=None)
+        """The headline's `leading_row`."""
+        return leading_row(self.effects(subject, self.headline))
 
     def by_date(self, subject: Subject, like: Row) -> pd.DataFrame:
         """The rows of `history` with the same estimator, effect and form as the row `like`, in order of date."""
@@ -183,6 +214,35 @@ def distinct_estimators(estimates: pd.DataFrame) -> list[str]:
     """The estimators to show, in their stored order: of those that give the same numbers, only one."""
     headline = next(iter(estimates.estimator[estimates.headline]), None)
     return without_duplicates(dict.fromkeys(estimates.estimator), headline)
+
+
+def leading_row(effects: Mapping[str, Row]) -> Row:
+    """Of one estimator's rows, the one to lead with: relative, launch or marginal, and one with an interval first."""
+    rows = [effects[effect] for effect in ("relative", "launch", "marginal") if effect in effects]
+    return min(rows, key=lambda row: ("ok", "unbounded", "not_estimable").index(row.status), default=None)
+
+
+def without_unmeasured(rows: pd.DataFrame, checks: pd.DataFrame) -> pd.DataFrame:
+    """A table of effects without the numbers of what the test cannot measure, which would only mislead.
+
+    Those of the A/B test between diversion units stay. A table of curves loses the rows themselves.
+    """
+    fired = checks[checks.check == CANNOT_MEASURE]
+    if fired.empty:
+        return rows
+    subjects = set(map(subject_of, fired.itertuples()))
+    hidden = pd.Series([subject_of(row) in subjects for row in rows.itertuples()], rows.index, bool)
+    hidden &= rows.estimator != AB_TEST
+    if "status" not in rows:
+        return rows[~hidden]
+    numbers = {column: rows[column].mask(hidden) for column in _NUMBERS if column in rows}
+    status, note = rows.status.mask(hidden, "not_estimable"), rows.note.where(~hidden, UNMEASURED)
+    return rows.assign(**numbers, status=status, note=note)
+
+
+def subject_of(row: Row) -> Subject:
+    """The metric and the arm of a row of any result table."""
+    return row.metric, text_or_none(row.arm)
 
 
 def text_or_none(cell: object) -> str | None:

@@ -17,6 +17,12 @@ from bipartite_spark.report import formatting
 from bipartite_spark.report.formatting import MISSING, plain
 from bipartite_spark.report.tables import Row, Subject, Tables, distinct_estimators
 
+SCOPE_CHECKS = ("markets", "set_aside", "entry", "support")
+"""As `info`, these checks say what the effects assume. The first screen and the terminal repeat them."""
+DIRECT_CAVEAT = (
+    "That is not the effect of a launch: it counts as a gain whatever treated units took from their rivals, which "
+    "may be all of it."
+)
 _SELF_EVIDENT = ("buyer", "seller", "user", "customer", "product", "item", "store", "shop", "listing", "host", "guest")
 
 
@@ -55,6 +61,20 @@ def left_out(shown: int, total: int, what: str, where: str) -> str:
     return f" Shown: {shown:,} of {total:,} {what}. The rest are in {where}." if total > shown else ""
 
 
+def is_relative(effect: str) -> bool:
+    """Whether an effect is a share of the untreated mean, and so is written as a percentage."""
+    return effect.startswith("relative")
+
+
+def days_between(start: object, until: object) -> float:
+    """The days from one date or time to another. Either may be ISO text, and is in UTC unless it says otherwise."""
+    return (_moment(until) - _moment(start)) / pd.Timedelta(days=1)
+
+
+def _moment(value: object) -> pd.Timestamp:
+    return pd.to_datetime(value, utc=True)
+
+
 def estimator_label(name: str) -> str:
     """An estimator's name for a legend or a table, with a warning if it is the biased baseline."""
     return f"{name} (biased)" if ESTIMATORS[name].is_baseline else name
@@ -89,7 +109,7 @@ class Words:
             self.outcome_unit, self.diversion_unit = "reviewer", "product"
         else:
             assignment = settings["assignment"] or {}
-            self.outcome_unit = noun(settings["outcomes"]["outcome_unit"], "outcome unit")
+            self.outcome_unit = noun(tables.outcome_blocks[0]["outcome_unit"], "outcome unit")
             self.diversion_unit = noun(assignment.get("diversion_unit"), "diversion unit")
         self.diversion_units = plural(self.diversion_unit)
         self.row = f"{self.outcome_unit}-period" if tables.layout.periods else self.outcome_unit
@@ -109,11 +129,12 @@ class Words:
 
     def scale(self, row: Row) -> str:
         """The scale of an estimate, in a few words."""
-        if row.effect == "relative":
+        if is_relative(row.effect):
             return "lift"
         if row.effect == "marginal":
             return f"change per {self.step(row.estimator)}"
-        return "change in the ratio" if row.metric in self._tables.layout.ratios else f"change per {self.row}"
+        change = self.in_unit(row.metric, "change in").removesuffix(" in")
+        return "change in the ratio" if row.metric in self._tables.layout.ratios else f"{change} per {self.row}"
 
     @cached_property
     def exposure(self) -> str:
@@ -122,10 +143,11 @@ class Words:
         if settings["amazon"]:
             text = "A reviewer's strength is their number of reviews. Exposure is the sum of 1 / sales rank over those."
         elif not layout.has_graph:
-            text = f"Exposure is the column {settings['outcomes']['exposure']}."
+            text = f"Exposure is the column {self._tables.outcome_blocks[0]['exposure']}."
         elif layout.is_experiment:
             amount = "share" if settings["edges"]["normalize"] else "weight"
-            text = f"The exposure of each {self.row} is the {amount} of its edges to treated {self.diversion_units}."
+            row = f"{self.row} in each market" if layout.markets else self.row
+            text = f"The exposure of each {row} is the {amount} of its edges to treated {self.diversion_units}."
         else:
             text = f"The exposure of each {self.row} adds up the treatments of its {self.diversion_units}, by weight."
         if layout.strata:
@@ -140,8 +162,35 @@ class Words:
 
     def definition(self, metric: str) -> dict[str, object]:
         """How a metric aggregates events. Empty for a ready column."""
-        metrics = (self._tables.settings["outcomes"] or {}).get("metrics")
-        return metrics[metric] if isinstance(metrics, dict) else {}
+        defined = (block["metrics"] for block in self._tables.outcome_blocks if isinstance(block["metrics"], dict))
+        return next((metrics[metric] for metrics in defined if metric in metrics), {})
+
+    def in_unit(self, metric: str, amount: str) -> str:
+        """An amount of a metric, followed by the metric's `unit` if it has one."""
+        unit = self.definition(metric).get("unit")
+        return f"{amount} {plain(unit, 20)}" if unit else amount
+
+    @cached_property
+    def timeline_step(self) -> str:
+        """What `outcomes.timeline` is: "day" or "week"."""
+        return next(block["timeline"] for block in self._tables.outcome_blocks if block.get("timeline"))
+
+    @cached_property
+    def dates(self) -> str:
+        """The days that the metrics cover, such as "3 Mar to 30 Mar 2025 (28 days)". Empty if no window says so."""
+        windows = [block["window"] for block in self._tables.outcome_blocks if block["window"]]
+        as_of = self._tables.settings["as_of"]
+        starts = [_moment(start) for start, _ in windows if start]
+        if not starts:
+            return ""
+        first = min(starts)
+        if not (as_of or all(end for _, end in windows)):
+            return f"from {first.day} {first:%b %Y}"
+        until = max(min(_moment(end) for end in (end, as_of) if end) for _, end in windows)
+        days, last = days_between(first, until), until - pd.Timedelta(seconds=1)
+        start = f"{first.day} {first:%b}" + ("" if first.year == last.year else f" {first.year}")
+        zone = "" if first == first.normalize() else " in UTC"
+        return f"{start} to {last.day} {last:%b %Y}{zone} ({days:.3g} day{'' if days == 1 else 's'})"
 
     def is_share(self, metric: str) -> bool:
         """Whether a metric is 0 or 1 for each unit, so that its effects read as percentage points."""
@@ -154,7 +203,7 @@ def shown(row: Row, times: float = 1.0) -> tuple[str, str]:
     if row.status == "not_estimable":
         return MISSING, MISSING
     estimate, low, high = formatting.estimate_and_ends(
-        row.estimate * times, row.ci_low * times, row.ci_high * times, relative=row.effect == "relative"
+        row.estimate * times, row.ci_low * times, row.ci_high * times, relative=is_relative(row.effect)
     )
     return estimate, f"{low} to {high}" if row.status == "ok" else "unbounded"
 

@@ -6,12 +6,14 @@ the class that does both.
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Discriminator, Field
+from pydantic import AfterValidator, Discriminator, Field, ValidationError
 
-from bipartite_spark.estimators import HEADLINE_ORDER, Estimator, Form, Restriction, names_where
+from bipartite_spark.errors import Fault, InputError
+from bipartite_spark.estimators import HEADLINE_ORDER, Estimator, Form, Obstacle, Restriction, names_where
 from bipartite_spark.settings.analysis import Decision, EstimatorName, Inference, PlanSettings
 from bipartite_spark.settings.inputs import (
     Amazon,
@@ -24,7 +26,18 @@ from bipartite_spark.settings.inputs import (
     Source,
     SourceBlock,
 )
-from bipartite_spark.settings.values import BRANCH, Day, Location, OptionMap, Several, Share, Text, Whole, branch
+from bipartite_spark.settings.values import (
+    BRANCH,
+    Day,
+    Location,
+    OptionMap,
+    Several,
+    Share,
+    Text,
+    Whole,
+    absolute,
+    branch,
+)
 
 AMAZON_METRICS = ("spend", "ratings")
 AMAZON_CONFOUNDER = "also_viewed"
@@ -47,6 +60,20 @@ class CatalogOutput(Section):
 
     schema_name: Text = Field(alias="schema")
     files: Location
+
+
+def checked_output(output: str | os.PathLike[str] | Mapping[str, str] | CatalogOutput) -> str | CatalogOutput:
+    """An `output` that is given by itself, and not within settings, as the settings would hold it.
+
+    Raises:
+        InputError: If it is neither a place nor a catalog's schema with a place for files.
+    """
+    if isinstance(output, str | os.PathLike):
+        return absolute(os.fspath(output))
+    try:
+        return CatalogOutput.model_validate(output)
+    except ValidationError:
+        raise InputError(Fault("output", "must be a folder, a URI or {schema: catalog.schema, files: DIR}")) from None
 
 
 def _word(word: str) -> Discriminator:
@@ -227,6 +254,16 @@ class SettingsFields(Section):
         }
         return tuple(name for name, is_used in in_use.items() if is_used)
 
+    @property
+    def obstacles(self) -> tuple[Obstacle, ...]:
+        """The settings in use that some estimators refuse."""
+        in_use: dict[Obstacle, object] = {
+            "assignment.block": self.assignment and self.assignment.block,
+            "period": self.has_periods,
+            "quantile_strata": self.quantile_strata,
+        }
+        return tuple(name for name, is_used in in_use.items() if is_used)
+
     def chosen_estimators(self, treated_arms: int) -> tuple[str, ...]:
         """The names of the estimators to run, with `auto` spelled out.
 
@@ -243,6 +280,7 @@ class SettingsFields(Section):
                 and (estimator.handles_realized_edges or not self.realized_edges)
                 and (estimator.handles_arms or treated_arms <= 1)
                 and set(self.restrictions) <= set(estimator.honours)
+                and not set(self.obstacles) & set(estimator.refuses)
             )
 
         return names_where(lambda estimator: estimator.in_auto and can_run(estimator))

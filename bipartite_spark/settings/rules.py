@@ -18,6 +18,7 @@ from bipartite_spark.settings.limits import excess
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.outcome_rules import RULES as OUTCOME_RULES
 from bipartite_spark.settings.question_rules import RULES as QUESTION_RULES
+from bipartite_spark.settings.spline_rules import RULES as SPLINE_RULES
 
 _FEWEST_REPLICATES = 20
 _Rule = Callable[[SettingsFields], Iterator[Fault]]
@@ -178,9 +179,12 @@ def _restrictions(settings: SettingsFields) -> Iterator[Fault]:
         able = [row.name for row in ESTIMATORS.values() if restriction in row.honours]
         for name in (name for name in chosen if name not in able):
             yield Fault(f"estimators: {name}", f"cannot be used with `{restriction}`", f"Use {_listed(able)}.")
+    if settings.estimand == "typical" and settings.edges and settings.edges.normalize:
+        problem = "weighs outcome units by their strength, which `edges.normalize` makes 1 for all"
+        yield Fault("estimand: typical", problem, "Remove one of the two.")
     if "erl" not in chosen:
         for where in _for_erl(settings):
-            yield Fault(where, "is used only by `erl`, which is not run", "Add it to `estimators`.")
+            yield Fault(where, "needs `erl`, which is not run", "Add it to `estimators`.")
 
 
 def _options_of_estimators(settings: SettingsFields) -> Iterator[Fault]:
@@ -194,15 +198,8 @@ def _options_of_estimators(settings: SettingsFields) -> Iterator[Fault]:
     if interval == "parametric" and settings.has_periods:
         problem = "`parametric` draws independent noise for each row, which a unit's periods do not have"
         yield Fault("inference.interval", problem, "Use `network` or `bootstrap`.")
-    against_link_probabilities = {
-        "assignment.block": settings.assignment and settings.assignment.block,
-        "period": settings.has_periods,
-        "quantile_strata": settings.quantile_strata,
-    }
     for row in chosen:
-        obstacles = []
-        if row.needs_link_probabilities:
-            obstacles += [key for key, is_set in against_link_probabilities.items() if is_set]
+        obstacles: list[str] = [key for key in settings.obstacles if key in row.refuses]
         if row.intervals and interval not in row.intervals:
             obstacles.append(f"inference.interval: {interval}")
         for obstacle in obstacles:
@@ -272,6 +269,7 @@ _TO_RUN: dict[_Rule, str] = {
     _choice_of_estimators: _DESIGN,
     _restrictions: _DESIGN,
     _options_of_estimators: _DESIGN,
+    **SPLINE_RULES,
     _decision: f"{_DESIGN} inference",
     _looks: "as_of",
 }

@@ -40,7 +40,7 @@ def tables_of(data, given):
     settings = Settings.model_validate({"inference": {"replicates": 0}, **given})
     findings = ResultTables.of(analyse(data, Options.of(settings, len(data.layout.arms))))
     key = {"name": settings.name, "as_of": settings.as_of, "run_id": "run-1"}
-    small = ("estimates", "dose_response", "checks", "summaries")
+    small = ("estimates", "dose_response", "checks", "summaries", "timeline", "contrasts")
     frames = {name: getattr(findings, name).assign(**key) for name in small}
     runs = [
         key

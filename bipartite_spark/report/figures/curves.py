@@ -97,6 +97,55 @@ def history_plot(title: str, y: str, rows: pd.DataFrame, current: date | None) -
     return figure
 
 
+def rollout_plot(title: str, x: str, y: str, curve: pd.DataFrame, straight: float | None) -> Figure:
+    """Draw the effect against the treated share of each outcome unit's weight.
+
+    Args:
+        title: The figure's title.
+        x: The label of the axis of shares.
+        y: The label of the effect's axis.
+        curve: Rows of `dose_response`, whose `exposure` is that share.
+        straight: The launch effect of a straight response, to draw beside it.
+    """
+    figure, axes = style.new_figure(title, x, y, height=2.9)
+    curve = curve.sort_values("exposure")
+    axes.fill_between(curve.exposure, curve.ci_low, curve.ci_high, color=style.BLUE, alpha=0.18, linewidth=0)
+    axes.plot(curve.exposure, curve.estimate, color=style.BLUE, label="bending")
+    if straight is not None:
+        axes.plot([0, 1], [0, straight], "--", color=style.GREY, label="straight")
+    axes.axhline(0, color=style.INK, linewidth=0.8)
+    style.in_percent(axes.xaxis)
+    style.legend(figure)
+    return figure
+
+
+def timeline_plot(title: str, y: str, step: str, rows: pd.DataFrame) -> Figure:
+    """Draw the effect within each step of time, and from the start to its end.
+
+    Args:
+        title: The figure's title.
+        y: The label of the effect's axis.
+        step: "day" or "week".
+        rows: Rows of `timeline` for one metric, arm and effect.
+    """
+    figure, axes = style.new_figure(title, f"{step}, by its first date" if step == "week" else step, y, height=3.0)
+    within, so_far = (rows[rows.span == span].sort_values("until") for span in ("step", "cumulative"))
+    within, so_far = (own.assign(estimate=own.estimate.where(own.status == "ok")) for own in (within, so_far))
+    places = np.arange(len(within))
+    few = len(places) <= _MOST_MARKERS
+    axes.fill_between(places, so_far.ci_low, so_far.ci_high, color=style.BLUE, alpha=0.15, linewidth=0)
+    axes.plot(places, so_far.estimate, color=style.BLUE, label="so far")
+    axes.vlines(places, within.ci_low, within.ci_high, color=style.GREY if few else style.PALE, linewidth=1)
+    axes.plot(places, within.estimate, "o", color=style.INK, markersize=4 if few else 2, label=f"in the {step}")
+    axes.axhline(0, color=style.INK, linewidth=0.8)
+    axes.set_xlim(-0.5, len(places) - 0.5)
+    _some_ticks(axes, places, [start[:10] for start in within.start])
+    if rows.effect.iloc[0] == "relative":
+        style.in_percent(axes.yaxis)
+    style.legend(figure)
+    return figure
+
+
 def period_plot(
     title: str,
     y: str,

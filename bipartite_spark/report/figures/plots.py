@@ -13,7 +13,16 @@ from bipartite_spark.checks import BALANCE
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.estimators import CURVE_ORDER, ESTIMATORS, EXACT, names_where, without_duplicates
 from bipartite_spark.report.formatting import listing
-from bipartite_spark.report.tables import AB_TEST, LAUNCH_ESTIMATOR, Row, Subject, Tables, has_answer, rows_about
+from bipartite_spark.report.tables import (
+    AB_TEST,
+    LAUNCH_ESTIMATOR,
+    SPLINE,
+    Row,
+    Subject,
+    Tables,
+    has_answer,
+    rows_about,
+)
 from bipartite_spark.report.wording import Words, estimator_label, name_of
 
 if TYPE_CHECKING:
@@ -184,7 +193,7 @@ class Plots:
 
         tables, (metric, _) = self._tables, self._subject(metric, None)
         points = tables.dose_response[(tables.dose_response.metric == metric) & tables.dose_response.segment.isna()]
-        curves = dict(iter(points.groupby("estimator", sort=False)))
+        curves = dict(iter(points[points.estimator != SPLINE].groupby("estimator", sort=False)))
         _need(curves, f"no dose-response curve of {metric}")
         if estimators is None:
             distinct = without_duplicates(curves, tables.headline)
@@ -252,6 +261,91 @@ class Plots:
         lines = [Line(name, by_segment[name]) for name in tables.largest_segments(MOST_LINES) if name in by_segment]
         lines.insert(0, Line("everyone", everyone, "leading"))
         return interval_plot(name_of(subject), self._words.scale(everyone), lines, everyone.estimate)
+
+    def diversion_segments(self, metric: str | None = None, arm: str | None = None) -> Figure:
+        """Draw the marginal effect of each of the first 20 segments of diversion units, from `assignment.segments`.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+            arm: The treated arm, if there are several. By default the first.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric or arm is unknown, or no such segment has an estimate.
+
+        Example:
+            ```python
+            result.plot.diversion_segments("gmv")
+            ```
+        """
+        from bipartite_spark.report.figures.intervals import Line, interval_plot
+
+        subject = self._subject(metric, arm)
+        rows = rows_about(self._tables.contrasts, subject)
+        rows = rows[(rows.side == "diversion") & rows.versus.isna() & (rows.effect == "marginal")].head(MOST_LINES)
+        lines = [Line(row.segment, row) for row in rows.itertuples()]
+        _need(any(has_answer(line.row) for line in lines), "no effects by segment of diversion units")
+        overall = self._tables.effects(subject, LAUNCH_ESTIMATOR)["marginal"]
+        lines.insert(0, Line("all", overall, "leading"))
+        reference = overall.estimate if has_answer(overall) else None
+        return interval_plot(name_of(subject), self._words.scale(overall), lines, reference)
+
+    def timeline(self, metric: str | None = None, arm: str | None = None) -> Figure:
+        """Draw the effect in each day or week of the test, and so far, from `outcomes.timeline`.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+            arm: The treated arm, if there are several. By default the first.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric or arm is unknown, or it has no timeline.
+
+        Example:
+            ```python
+            result.plot.timeline("gmv")
+            ```
+        """
+        from bipartite_spark.report.figures.curves import timeline_plot
+
+        subject = self._subject(metric, arm)
+        rows = rows_about(self._tables.timeline, subject)
+        answered = set(rows.effect[rows.status == "ok"])
+        _need(answered, f"no timeline of {subject[0]}")
+        rows = rows[rows.effect == ("relative" if "relative" in answered else "launch")]
+        scale = self._words.scale(next(rows.itertuples()))
+        return timeline_plot(name_of(subject), scale, self._words.timeline_step, rows)
+
+    def rollout(self, metric: str | None = None) -> Figure:
+        """Draw `erl_spline`'s curve: the effect against the treated share of an outcome unit's weight.
+
+        Args:
+            metric: The metric to draw. By default the first, which is the primary one if there is a `decision`.
+
+        Returns:
+            A matplotlib figure.
+
+        Raises:
+            BipartiteError: If the metric is unknown, or `erl_spline` has no curve of it.
+
+        Example:
+            ```python
+            result.plot.rollout("gmv")
+            ```
+        """
+        from bipartite_spark.report.figures.curves import rollout_plot
+
+        tables, words, subject = self._tables, self._words, self._subject(metric, None)
+        points = rows_about(tables.dose_response, subject)
+        curve = points[(points.estimator == SPLINE) & points.segment.isna()]
+        _need(len(curve), f"no curve of {subject[0]} by `{SPLINE}`")
+        straight = tables.effects(subject, LAUNCH_ESTIMATOR).get("launch")
+        x, y = f"treated share of each {words.row}'s weight", words.scale(tables.effects(subject, SPLINE)["launch"])
+        return rollout_plot(name_of(subject), x, y, curve, straight.estimate if has_answer(straight) else None)
 
     def history(self, metric: str | None = None, arm: str | None = None) -> Figure:
         """Draw the headline effect on each `as_of` date that is stored under this analysis' name.

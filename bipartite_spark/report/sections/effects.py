@@ -5,9 +5,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+import re
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from bipartite_spark.checks import CANNIBALISATION
 from bipartite_spark.estimators import ESTIMATORS, names_where
@@ -15,24 +14,20 @@ from bipartite_spark.report import formatting
 from bipartite_spark.report.figures.plots import MOST_LINES, NothingToPlot, Plots
 from bipartite_spark.report.formatting import MISSING, listing
 from bipartite_spark.report.page import Block, Chart, Folded, Note, Section, Table
+from bipartite_spark.report.sections import questions
+from bipartite_spark.report.sections.panels import MOST_PANELS, MOST_ROWS, notes, panels, per_unit
 from bipartite_spark.report.tables import (
     AB_TEST,
     LAUNCH_ESTIMATOR,
+    SPLINE,
     Row,
-    Subject,
     Tables,
     has_answer,
     rows_about,
     text_or_none,
 )
-from bipartite_spark.report.wording import Words, duplicate_notes, in_one, left_out, name_of, shown
+from bipartite_spark.report.wording import Words, duplicate_notes, in_one, is_relative, left_out, name_of, shown
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_MOST_PANELS = 4
-_MOST_ROWS = 300
-_MOST_NOTES = 6
 _INTERVALS = {
     "design": "`design` intervals come from the randomisation itself.",
     "network": (
@@ -55,23 +50,19 @@ def effect_sections(tables: Tables, words: Words, plots: Plots) -> list[Section]
     Returns:
         The sections in the report's order. Those that the run has nothing for are empty.
     """
-    builders = (_estimates, _direct, _dose_response, _segments, _history, _periods)
+    builders = (
+        _estimates,
+        _direct,
+        questions.timeline,
+        _segments,
+        questions.diversion_segments,
+        questions.take_up,
+        questions.rollout,
+        _dose_response,
+        _history,
+        _periods,
+    )
     return [build(tables, words, plots) for build in builders]
-
-
-def _panels(draw: Callable[..., Figure], subjects: Sequence[tuple[str | None, ...]], caption: str) -> list[Block]:
-    """A figure for each of the first few subjects that have one."""
-    figures = []
-    for subject in subjects[:_MOST_PANELS]:
-        with suppress(NothingToPlot):
-            figures.append(draw(*subject))
-    if len(subjects) > _MOST_PANELS:
-        caption += left_out(len(figures), len(subjects), "figures", f"`result.plot.{draw.__name__}`")
-    return [Chart(figures, caption)] if figures else []
-
-
-def _per_unit(tables: Tables) -> list[tuple[str]]:
-    return [(metric,) for metric in tables.metrics if metric not in tables.layout.ratios]
 
 
 def _estimates(tables: Tables, words: Words, plots: Plots) -> Section:
@@ -95,31 +86,17 @@ def _estimates(tables: Tables, words: Words, plots: Plots) -> Section:
         if len({words.is_per_stratum(name) for name in compared}) > 1:
             caption += " Estimators that work on raw exposure have another scale, and are in the table only."
         caption += " An arrow marks an interval that runs off the scale."
-        blocks += _panels(plots.estimators, [(metric, None) for (metric,) in _per_unit(tables)], caption)
-    blocks += _notes(tables, rows[~rows.headline & rows.note.notna()].itertuples(), lambda row: f"`{row.estimator}`")
+        blocks += panels(plots.estimators, [(metric, None) for (metric,) in per_unit(tables)], caption)
+    blocks += notes(tables, rows[~rows.headline & rows.note.notna()].itertuples(), lambda row: f"`{row.estimator}`")
     place = {metric: place for place, metric in enumerate(tables.metrics)}
     ordered = rows.sort_values("metric", key=lambda metrics: metrics.map(place), kind="stable")
-    table = _table(tables, words, list(ordered.head(_MOST_ROWS).itertuples()), len(rows), "estimator")
+    table = _table(tables, words, list(ordered.head(MOST_ROWS).itertuples()), len(rows), "estimator")
     intervals = [_INTERVALS.get(name, _INDEPENDENT.format(name)) for name in dict.fromkeys(rows.interval.dropna())]
     descriptions = [(name, ESTIMATORS[name].description) for name in estimators]
     glossary = Table(("Estimator", "How it works"), descriptions, remarks=1)
     blocks += [Folded("Estimates, standard errors and p-values", [table])] if blocks else [table]
     blocks += [Note(text) for text in duplicate_notes(tables.estimates)]
     return Section("Estimates", [*blocks, Folded("What the estimators are", [glossary, Note(" ".join(intervals))])])
-
-
-def _notes(tables: Tables, rows: Iterable[Row], name: Callable[[Row], str]) -> list[Block]:
-    """Each note once, after the names of its rows, and their metrics and arms if it is not about all of them."""
-    about: dict[tuple[str, Subject], dict[str, None]] = {}
-    for row in rows:
-        about.setdefault((row.note, (row.metric, text_or_none(row.arm))), {})[name(row)] = None
-    subjects: dict[tuple[str, str], list[str]] = {}
-    for (note, subject), names in about.items():
-        subjects.setdefault((note, listing(names, 12)), []).append(name_of(subject))
-    return [
-        Note(f"{names} ({listing(own)}): {note}" if len(own) < len(tables.subjects) else f"{names}: {note}")
-        for (note, names), own in list(subjects.items())[:_MOST_NOTES]
-    ]
 
 
 def _table(tables: Tables, words: Words, rows: list[Row], total: int, varying: str) -> Table:
@@ -130,7 +107,7 @@ def _table(tables: Tables, words: Words, rows: list[Row], total: int, varying: s
             getattr(row, varying),
             row.effect,
             *shown(row),
-            (formatting.percent(row.std_error, 2) if row.effect == "relative" else formatting.number(row.std_error)),
+            (formatting.percent(row.std_error, 2) if is_relative(row.effect) else formatting.number(row.std_error)),
             formatting.p_value(row.p_value),
             *([formatting.p_value(row.p_adjusted)] if adjusted else []),
             formatting.count(row.units),
@@ -145,7 +122,12 @@ def _table(tables: Tables, words: Words, rows: list[Row], total: int, varying: s
         "launch": f"everything treated against nothing treated, per {words.row}",
         "relative": "that change over the mean with nothing treated",
     }
-    present = {row.effect for row in rows}
+    meanings |= {
+        "…_adopted": "the same if all took the treatment up",
+        "…_whole": "a range for the whole market, with the units that were set aside",
+        "rollout_…": f"the change per {words.row} if that share were treated",
+    }
+    present = {re.sub(r"^\w+(?=_(adopted|whole)$)|(?<=^rollout_).*", "…", row.effect) for row in rows}
     caption = " ".join(f"`{effect}` is {meaning}." for effect, meaning in meanings.items() if effect in present)
     return Table(
         columns if has_notes else columns[:-1],
@@ -170,7 +152,7 @@ def _direct(tables: Tables, words: Words, plots: Plots) -> Section:
         f"The usual A/B test compares treated {units} with the others, so it counts what they took from each other as "
         f"a gain. The launch effect is measured on the {words.rows}, and does not. Lines are {words.interval}s."
     )
-    blocks = _panels(plots.direct, subjects, caption)
+    blocks = panels(plots.direct, subjects, caption)
     shares = {(row.metric, text_or_none(row.arm)): row.value for row in tables.checks_named(CANNIBALISATION)}
     rows = []
     for subject in subjects[:MOST_LINES]:
@@ -192,7 +174,7 @@ def _direct(tables: Tables, words: Words, plots: Plots) -> Section:
 
 
 def _dose_response(tables: Tables, words: Words, plots: Plots) -> Section:
-    if tables.dose_response.empty:
+    if (tables.dose_response.estimator == SPLINE).all():
         return Section("", [])
     caption = (
         f"The mean of the metric if every {words.row} had this exposure; the band is its {words.interval} at each "
@@ -202,7 +184,7 @@ def _dose_response(tables: Tables, words: Words, plots: Plots) -> Section:
         caption += f" The {baseline} line compares {words.rows} that differ in more than exposure."
     if tables.dose_response.reachable.notna().any():
         caption += " A hollow point is an exposure that some units can never reach: it speaks for the others only."
-    blocks = _panels(plots.dose_response, _per_unit(tables), caption)
+    blocks = panels(plots.dose_response, per_unit(tables), caption)
     return Section("Dose and response", [words.exposure, *blocks] if blocks else [])
 
 
@@ -217,17 +199,22 @@ def _segments(tables: Tables, words: Words, plots: Plots) -> Section:
     rows = tables.estimates[tables.estimates.headline & tables.estimates.segment.notna()]
     listed: list[Row] = []
     subjects = tables.headline_subjects
-    tabled = subjects[: -(-_MOST_ROWS // len(segments))]
+    tabled = subjects[: -(-MOST_ROWS // len(segments))]
     rows = rows[rows.metric.isin([metric for metric, _ in tabled])]
     for subject in tabled:
         own = rows_about(rows, subject)
         listed += own[own.effect == tables.leading(subject).effect].itertuples()
-    table = _table(tables, words, listed[:_MOST_ROWS], len(segments) * len(subjects), "segment")
+    table = _table(tables, words, listed[:MOST_ROWS], len(segments) * len(subjects), "segment")
     # What also holds for everyone is on the first screen.
     said = {(row.metric, row.note) for row in tables.overall[tables.overall.headline].itertuples()}
     noted = [row for row in listed if text_or_none(row.note) and (row.metric, row.note) not in said]
-    notes = _notes(tables, noted, lambda row: formatting.plain(row.segment, 60))
-    return Section("Segments", [*_panels(plots.segments, subjects, caption), *notes, Folded("The numbers", [table])])
+    blocks = [
+        *panels(plots.segments, subjects, caption),
+        *notes(tables, noted, lambda row: formatting.plain(row.segment, 60)),
+        *questions.differences(tables, words, "outcome"),
+        Folded("The numbers", [table]),
+    ]
+    return Section("Segments", blocks)
 
 
 def _history(tables: Tables, words: Words, plots: Plots) -> Section:
@@ -239,7 +226,7 @@ def _history(tables: Tables, words: Words, plots: Plots) -> Section:
     else:
         caption += "Stopping on the first date that looks good finds false effects: declare `inference.looks`."
     caption += " Each date has the settings that it was run with."
-    return Section("By date", _panels(plots.history, tables.headline_subjects, caption))
+    return Section("By date", panels(plots.history, tables.headline_subjects, caption))
 
 
 def _periods(tables: Tables, words: Words, plots: Plots) -> Section:
@@ -250,10 +237,10 @@ def _periods(tables: Tables, words: Words, plots: Plots) -> Section:
         "straight-line slope that holds nothing else fixed: a description of growth, not an effect of treatment. "
         "A solid line is a logistic curve, drawn where one fits."
     )
-    blocks = _panels(plots.periods, _per_unit(tables), caption)
+    blocks = panels(plots.periods, per_unit(tables), caption)
     rows = [
         (metric, kind, *(formatting.number(fit[name,]) for name in ("capacity", "rate", "midpoint")))
-        for (metric,) in _per_unit(tables)[:_MOST_PANELS]
+        for (metric,) in per_unit(tables)[:MOST_PANELS]
         for kind in ("mean", "intercept")
         if (fit := tables.keyed_summary("logistic_fit", metric, kind))
     ]

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bipartite_spark.checks import (
     CANNIBALISATION,
+    CANNOT_MEASURE,
     DECISION,
     GRAPH_COVERAGE,
     LOOKS,
@@ -22,7 +23,7 @@ from bipartite_spark.report.formatting import MISSING, listing
 from bipartite_spark.report.page import Block, Callout, Folded, Note, Section, Table, Tone
 from bipartite_spark.report.sections.cards import card
 from bipartite_spark.report.tables import AB_TEST, LAUNCH_ESTIMATOR, Row, Subject, Tables, text_or_none
-from bipartite_spark.report.wording import Words, in_one, left_out, name_of, plural, shown
+from bipartite_spark.report.wording import SCOPE_CHECKS, Words, in_one, left_out, name_of, plural, shown
 
 _MOST_CARDS = 6
 _MOST_ROWS = 400
@@ -34,11 +35,15 @@ def subtitle(tables: Tables, words: Words) -> str:
     """Write the line under the report's title: the kind of data, their date and their size."""
     layout, as_of = tables.layout, tables.settings["as_of"]
     parts = ["Randomised experiment" if layout.is_experiment else "Observational data"]
+    if words.dates:
+        parts.append(words.dates)
     if as_of:
         parts.append(f"as of {as_of}")
-    parts.append(f"{layout.rows:,} {words.rows}")
+    parts.append(f"{layout.outcome_units or layout.rows:,} {words.rows}")
     if layout.has_graph:
         parts.append(f"{layout.diversion_units:,} {words.randomised_units}")
+    if layout.markets:
+        parts.append(f"{layout.markets:,} markets")
     if layout.periods:
         parts.append(f"{len(layout.periods):,} periods")
     return " · ".join(parts)
@@ -52,12 +57,15 @@ def first_screen(tables: Tables, words: Words) -> Section:
     """
     checks = tables.checks
     aside = checks.check.isin(WEIGHT_CHECKS) & (checks.estimator != tables.headline)
-    warned = checks.verdict == "warn"
+    unmeasured = checks.check == CANNOT_MEASURE
+    warned = (checks.verdict == "warn") & ~unmeasured
     blocks = [
         *_decisions(tables),
         *_alarms(checks[checks.verdict == "fail"], "Failed check", "bad"),
+        *_unmeasured(checks[unmeasured]),
         *_headlines(tables, words),
         *_caveats(tables, words),
+        *_scope(tables, words),
         *_alarms(checks[warned & ~aside], "Warning", "warn"),
         *_rivals(tables, words),
         Note(_small_print(tables, words, list(dict.fromkeys(checks.estimator[warned & aside])))),
@@ -106,6 +114,29 @@ def _alarms(checks: pd.DataFrame, kind: str, tone: Tone) -> list[Block]:
     return alarms
 
 
+def _unmeasured(checks: pd.DataFrame) -> list[Block]:
+    """The cause is the graph's, so it is given once, with the first metric."""
+    if checks.empty:
+        return []
+    first, *others = checks.itertuples()
+    finding, _, cause = first.message.partition(": the effect ")
+    also = f" The same goes for {listing(map(about, others))}." if others else ""
+    return [Callout(f"{finding}.", f"The effect {cause}{also}", "warn")]
+
+
+def _scope(tables: Tables, words: Words) -> list[Block]:
+    """What the settings assumed or left out, which a reader of the numbers alone would not know."""
+    said = [row.message for row in tables.checks_named(*SCOPE_CHECKS) if row.verdict == "info"]
+    if tables.is_typical:
+        said.append(
+            f"Large {plural(words.outcome_unit)} are weighed down, so these are a typical one's effects. The total's "
+            "differ if large ones respond differently."
+        )
+    if tables.layout.has_weights:
+        said.append(f"Each {words.outcome_unit} counts by its weight.")
+    return [Callout("What this rests on.", " ".join(dict.fromkeys(said)))] if said else []
+
+
 def _headlines(tables: Tables, words: Words) -> list[Block]:
     if tables.headline is None:
         text = "Only estimators that are known to be biased were run. Leave `estimators` out to get an answer."
@@ -123,7 +154,7 @@ def _headline_table(tables: Tables, words: Words, subjects: list[Subject]) -> Ta
     for subject in subjects[:_MOST_ROWS]:
         effects = tables.effects(subject, tables.headline)
         row = effects["launch" if "launch" in effects else "marginal"]
-        total = MISSING if row.metric in tables.layout.ratios else in_one(row, row.units)
+        total = MISSING if row.metric in tables.layout.ratios or not tables.effects_add_up else in_one(row, row.units)
         lift = [in_one(effects["relative"])] if "relative" in effects else []
         rows.append(
             (name_of(subject), *lift, in_one(row), total, formatting.p_value(tables.leading(subject).p_adjusted))
@@ -190,7 +221,7 @@ def _rivals(tables: Tables, words: Words) -> list[Block]:
         if subject not in shares:
             continue
         direct, launch = (tables.effects(subject, estimator) for estimator in (AB_TEST, LAUNCH_ESTIMATOR))
-        if launch["launch"].ci_high < direct["launch"].estimate:
+        if "launch" in launch and launch["launch"].ci_high < direct["launch"].estimate:
             lift = f"{shown(direct['relative'])[0]}, or " if direct["relative"].status == "ok" else ""
             part = "all" if shares[subject] >= 1 else f"about {formatting.percent(shares[subject], 0)}"
             text = (

@@ -6,6 +6,7 @@ They close the report, and read the tables `checks` and `runs`.
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterator, Mapping
 
 from bipartite_spark.checks import DECISION
@@ -77,9 +78,11 @@ def _flattened(settings: Mapping[str, object], prefix: str = "") -> Iterator[tup
     """By the dotted keys that `--set` takes. The metrics come last, since there may be hundreds."""
     metrics = []
     for key, value in settings.items():
+        if key == "outcomes" and isinstance(value, list):
+            value = {str(place): block for place, block in enumerate(value)}
         if isinstance(value, Mapping):
             for entry in _flattened(value, f"{prefix}{key}."):
-                if entry[0].startswith("outcomes.metrics.") and not prefix:
+                if re.match(r"outcomes\.(\d+\.)?metrics\.", entry[0]) and not prefix:
                     metrics.append(entry)
                 else:
                     yield entry

@@ -93,8 +93,8 @@ _GRID_TIMES = range(5, 100, 10)
 _REPLICATES = 200
 _CONTRASTED = ("tsls",)
 """The estimator on which the kinds of interval are compared. It is linear, as in the paper's section 6.3."""
-_STUDIED = names_where(lambda row: row.in_auto and row.slope)
-"""The coverage study scores every estimator that runs by default and has a marginal effect."""
+_STUDIED = names_where(lambda row: row.in_auto and row.slope and not row.gives_rollouts)
+"""The coverage study scores every estimator that runs by default and has a marginal effect, but `erl_spline`."""
 DEFAULT_INTERVALS = (IntervalRequest(_STUDIED), IntervalRequest(_CONTRASTED, interval="analytic"))
 """The default of each estimator, and for contrast an interval that takes the outcome units as independent."""
 _OTHER_INTERVALS = (
