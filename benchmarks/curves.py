@@ -29,7 +29,7 @@ from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.engine.scanning import InMemory
 from bipartite_spark.stats.options import Options
 
-ROLLOUT = (0.1, 0.25, 0.5, 0.75)
+ROLLOUT = (0.1, 0.25, 0.75)
 RESPONSES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "linear": lambda x: x,
     "saturating": lambda x: np.expm1(-4 * x) / np.expm1(-4),
@@ -67,7 +67,7 @@ class Case:
 
     @cached_property
     def world(self) -> Marketplace:
-        return Marketplace.create(**{"buyers": 2_000, "sellers": 600, "sellers_per_buyer": 3} | self.market)
+        return Marketplace.create(**{"buyers": 1_000, "sellers": 300, "sellers_per_buyer": 3} | self.market)
 
     @cached_property
     def rows(self) -> tuple[csr_matrix, np.ndarray, np.ndarray]:
@@ -109,7 +109,7 @@ class Case:
             for share in np.arange(11) / 10:
                 own[share] = self.responding(share * graph.sum(axis=1).A1, treated)
             for share in ROLLOUT:
-                assignments = graph @ np.column_stack([self.assign(share, random) for _ in range(2_000)])
+                assignments = graph @ np.column_stack([self.assign(share, random) for _ in range(1_000)])
                 own[f"rollout_{share}"] = np.mean(self.responding(assignments.T, treated), axis=0)
             both.append(own | {"launch": own[1.0]})
         return both
@@ -189,15 +189,15 @@ def _by_support(sellers_per_buyer: float) -> Case:
     return Case(f"support: {sellers_per_buyer} sellers a buyer", "linear", market=market)
 
 
+_LARGER = {"buyers": 2_000, "sellers": 600}
 CASES = [
-    *(Case(f"response: {name}", name) for name in RESPONSES),
-    Case("response: none (A/A)", lift=0.0),
+    *(Case(f"response: {name}", name, market=_LARGER) for name in ("linear", "saturating", "threshold")),
+    *(Case(f"response: {name}", name) for name in ("step at 0.45", "square root")),
     Case("response: none (A/A), shocks", lift=0.0, shocks=0.3),
-    *map(_by_support, (2, 5, 6.5, 8)),
-    Case("support: 8 sellers a buyer, saturating", market={"sellers_per_buyer": 8}),
+    *map(_by_support, (5, 8, 11)),
+    Case("support: 11 sellers a buyer, saturating", market={"sellers_per_buyer": 11}),
     Case("log: linear", "linear", graph="log"),
     Case("log: saturating", graph="log"),
-    Case("log: threshold", "threshold", graph="log"),
     Case("with shocks to categories", shocks=0.3),
     Case("with equal weights", graph="equal"),
     Case("with 300 buyers and 100 sellers", market={"buyers": 300, "sellers": 100}),
@@ -207,12 +207,16 @@ CASES = [
     Case("with segments", segments=True),
     Case("with a ratio", ratio=True),
     Case("with periods", periods=True, shocks=0.1),
-    Case("with markets", markets=True, market={"sellers_per_buyer": 8}),
+    Case(
+        "with markets and three earlier windows",
+        markets=True,
+        windows=3,
+        market={"buyers": 500, "sellers_per_buyer": 8},
+    ),
     Case("with four earlier windows", windows=4),
     Case("with weights", weights=True),
     Case("with `typical`", typical=True),
     Case("with a seller of 30% set aside", set_aside=True),
-    Case("with clusters, markets and windows", clusters=True, markets=True, windows=4, market={"sellers_per_buyer": 8}),
 ]
 
 

@@ -80,7 +80,9 @@ def _estimate(first: FirstScan, segment: Segment | None, options: Options) -> Mu
     if reason := _obstacle(first):
         return writer.refuse(reason, *layout.metrics, *layout.ratios)
 
-    quantities, solved, influences = Quantities.of(first, options.rollout), [], {}
+    quantities = Quantities.of(first, options.rollout)
+    solved: list[Equations] = []
+    influences: dict[str, Influence] = {}
 
     def evaluate(equations: Equations, parts: list[int]) -> tuple[Array, Array] | None:
         return quantities.evaluate(first.means[equations.fit.targets][parts], equations.coefficients[:, parts])
@@ -152,10 +154,12 @@ class _Writer:
             effects[rollout_effect(share)] = row
         self._add(metric, effects)
         if self.options.curves and launch.ends:
-            places = {1.0: LAUNCH} | dict(zip(CURVE_SHARES, range(-len(CURVE_SHARES), 0), strict=True))
+            places = {1.0: LAUNCH} | {
+                share: at for at, share in enumerate(CURVE_SHARES, len(values) - len(CURVE_SHARES))
+            }
             points = {0.0: (0.0, 0.0, 0.0)}
             for share, place in places.items():
-                if is_known[place] and (ends := self._interval(values, errors, place % len(values)).ends):
+                if is_known[place] and (ends := self._interval(values, errors, place).ends):
                     points[share] = (values[place], *ends)
             self.rows.dose_response += [
                 self._keys(metric) | {"exposure": share, "estimate": estimate, "ci_low": low, "ci_high": high}
@@ -171,8 +175,7 @@ class _Writer:
         pair = np.array([values[place], 1.0 if divisor is None else values[divisor] or np.nan])
         # An error in the signal scales every error, so it acts on both terms of the ratio alike.
         variances = [select @ own @ select.T + errors.weakness * np.outer(pair, pair) for own in errors.variances]
-        has_terms = errors.buckets is not None and place < errors.buckets.shape[1]
-        buckets = errors.buckets @ select.T[: errors.buckets.shape[1]] if has_terms else None
+        buckets = None if errors.buckets is None else errors.buckets @ select.T[: errors.buckets.shape[1]]
         return Slope.of(pair, variances, self.options, buckets)
 
     def _keys(self, metric: str) -> Row:

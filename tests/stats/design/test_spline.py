@@ -243,6 +243,20 @@ def test_a_segment_without_support_is_withheld_alone():
     assert statuses == ["ok", "ok", "not_estimable"]
 
 
+def test_batches_and_segments_without_any_edge_do_no_harm(monkeypatch):
+    data = data_of(segments={"kind": np.where(GRAPH.getnnz(axis=1), "linked", "alone")})
+    whole = run(data, rollout=(0.25,))
+    assert set(effects(whole, segment="kind=alone").status) == {"not_estimable"}
+    monkeypatch.setattr(scanning, "_VALUES_IN_A_BATCH", 10_000)
+    edgeless_first = data.units.take(np.argsort(data.units.strength))
+    assert_same(run(InMemory(edgeless_first, data.diversion_units), rollout=(0.25,)), whole)
+
+
+def test_a_metric_that_strength_explains_has_no_number():
+    rows = effects(run(data_of(metrics={"spend": spend(gain=0)})))
+    assert set(rows.status) == {"not_estimable"}
+
+
 @pytest.mark.parametrize(("degrees", "floor", "verdict"), [([1, 2, 3, 4], 0.27, 1), ([2, 3], 0.4, -1), ([12], 0.27, 0)])
 def test_a_decision_can_rest_on_it(degrees, floor, verdict):
     decision = Decision(primary="spend", guardrails={"spend": {"at_least": floor}})
