@@ -245,6 +245,7 @@ _ROWS = (
         raw_exposure=True,
         gives_rollouts=True,
         curve_by_share=True,
+        in_auto=True,
         headline_rank=2,
         can_decide=True,
         needs_experiment=True,
