@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
     from bipartite_spark.settings import Settings
+    from bipartite_spark.settings.model import CatalogOutput
 
 _STEPS = {
     "engine": "starting",
@@ -37,6 +38,9 @@ _STEPS = {
     "estimates": "estimating the effects",
     "report": "drawing the report",
     "check": "reading the sources",
+    "forecast": "rehearsing on earlier data",
+    "clean": "deleting unused files",
+    "init": "looking at the files",
     "plan": "trying each design",
     "assign": "drawing the assignment",
 }
@@ -80,7 +84,7 @@ class Job:
 
             refuse_missing_columns(self._settings)
 
-    def spark(self, output: str = "") -> SparkSession:
+    def spark(self, output: str | CatalogOutput = "") -> SparkSession:
         """The session that the settings ask for or, for a command without settings, one that can write `output`."""
         from bipartite_spark.spark import session
 

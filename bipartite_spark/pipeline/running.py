@@ -10,6 +10,7 @@ from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.pipeline import STAGES
+from bipartite_spark.pipeline.listing import write_index
 from bipartite_spark.pipeline.stages import STEPS, PartialRun
 from bipartite_spark.result import Result
 from bipartite_spark.settings import Settings
@@ -63,7 +64,7 @@ def advance(work: PartialRun, stages: Sequence[str] = STAGES, progress: Progress
         if work.settings.output is not None:
             with progress("report"):
                 try:
-                    result.report_path = _publish(result, Store(run.spark, work.settings.output))
+                    result.report_path = _publish(result, Store(run.spark, work.settings.output), work.settings)
                 except Exception as error:  # The tables are committed, and the report can be drawn from them again.
                     _log.warning("The result is stored. %s", redact(_reason(error), work.settings))
         return result
@@ -74,13 +75,18 @@ def redraw(settings: Settings, spark: SparkSession) -> str:
     assert settings.output is not None
     store = Store(spark, settings.output)
     with explaining_engine_errors(spark):
-        return _publish(Result(run_lookup.current_run(store, settings.name, settings.as_of)), store)
+        return _publish(Result(run_lookup.current_run(store, settings.name, settings.as_of)), store, settings)
 
 
-def _publish(result: Result, store: Store) -> str:
-    """Draw the report and write it beside the tables."""
+def _publish(result: Result, store: Store, settings: Settings) -> str:
+    """Draw the report and write it beside the tables, with the list of the output's analyses."""
     path = report_path(store.files, result.name, result.as_of)
     write_text(path, result.to_html(), store.spark)
+    if not path.lower().endswith("/reports/index.html"):  # An analysis named "index" keeps its report.
+        try:
+            write_index(store)
+        except Exception as error:  # The report is there, and must not count as missing.
+            _log.warning("The list of analyses was not written. %s", redact(_reason(error), settings))
     return path
 
 

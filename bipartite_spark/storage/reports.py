@@ -9,6 +9,7 @@ from __future__ import annotations
 import re
 import secrets
 from datetime import date
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pyarrow import fs
@@ -16,13 +17,14 @@ from pyarrow import fs
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import is_uri, local_path
+from bipartite_spark.spark.paths import literal_path
 from bipartite_spark.spark.session import is_connect
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 # Hadoop's names for file systems that Arrow, or a Databricks driver, knows under another.
-_ALIASES = {"s3a://": "s3://", "s3n://": "s3://", "dbfs:/Volumes/": "/Volumes/", "dbfs:/": "/dbfs/"}
+_ALIASES = {"s3a://": "s3://", "s3n://": "s3://", "dbfs:/": "/dbfs/"}
 _NOT_FOR_HADOOP = re.compile("No FileSystem for scheme|ClassNotFoundException|Py4JSecurityException")
 _FROM_A_CLIENT = (
     "Over Spark Connect the client writes it, with its own credentials. "
@@ -42,7 +44,7 @@ def report_path(files: str, name: str, as_of: date | None) -> str:
     return f"{files}/reports/{stem}{'' if as_of is None else f'-{as_of.isoformat()}'}.html"
 
 
-def write_text(path: str, text: str, spark: SparkSession | None = None) -> None:
+def write_text(path: str, text: str, spark: SparkSession) -> None:
     """Write a file so that a reader never sees a part of it.
 
     Args:
@@ -55,8 +57,7 @@ def write_text(path: str, text: str, spark: SparkSession | None = None) -> None:
     """
     folder, _, name = path.rpartition("/")
     draft, data = f".{secrets.token_hex(8)}.tmp", text.encode()
-    is_remote = local_path(folder) is None and not folder.startswith("dbfs:/Volumes/")
-    has_jvm = spark is not None and not is_connect(spark)
+    is_remote, has_jvm = _on_disk(folder) is None, not is_connect(spark)
     try:
         if not (is_remote and has_jvm and _write_by_hadoop(spark, folder, draft, name, data)):
             _write_by_arrow(folder, draft, name, data)
@@ -68,6 +69,26 @@ def write_text(path: str, text: str, spark: SparkSession | None = None) -> None:
         remedy = _FROM_A_CLIENT if is_remote and not has_jvm else ""
         message = f"The report could not be written to {mask(path)}: {mask(reason)}. {remedy}"
         raise BipartiteError(message.rstrip()) from error
+
+
+def read_text(path: str, spark: SparkSession) -> str | None:
+    """The text of a page that `write_text` may have written, or None if there is no such file."""
+    if (file := _on_disk(path)) is not None:
+        return Path(file).read_text(encoding="utf-8", errors="replace") if Path(file).exists() else None
+    from pyspark.errors import AnalysisException
+
+    try:
+        rows = spark.read.text(literal_path(path), wholetext=True).take(1)
+    except AnalysisException as error:
+        if "PATH_NOT_FOUND" not in str(error):
+            raise
+        return None
+    return rows[0][0] if rows else ""
+
+
+def _on_disk(path: str) -> str | None:
+    """Where this machine's disks have the place, if they do. Databricks mounts its volumes there."""
+    return path.removeprefix("dbfs:") if path.startswith("dbfs:/Volumes/") else local_path(path)
 
 
 def _write_by_hadoop(spark: Any, folder: str, draft: str, name: str, data: bytes) -> bool:
@@ -97,8 +118,8 @@ def _write_by_hadoop(spark: Any, folder: str, draft: str, name: str, data: bytes
 
 
 def _write_by_arrow(folder: str, draft: str, name: str, data: bytes) -> None:
+    folder = _on_disk(folder) or folder
     folder = next((new + folder[len(old) :] for old, new in _ALIASES.items() if folder.startswith(old)), folder)
-    folder = local_path(folder) or folder
     files, folder = fs.FileSystem.from_uri(folder) if is_uri(folder) else (fs.LocalFileSystem(), folder)
     files.create_dir(folder)
     with files.open_output_stream(f"{folder}/{draft}") as stream:

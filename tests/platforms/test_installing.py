@@ -27,7 +27,7 @@ def install_and_demo(requirement, name, folder):
     assert "Examples:" in call(command, "--help", cwd=folder)
     assert str(folder) in call(python, "-c", "import bipartite_spark as bp; print(bp.__file__)", cwd=folder)
     assert "Report: " in call(command, "demo", name, "--out", "demo", cwd=folder, env=environment(PATH=python.parent))
-    [report] = (folder / "demo/results/reports").iterdir()
+    [report] = (page for page in (folder / "demo/results/reports").iterdir() if page.name != "index.html")
     assert FIGURE in report.read_text(encoding="utf-8")
     return read_table(folder / "demo/results", "estimates")
 

@@ -165,11 +165,11 @@ def test_connect_gets_the_package_once():
 
 
 @pytest.mark.parametrize("scheme", ["", "file://"])
-def test_reports_stay_in_their_folder_and_apart(scheme, tmp_path):
+def test_reports_stay_in_their_folder_and_apart(scheme, spark, tmp_path):
     names = ["../up", "..%2Fup", "a\\b", "<script>", ".hidden", "café"]
     for name in names:
-        write_text(report_path(f"{scheme}{tmp_path}", name, None), name)
-    write_text(report_path(str(tmp_path), "badge", date(2026, 3, 1)), "dated")
+        write_text(report_path(f"{scheme}{tmp_path}", name, None), name, spark)
+    write_text(report_path(str(tmp_path), "badge", date(2026, 3, 1)), "dated", spark)
 
     assert [path.name for path in tmp_path.iterdir()] == ["reports"]
     assert sorted(map(Path.read_text, (tmp_path / "reports").iterdir())) == sorted([*names, "dated"])
