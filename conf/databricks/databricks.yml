@@ -1,6 +1,7 @@
 # A daily job on serverless compute. docs/databricks.md says how to deploy it.
 bundle:
   name: bipartite
+  databricks_cli_version: ">= 0.256.0" # from here on, `*.whl` takes only the newest version of a wheel
 
 sync:
   paths: [../..] # the whole repository, so that the notebooks go along
@@ -15,6 +16,7 @@ artifacts:
     type: whl
     path: ../..
     build: python3 -m pip wheel --no-deps --wheel-dir dist .
+    dynamic_version: true # compute keeps a wheel by its version, so each deployment gets a new one
 
 resources:
   jobs:
@@ -41,6 +43,7 @@ resources:
               - as_of={{job.parameters.as_of}}
               - --run-id
               - "{{job.run_id}}"
+              - --require-report
       environments:
         - environment_key: bipartite
           spec:

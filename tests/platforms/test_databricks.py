@@ -122,5 +122,6 @@ def test_the_bundles_job_fits_the_schema_and_names_what_exists():
         Job.from_dict(described | {"max_concurent_runs": 1})
     assert {task.environment_key for task in job.tasks} == {each.environment_key for each in job.environments}
     assert set(re.findall(r"\$\{var\.(\w+)\}", json.dumps(given))) == set(given["variables"])
+    assert given["artifacts"]["bipartite_spark"]["dynamic_version"] is True
     assert (BUNDLE / given["artifacts"]["bipartite_spark"]["path"] / "pyproject.toml").is_file()
     assert Path(given["variables"]["settings"]["default"].replace("${workspace.file_path}", str(ROOT))).is_file()
