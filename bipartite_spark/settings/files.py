@@ -19,6 +19,8 @@ from bipartite_spark.settings.yaml_text import read_yaml
 
 SOURCES = (
     *((block, "source") for block in ("edges", "realized_edges", "assignment", "outcomes", "population")),
+    ("edges", "market_source"),
+    ("realized_edges", "market_source"),
     ("amazon", "reviews"),
     ("amazon", "metadata"),
 )

@@ -117,6 +117,7 @@ class Edges(SourceBlock):
     normalize: bool = False
     period: Text | None = None
     market: Text | None = None
+    market_source: Source | None = None
 
 
 Chance = Annotated[Fraction, between(0, 1, with_low=True, with_high=True)]
