@@ -10,7 +10,6 @@ from pyspark.sql import SparkSession
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.pipeline import STAGES
-from bipartite_spark.pipeline.listing import write_index
 from bipartite_spark.pipeline.stages import STEPS, PartialRun
 from bipartite_spark.result import Result
 from bipartite_spark.settings import Settings
@@ -80,6 +79,8 @@ def redraw(settings: Settings, spark: SparkSession) -> str:
 
 def _publish(result: Result, store: Store, settings: Settings) -> str:
     """Draw the report and write it beside the tables, with the list of the output's analyses."""
+    from bipartite_spark.pipeline.listing import write_index  # It loads the report's libraries, which take a second.
+
     path = report_path(store.files, result.name, result.as_of)
     write_text(path, result.to_html(), store.spark)
     if not path.lower().endswith("/reports/index.html"):  # An analysis named "index" keeps its report.
