@@ -1,6 +1,8 @@
-"""The commands of docs/spark-submit.md, on nodes that do not have the package. test_airflow.py submits the stages."""
+"""The commands of docs/spark-submit.md, on nodes that do not have the package."""
 
 import re
+import runpy
+import sys
 from pathlib import Path
 
 import pyspark
@@ -10,6 +12,7 @@ from platform_cases import FIGURE
 from platform_comparison import naive_slope
 from platform_support import ROOT, call, code_blocks
 
+from bipartite_spark.pipeline import STAGES
 from bipartite_spark.spark.delta_jars import coordinate, submit_flags
 
 pytestmark = pytest.mark.slow
@@ -35,6 +38,29 @@ def test_without_delta_the_message_has_the_flags(cluster, shipped, tmp_path):
     said = call(*submit, write_experiment(tmp_path), cwd=shipped, env=cluster, code=1)
     assert f"has no Delta Lake. Start it with: {submit_flags(pyspark.__version__)}" in said
     assert "Traceback" not in said
+
+
+def test_a_schema_needs_a_catalog_that_outlasts_the_job(cluster, shipped, tmp_path):
+    submit = ["spark-submit", "--master", "local[2]", *submit_flags(pyspark.__version__).split()]
+    submit += ["--py-files", shipped / "bipartite_spark.zip"]
+    options = [write_experiment(tmp_path), "--set", "output={schema: results, files: files}"]
+    said = call(*submit, shipped / "jobs/edges.py", *options, cwd=tmp_path, env=cluster, code=2)
+    [remedy] = re.findall(r"catalog is in memory and ends with it.*(--conf \S+)\.", said)
+    assert not list(tmp_path.glob("spark-warehouse/*"))
+
+    # With no metastore to call, Hive keeps one in the working directory.
+    for stage in ("edges", "units"):
+        call(*submit, *remedy.split(), shipped / f"jobs/{stage}.py", *options, cwd=tmp_path, env=cluster)
+    assert set(read_table(tmp_path / "spark-warehouse/results.db", "runs").stage) == {"edges", "units"}
+
+
+def test_the_jobs_of_single_stages_make_one_run(spark, tmp_path, monkeypatch):
+    conf = write_experiment(tmp_path, estimators=["naive"])
+    for stage in STAGES:
+        monkeypatch.setattr(sys, "argv", [stage, conf, "--run-id", "nightly", "--require-report"])
+        runpy.run_path(str(ROOT / f"jobs/{stage}.py"), run_name="__main__")
+    assert list(read_table(tmp_path / "out", "runs").sort_values("finished").stage) == list(STAGES)
+    assert slope(read_table(tmp_path / "out", "estimates")) == pytest.approx(naive_slope())
 
 
 def test_the_table_of_delta_versions_is_the_one_in_the_messages():
