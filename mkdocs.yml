@@ -41,7 +41,12 @@ nav:
   - Start: README.md
   - Guides:
       - From orders to a decision: docs/guide.md
+      - docs/init.md
+      - docs/real-log.md
       - docs/planning.md
+      - docs/metrics.md
+      - docs/entry.md
+      - docs/questions.md
       - docs/report.md
       - docs/checks.md
       - docs/amazon.md
@@ -54,6 +59,8 @@ nav:
       - CHANGELOG.md
   - Methods:
       - docs/methods.md
+      - docs/markets.md
+      - docs/curves.md
       - docs/accuracy.md
       - docs/designs.md
   - Platforms:

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy.sparse import block_diag, csr_matrix, diags, vstack
 
+from bipartite_spark.simulate.worlds.grocer import LIFT, Purchases
 from bipartite_spark.simulate.worlds.marketplace import COUNTRIES, Marketplace, Orders, Treatment
 from bipartite_spark.simulate.worlds.trial import DAYS, Trial
 from bipartite_spark.stats.engine.from_arrays import experiment
@@ -96,6 +98,17 @@ def two_periods(name: str, redrawn: bool) -> Case:
     return Case(name, draw, truths(MARKET, [SMALL_LIFT]))
 
 
+def grocer(name: str) -> Case:
+    """A dense log with few repeated pairs, measured by markets and with several earlier windows."""
+    purchases = cache(Purchases.simulate)
+
+    def draw(random: np.random.Generator) -> InMemory:
+        arm = random.integers(0, 2, purchases().products)
+        return purchases().planted(arm).dataset(arm)
+
+    return Case(name, draw, {("spend", None, None, "relative"): LIFT})
+
+
 def by_amount(trial: Trial) -> dict[str, Any]:
     graphs = {"graph": trial.before, "realized": trial.during}
     return {key: csr_matrix((each.amount, (each.buyer, each.seller)), each.shape) for key, each in graphs.items()}
@@ -139,4 +152,5 @@ SOUND = [
     two_periods("periods, assignment redrawn", redrawn=True),
     design("three arms in blocks, no lift", NO_LIFT, Treatment(), block_size=6, checks=True),
     design("arms, clusters, blocks, segments, outside", BY_COUNTRY, LARGE_LIFT, **_EVERYTHING),
+    grocer("a grocer, by markets"),
 ]

@@ -9,7 +9,7 @@ import click
 from bipartite_spark.cli.analysis import show
 from bipartite_spark.cli.job import job
 
-DEMOS = ("experiment", "events", "grocer", "reviews", "dynamic")
+DEMOS = ("experiment", "shop", "events", "grocer", "reviews", "dynamic")
 """As in `simulate.demos.writing`, which would load NumPy for `--help`."""
 
 

@@ -21,7 +21,8 @@ from bipartite_spark.settings import Settings
 from bipartite_spark.settings.fields import checked_output
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.settings.model import CatalogOutput
-from bipartite_spark.spark.session import explaining_engine_errors, session_for, session_for_output
+from bipartite_spark.spark.session import explaining_engine_errors, session_for, session_for_output, would_start_spark
+from bipartite_spark.stages.edges.early_columns import refuse_missing_columns
 from bipartite_spark.storage import run_lookup
 from bipartite_spark.storage.store import Store
 
@@ -173,6 +174,8 @@ def load(
 
 def _begin(conf: Conf, spark: SparkSession | None, label: str | None) -> PartialRun:
     settings = load_settings(conf)
+    if spark is None and would_start_spark(settings):
+        refuse_missing_columns(settings)
     return open_run(settings, session_for(settings, spark), label=label)
 
 

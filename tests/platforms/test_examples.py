@@ -11,6 +11,7 @@ import yaml
 from pipeline_support import read_table
 from platform_support import ROOT, code_blocks
 
+import bipartite_spark as bp
 from bipartite_spark.cli import main
 from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.simulate.worlds.marketplace import Marketplace, Treatment
@@ -47,12 +48,23 @@ def test_the_readme_and_the_pages_that_use_its_demo():
 
 
 def test_the_guide():
-    Path("badge").mkdir()
-    Path("badge/mine.yaml").write_text("\n".join(code_blocks("docs/guide.md", "yaml")))
+    Path("shop").mkdir()
+    Path("shop/mine.yaml").write_text("\n".join(code_blocks("docs/guide.md", "yaml")), encoding="utf-8")
     follow("docs/guide.md")
-    estimates = read_table(Path("badge/results"), "estimates").query("headline and as_of.isna()")
+    estimates = read_table(Path("shop/results"), "estimates").query("headline and as_of.isna()")
     by_name = estimates.set_index(["name", "metric", "segment", "effect"]).estimate.sort_index()
-    assert list(by_name["my-badge"]) == pytest.approx(list(by_name["shipping-badge"]))
+    assert list(by_name["my-tracking"]) == pytest.approx(list(by_name["parcel-tracking"]))
+    assert_covers(estimates.query("name == 'my-tracking'"), bp.write_demo("shop", "again").truth)
+
+
+def test_the_grocer_demo_finds_its_truth_by_markets():
+    demo = bp.write_demo("grocer", "grocer")
+    assert_covers(bp.run(demo.config).estimates, demo.truth)
+
+
+def assert_covers(estimates, truth):
+    rows = estimates.query("headline and segment.isna()").set_index(["metric", "effect"])
+    assert [key for key, value in truth.items() if not rows.ci_low[key] < value < rows.ci_high[key]] == []
 
 
 def test_the_planning_guide():

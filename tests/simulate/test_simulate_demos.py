@@ -89,7 +89,7 @@ def test_both_settings_files_name_the_demos_logs(root, demos, name):
 
 
 def test_an_unknown_demo_is_refused_and_writes_nothing(tmp_path):
-    with pytest.raises(InputError, match="experiment, events, reviews, dynamic"):
+    with pytest.raises(InputError, match="experiment, shop, events, grocer, reviews, dynamic"):
         write_demo("experimant", tmp_path / "demo")
     assert not list(tmp_path.iterdir())
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.simulate.demos.demo import Demo
 
-DEMOS = ("experiment", "events", "grocer", "reviews", "dynamic")
+DEMOS = ("experiment", "shop", "events", "grocer", "reviews", "dynamic")
 """Each is a module beside this one, with a function `write_NAME_demo(folder)`."""
 
 
@@ -19,8 +19,9 @@ def write_demo(name: str, folder: str | Path) -> Demo:
     """Write a demo's logs and its `config.yaml`. They are the same every time.
 
     Args:
-        name: "experiment" (a metric for each buyer), "events" (from orders to a decision), "grocer" (a dense log,
-            measured by markets), "reviews" (observational, in Amazon's format) or "dynamic" (a graph for each period).
+        name: "experiment" (a metric for each buyer), "shop" (order lines, tickets and a ramp), "events" (orders, with
+            the usual A/B test beside the launch), "grocer" (a dense log, measured by markets), "reviews"
+            (observational, in Amazon's format) or "dynamic" (a new graph in each period).
         folder: Where to write them. It is made if need be, and files of the same names are replaced.
 
     Returns:
