@@ -113,7 +113,7 @@ def show(work: Job, result: Result, truth: Truth | None = None) -> None:
     from bipartite_spark.terminal import result_view
 
     work.out.line()
-    work.out.print(result_view(result.estimates, result.checks, truth))
+    work.out.print(result_view(result.estimates, result.checks, truth, result.contrasts))
     if result.report_path:
         work.out.print(f"\nReport: {work.redact(result.report_path)}", soft_wrap=True)
 

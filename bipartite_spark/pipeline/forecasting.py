@@ -12,7 +12,7 @@ The settings need `edges` and `outcomes` with the test's own windows. The test n
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -25,7 +25,7 @@ from bipartite_spark.errors import InputError
 from bipartite_spark.pipeline.rehearsals import Rehearsal, Rehearsals, rehearsal_options, rehearsed_estimator
 from bipartite_spark.planning import remedies
 from bipartite_spark.planning.forecast import REMEDY_COLUMNS, WIDTH_COLUMNS, Forecast
-from bipartite_spark.planning.log_profile import find_market_columns
+from bipartite_spark.planning.log_profile import find_listed_market_columns, find_market_columns
 from bipartite_spark.planning.mock_assignment import Assigned
 from bipartite_spark.planning.power import Sensitivity
 from bipartite_spark.planning.remedies import Remedy
@@ -40,6 +40,7 @@ from bipartite_spark.report.formatting import level
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import PlanSettings
 from bipartite_spark.settings.before_the_test import has_history, primary
+from bipartite_spark.settings.inputs import Source
 from bipartite_spark.settings.redaction import redact
 from bipartite_spark.spark.session import explaining_engine_errors
 from bipartite_spark.stats.design.erl import OUTCOME_IS_GRAPH
@@ -48,6 +49,8 @@ from bipartite_spark.stats.options import Options
 KINDS = ("markets", "weights", "earlier_windows", "set_aside", "clusters", "typical")
 """The kinds of remedy, in the order in which they are tried."""
 _USUAL_LIFT = 0.1
+
+MarketSources = Sequence[tuple[Source | str, str | None]]
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ def forecast(
     earlier: bool = False,
     kinds: Collection[str] = KINDS,
     always_compare: bool = False,
+    market_sources: MarketSources = (),
 ) -> Forecast:
     """Rehearse a test on the data before it and, if its interval is too wide, compare the remedies.
 
@@ -88,6 +92,8 @@ def forecast(
         earlier: Whether the windows are themselves from before the test. Otherwise they are moved back.
         kinds: Which of `KINDS` of remedy to try. With none, only the widths are worked out.
         always_compare: Whether to try them even if the interval is narrow enough.
+        market_sources: Tables with a row for each diversion unit, such as one of products, each with the column that
+            may be a market, or with None to look at all. The sources of `edges` and `assignment` are always searched.
 
     Returns:
         The widths, the remedies, and the settings with those that were chosen. Where the earlier data is missing or
@@ -109,7 +115,7 @@ def forecast(
         target = float(2 * critical * lift / max(critical + ndtri(plan.power), critical / 2))
         result = Forecast(metric, _widths(given), _basis(given), tuple(_caveats(given, rehearsals)), lift, target)
         if result.width > (0 if always_compare else target):
-            return _with_remedies(result, rehearsals, given, kinds)
+            return _with_remedies(result, rehearsals, given, kinds, market_sources)
     return result
 
 
@@ -195,12 +201,17 @@ def _caveats(outcome: _Outcome, rehearsals: Rehearsals) -> Iterator[str]:
         yield "The graph is large, so the width is that of a single draw."
 
 
-def _with_remedies(result: Forecast, rehearsals: Rehearsals, given: _Outcome, kinds: Collection[str]) -> Forecast:
+def _with_remedies(
+    result: Forecast, rehearsals: Rehearsals, given: _Outcome, kinds: Collection[str], market_sources: MarketSources
+) -> Forecast:
     best, rows = given, []
     changes: dict[str, Any] = {}
     for kind in (kind for kind in KINDS if kind in kinds):
         start = best
-        for remedy in _candidates(kind, rehearsals, start):
+        offered = (
+            _markets(rehearsals, start, market_sources) if kind == "markets" else _candidates(kind, rehearsals, start)
+        )
+        for remedy in offered:
             outcome, note = _try(remedy, rehearsals, start)
             if outcome is None and note is None:
                 continue
@@ -221,16 +232,21 @@ def _with_remedies(result: Forecast, rehearsals: Rehearsals, given: _Outcome, ki
     return replace(result, remedies=table, changes=changes, best=best.settings, yaml=text)
 
 
+def _markets(rehearsals: Rehearsals, start: _Outcome, market_sources: MarketSources) -> list[Remedy]:
+    settings, spark, edges = start.settings, rehearsals.spark, start.rehearsal.staging.moved.edges
+    if edges is None or settings.has_markets:
+        return []
+    # An assignment's segments may well be markets. Its other columns are not.
+    taken = [name for _, name in settings.assignment or () if isinstance(name, str)]
+    columns = find_market_columns(spark, edges, start.rehearsal.units.layout.links, taken)
+    for source, column in [*market_sources, *([(settings.assignment.source, None)] if settings.assignment else [])]:
+        columns += find_listed_market_columns(spark, Source.model_validate(source), edges.diversion_unit, column, taken)
+    return remedies.markets(settings, columns)
+
+
 def _candidates(kind: str, rehearsals: Rehearsals, start: _Outcome) -> list[Remedy]:
-    """The remedies of one kind that these settings lack, and that this data allows."""
-    settings, staging, assigned = start.settings, start.rehearsal.staging, rehearsals.assigned
-    edges = staging.moved.edges
-    assert edges is not None
-    if kind == "markets":
-        taken = [name for _, name in settings.assignment or () if isinstance(name, str)]
-        rows = start.rehearsal.units.layout.links
-        columns = [] if settings.has_markets else find_market_columns(rehearsals.spark, edges, rows, taken)
-        return remedies.markets(settings, columns)
+    """The remedies of any other kind that these settings lack, and that this data allows."""
+    settings, assigned = start.settings, rehearsals.assigned
     if kind == "earlier_windows":
         places = [place for place, block in settings.outcome_blocks.items() if has_history(block)]
         if not places:
@@ -246,7 +262,9 @@ def _candidates(kind: str, rehearsals: Rehearsals, start: _Outcome) -> list[Reme
         is_asked = "cluster" in (settings.plan or PlanSettings()).designs
         fits = start.rehearsal.units.layout.links <= MOST_LINKS_REDRAWN
         return remedies.clusters(settings) if is_plain and is_open and is_asked and fits else []
-    return {"weights": remedies.weights, "set_aside": remedies.set_aside, "typical": remedies.typical}[kind](settings)
+    if kind == "set_aside":
+        return [] if start.rehearsal.design == "cluster" else remedies.set_aside(settings)
+    return remedies.weights(settings) if kind == "weights" else remedies.typical(settings)
 
 
 def _try(remedy: Remedy, rehearsals: Rehearsals, start: _Outcome) -> tuple[_Outcome | None, str | None]:

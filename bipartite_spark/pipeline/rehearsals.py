@@ -24,7 +24,7 @@ from bipartite_spark.planning.windows import DAY, CannotRehearse, Extent, Stagin
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.analysis import PlanSettings, Schedule
 from bipartite_spark.settings.before_the_test import has_history
-from bipartite_spark.settings.inputs import SourceBlock
+from bipartite_spark.settings.inputs import Source, SourceBlock
 from bipartite_spark.sources.validation import Validator
 from bipartite_spark.stages.blocks import same_source
 from bipartite_spark.stages.diversion_units import select_diversion_units, takes_part
@@ -169,9 +169,10 @@ class Rehearsals:
 
     def _inputs(self, settings: Settings) -> Inputs:
         def reading(of: Settings) -> list[tuple[str, object]]:
-            return [(place, block.model_copy(update={"source": None})) for place, block in of.source_blocks.items()]
+            blocks = of.source_blocks.items()
+            return [(place, [part for part in block if not isinstance(part[1], Source)]) for place, block in blocks]
 
-        # All variants of a test have the same sources, and a DataFrame cannot be compared.
+        # A DataFrame cannot be compared. All variants have the same sources, and a market's goes with its name.
         for other, inputs in self._read:
             if reading(other) == reading(settings):
                 return inputs

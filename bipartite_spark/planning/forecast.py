@@ -99,7 +99,7 @@ class Forecast:
         if not self.width > self.target:
             return None
         metric, lift = plain(self.primary), percent(self.lift, 0 if self.lift >= 0.095 else 1)
-        needed = f"To detect a lift of {lift}, it must be at most {width_text(self.target)} wide."
+        needed = f"To detect a lift of {lift} (`plan.lift`), it must be at most {width_text(self.target)} wide."
         if np.isinf(self.width):
             return f"The interval for {metric} will probably have no bound: this test cannot measure a launch. {needed}"
         return f"The interval for {metric} will be too wide. {needed}"

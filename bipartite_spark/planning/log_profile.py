@@ -6,7 +6,7 @@ These are small aggregates over a source's rows. No row is validated here, and a
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone
 
 import numpy as np
@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import InputError
 from bipartite_spark.planning.windows import DAY, Extent
-from bipartite_spark.settings.inputs import Edges, SourceBlock
+from bipartite_spark.settings.inputs import Edges, Source, SourceBlock
 from bipartite_spark.sources.reading import read_source
 from bipartite_spark.sources.table import SourceTable, label_sql, loose_name
 from bipartite_spark.stages.edges.column_names import may_be_named
@@ -32,17 +32,19 @@ _LABEL_TYPES = ("string", "tinyint", "smallint", "int", "bigint")
 
 @dataclass(frozen=True)
 class MarketColumn:
-    """A column of the edges' source that sorts diversion units into groups.
+    """A column that sorts diversion units into groups.
 
     Attributes:
         name: The column's name.
         markets: How many values it has, in a sample of the rows.
         diversion_units: How many diversion units that sample has.
+        source: The table of diversion units that has the column, or None if the edges' own source has it.
     """
 
     name: str
     markets: int
     diversion_units: int
+    source: Source | None = None
 
 
 def find_extent(spark: SparkSession, place: str, block: SourceBlock, before: datetime) -> Extent:
@@ -91,9 +93,35 @@ def find_market_columns(spark: SparkSession, edges: Edges, rows: int, taken: Col
     builder = SelectionBuilder("edges", edges, table, None, [])
     buyer, seller = (builder.identifier(getattr(edges, key), key) for key in ("outcome_unit", "diversion_unit"))
     labels = _labels(table, {edges.outcome_unit, edges.diversion_unit, edges.time or "", edges.weight or "", *taken})
+    sample = _wanted_rows(builder).where(F.pmod(F.xxhash64(buyer), 1 + rows // _SAMPLED_ROWS) == 0)
+    return _grouping_columns(sample, seller, labels, is_log=True)
+
+
+def find_listed_market_columns(
+    spark: SparkSession, source: Source, diversion_unit: str, column: str | None, taken: Collection[str]
+) -> list[MarketColumn]:
+    """The same in a table with a row for each diversion unit. There are none if it cannot be read, or lacks the ids.
+
+    Args:
+        spark: The session.
+        source: The table.
+        diversion_unit: Its column of ids.
+        column: The one column to look at, or None for all.
+        taken: The names of columns that have another meaning.
+    """
+    try:
+        table = read_source(spark, source, "edges.market_source")
+        ids = table.identifier(diversion_unit, "edges.diversion_unit").value
+        others = [name for name in table.columns if column and loose_name(name) != loose_name(column)]
+        labels = _labels(table, {diversion_unit, *others, *taken})
+    except InputError:
+        return []
+    return [replace(found, source=source) for found in _grouping_columns(table.frame, ids, labels, is_log=False)]
+
+
+def _grouping_columns(sample: DataFrame, seller: Column, labels: dict[str, Column], is_log: bool) -> list[MarketColumn]:
     if not labels:
         return []
-    sample = _wanted_rows(builder).where(F.pmod(F.xxhash64(buyer), 1 + rows // _SAMPLED_ROWS) == 0)
     hashes = F.array(*(F.xxhash64(F.coalesce(label, F.lit(""))) for label in labels.values()))
     cells = sample.select(F.xxhash64(seller).alias("unit"), F.posexplode(hashes).alias("place", "value"))
     units = (
@@ -108,7 +136,8 @@ def find_market_columns(spark: SparkSession, edges: Edges, rows: int, taken: Col
     found = [
         MarketColumn(list(labels)[row["place"]], row["n"], row["units"])
         for row in totals.collect()
-        if row["agreeing"] >= _LEAST_AGREEMENT * row["all"] > 0
+        if row["agreeing"] >= _LEAST_AGREEMENT * row["all"]
+        and (row["all"] or not is_log)
         and _FEWEST_MARKETS <= row["n"] <= row["units"] / _FEWEST_RIVALS
     ]
     return sorted(found, key=lambda column: (column.markets, column.name))

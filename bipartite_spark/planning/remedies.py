@@ -26,6 +26,7 @@ from bipartite_spark.settings.loading import load_settings
 from bipartite_spark.sources.table import loose_name
 from bipartite_spark.stages.blocks import same_source
 
+MARKET_SOURCE = "edges.market_source"
 _MOST_MARKET_COLUMNS = 2
 _NAMED_AS_MARKET = re.compile(
     r"market|categor|\bcat\b|department|\bdept\b|aisle|genre|cuisine|vertical|city|metro|region|destination"
@@ -71,14 +72,22 @@ def markets(settings: Settings, columns: Sequence[MarketColumn]) -> list[Remedy]
         finer = math.log(column.markets / math.sqrt(column.diversion_units))
         return max(2 * finer, -finer)
 
-    possible = [column for column in columns if not _NAMED_AS_MAKER.search(loose_name(column.name))]
-    ranked = sorted(possible, key=lambda column: (not is_named(column), distance(column)))[:_MOST_MARKET_COLUMNS]
+    # Of two columns with one name, the first counts.
+    distinct = {loose_name(column.name): column for column in reversed(columns)}.values()
+    possible = [column for column in distinct if not _NAMED_AS_MAKER.search(loose_name(column.name))]
+    ranked = sorted(possible, key=lambda column: (not is_named(column), distance(column), column.name))[
+        :_MOST_MARKET_COLUMNS
+    ]
     unknown = "Nothing says that this column is a market."
     return [
         Remedy(
             "markets",
             f"markets by `{column.name}`",
-            {"edges.market": column.name, **_estimators_for(settings, "edges.market")},
+            {
+                "edges.market": column.name,
+                **({} if column.source is None else {MARKET_SOURCE: _written(column.source)}),
+                **_estimators_for(settings, "edges.market"),
+            },
             f"Treatment moves no demand from one `{column.name}` to another. There are about {column.markets:,}.",
             only_shown=unknown if not is_named(column) else "Another column fits better." if place else None,
         )
@@ -117,8 +126,10 @@ def earlier_windows(settings: Settings, first: datetime, until: datetime) -> lis
 
 
 def set_aside(settings: Settings) -> list[Remedy]:
-    """Setting dominant units aside, unless that is done."""
+    """Setting dominant units aside, unless that is done. It cannot be planned with clusters."""
     changes = {"dominant_units": "set_aside", **_estimators_for(settings, "dominant_units: set_aside")}
+    if (plan := settings.plan) and "designs" in plan.model_fields_set and "cluster" in plan.designs:
+        changes["plan.designs"] = [name for name in plan.designs if name != "cluster"] or ["bernoulli"]
     assumption = (
         "The effect is that on the rest of the market, with a range for all of it. Even if it is wider, it is more "
         "likely to cover than an interval that rests on a dominant unit."
@@ -139,14 +150,19 @@ def typical(settings: Settings) -> list[Remedy]:
     changes = {"estimand": "typical", **_estimators_for(settings, "estimand: typical")}
     assumption = "Large outcome units count for less, so this is not the lift in the total."
     remedy = Remedy("typical", "estimand: typical", changes, assumption, True, "Choose it only for its own sake.")
-    return [] if settings.estimand == "typical" else [remedy]
+    return [] if settings.estimand == "typical" or (settings.edges and settings.edges.normalize) else [remedy]
 
 
 def _estimators_for(settings: Settings, restriction: Restriction) -> dict[str, Any]:
-    """The change that drops the listed estimators which cannot honour a setting."""
+    """The changes that drop the named estimators which cannot honour a setting."""
     listed = () if settings.estimators == "auto" else settings.estimators
     able = [name for name in listed if restriction in ESTIMATORS[name].honours]
-    return {} if len(able) == len(listed) else {"estimators": able or ["erl"]}
+    changes: dict[str, Any] = {}
+    if settings.headline and restriction not in ESTIMATORS[settings.headline].honours:
+        changes["headline"] = "erl"
+    if len(able) < len(listed):
+        changes["estimators"] = list(dict.fromkeys(["erl", *able]))
+    return changes
 
 
 def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
@@ -155,12 +171,15 @@ def with_changes(settings: Settings, changes: Mapping[str, Any]) -> Settings:
     Raises:
         InputError: If the changes do not go with the other settings.
     """
+    given, changes = settings.given(), dict(changes)
+    if MARKET_SOURCE in changes:  # It may be a DataFrame, which `--set` cannot spell.
+        given["edges"] = given["edges"].given() | {"market_source": changes.pop(MARKET_SOURCE)}
     overrides = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in changes.items()]
     try:
         load_settings(settings)
     except InputError:
-        return load_settings(settings, overrides, "plan")
-    return load_settings(settings, overrides)
+        return load_settings(given, overrides, "plan")
+    return load_settings(given, overrides)
 
 
 def changed_blocks(settings: Settings, changes: Mapping[str, Any]) -> str:
@@ -189,6 +208,8 @@ def _written(value: Any) -> Any:
     """A setting as plain values, with only the keys that were given."""
     if isinstance(value, Source) and value.model_fields_set == {"path"}:
         return value.path
+    if isinstance(value, Source) and value.frame is not None:
+        return value
     if isinstance(value, Section):
         value = {key: part for key, part in value.given().items() if getattr(part, "frame", None) is None}
     if isinstance(value, Mapping):

@@ -155,7 +155,11 @@ class PlanResult:
     def _width(self) -> list[Block]:
         if self.forecast is None:
             return []
-        changes = [[key, json.dumps(value, ensure_ascii=False)] for key, value in self.forecast.changes.items()]
+        changes = [
+            # A source may hold secrets.
+            [key, "the table with that column" if key.endswith("source") else json.dumps(value, ensure_ascii=False)]
+            for key, value in self.forecast.changes.items()
+        ]
         return self.forecast.blocks() + ([Table(["setting", "value"], changes, labels=2)] if changes else [])
 
     def _remarks(self) -> list[str]:
