@@ -12,7 +12,7 @@ The settings need `edges` and `outcomes` with the test's own windows. The test n
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -78,6 +78,7 @@ def forecast(
     kinds: Collection[str] = KINDS,
     always_compare: bool = False,
     market_sources: MarketSources = (),
+    offered: Sequence[Remedy] | None = None,
 ) -> Forecast:
     """Rehearse a test on the data before it and, if its interval is too wide, compare the remedies.
 
@@ -94,6 +95,7 @@ def forecast(
         always_compare: Whether to try them even if the interval is narrow enough.
         market_sources: Tables with a row for each diversion unit, such as one of products, each with the column that
             may be a market, or with None to look at all. The sources of `edges` and `assignment` are always searched.
+        offered: Remedies of the caller's own, of any kinds, to try in this order in place of `kinds`.
 
     Returns:
         The widths, the remedies, and the settings with those that were chosen. Where the earlier data is missing or
@@ -114,9 +116,18 @@ def forecast(
         lift = plan.lift or _USUAL_LIFT
         target = float(2 * critical * lift / max(critical + ndtri(plan.power), critical / 2))
         result = Forecast(metric, _widths(given), _basis(given), tuple(_caveats(given, rehearsals)), lift, target)
-        if result.width > (0 if always_compare else target):
-            return _with_remedies(result, rehearsals, given, kinds, market_sources)
-    return result
+        if not result.width > (0 if always_compare else target):
+            return result
+
+        def candidates(kind: str, start: _Outcome) -> list[Remedy]:
+            if offered is not None:
+                return [each for each in offered if each.kind == kind]
+            if kind == "markets":
+                return _markets(rehearsals, start, market_sources)
+            return _candidates(kind, rehearsals, start)
+
+        order = [kind for kind in KINDS if kind in kinds] if offered is None else [each.kind for each in offered]
+        return _with_remedies(result, rehearsals, given, list(dict.fromkeys(order)), candidates)
 
 
 def _obstacle(settings: Settings) -> str | None:
@@ -202,27 +213,30 @@ def _caveats(outcome: _Outcome, rehearsals: Rehearsals) -> Iterator[str]:
 
 
 def _with_remedies(
-    result: Forecast, rehearsals: Rehearsals, given: _Outcome, kinds: Collection[str], market_sources: MarketSources
+    result: Forecast,
+    rehearsals: Rehearsals,
+    given: _Outcome,
+    order: list[str],
+    candidates: Callable[[str, _Outcome], list[Remedy]],
 ) -> Forecast:
+    """Try each kind's candidates in turn. At most one of a kind is chosen: the first that gains enough."""
     best, rows = given, []
     changes: dict[str, Any] = {}
-    for kind in (kind for kind in KINDS if kind in kinds):
+    for kind in order:
         start = best
-        offered = (
-            _markets(rehearsals, start, market_sources) if kind == "markets" else _candidates(kind, rehearsals, start)
-        )
-        for remedy in offered:
+        for remedy in candidates(kind, start):
             outcome, note = _try(remedy, rehearsals, start)
             if outcome is None and note is None:
                 continue
-            is_chosen = outcome is not None and not remedy.only_shown and _gains(outcome, start, remedy.least_gain)
+            is_open = best is start and not remedy.only_shown
+            is_chosen = is_open and outcome is not None and _gains(outcome, start, remedy.least_gain)
             if outcome and is_chosen:
                 best, changes = outcome, changes | remedy.changes
             width = outcome.primary.width if outcome and outcome.primary else np.nan
             words = [remedy.changes_question, remedy.assumption, note or remedy.only_shown]
             rows.append([kind, remedy.name, width, is_chosen, *words, remedy.changes])
     # The chosen one ends its kind, since the rows below it build on it.
-    table = pd.DataFrame(sorted(rows, key=lambda row: (KINDS.index(row[0]), row[3])), columns=REMEDY_COLUMNS)
+    table = pd.DataFrame(sorted(rows, key=lambda row: (order.index(row[0]), row[3])), columns=REMEDY_COLUMNS)
     if not changes or best.primary is None or np.isinf(best.primary.width):
         return replace(result, remedies=table.assign(chosen=False))
     # The width that is promised rests on as many draws as that of the settings as they are.

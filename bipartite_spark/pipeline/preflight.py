@@ -110,7 +110,7 @@ def check(conf: Conf, spark: SparkSession | None = None) -> CheckResult:
 def make_check(settings: Settings, spark: SparkSession, progress: Progress = nullcontext) -> CheckResult:
     """`check`, for settings that are loaded and a session that is chosen. `progress` spans each step."""
     with progress("check"):
-        result, assigned = _validated(settings, spark)
+        result, assigned = validated(settings, spark)
     is_undrawn = settings.edges is not None and assigned is None
     earlier = settings.assignment is None and not any(map(has_history, settings.outcome_blocks.values()))
     design = stated_design(settings) if is_undrawn else None
@@ -124,7 +124,7 @@ def make_check(settings: Settings, spark: SparkSession, progress: Progress = nul
     return replace(result, forecast=found)
 
 
-def _validated(settings: Settings, spark: SparkSession) -> tuple[CheckResult, Assigned | None]:
+def validated(settings: Settings, spark: SparkSession) -> tuple[CheckResult, Assigned | None]:
     """The checks of the test's own data or, if it has no rows yet, of the data so far; and any assignment."""
     try:
         return _described(settings, spark)
