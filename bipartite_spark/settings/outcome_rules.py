@@ -9,7 +9,7 @@ from itertools import pairwise
 from bipartite_spark.errors import Fault
 from bipartite_spark.metrics import listed_kinds
 from bipartite_spark.settings.fields import SettingsFields
-from bipartite_spark.settings.inputs import Outcomes
+from bipartite_spark.settings.inputs import Outcomes, Source
 from bipartite_spark.settings.limits import excess
 from bipartite_spark.settings.messages import nearest
 from bipartite_spark.settings.timeline import Timeline, timeline_metrics
@@ -106,11 +106,38 @@ def _markets(settings: SettingsFields) -> Iterator[Fault]:
     if settings.has_periods:
         yield Fault("edges.market", "cannot be used with `period`", "Remove one of the two.")
     for place, block in settings.outcome_blocks.items():
-        yield from _block_in_markets(place, block)
+        yield from _block_in_markets(place, block, is_looked_up=bool(settings.edges and settings.edges.market_source))
 
 
-def _block_in_markets(place: str, block: Outcomes) -> Iterator[Fault]:
-    if not block.aggregates and not block.market:
+def _origin(source: Source | None) -> object:
+    """What tells sources apart. A DataFrame cannot be compared by its value."""
+    return source and (source.model_dump(exclude={"frame"}), id(source.frame))
+
+
+def _market_source(settings: SettingsFields) -> Iterator[Fault]:
+    edges, realized = settings.edges, settings.realized_edges
+    if edges is None:
+        return
+    remedy = "Both graphs take their markets from one source. Set it under `edges` alone."
+    if realized and _origin(edges.market_source) != _origin(realized.market_source):
+        yield Fault("realized_edges.market_source", "differs from `edges.market_source`", remedy)
+    if edges.market_source is None:
+        return
+    if not edges.market:
+        yield Fault("edges.market_source", "needs `edges.market`", "Name its column of markets.")
+    elif realized and realized.market not in (None, edges.market):
+        yield Fault("realized_edges.market", "is not used with `edges.market_source`", remedy)
+    for place, block in settings.outcome_blocks.items():
+        if block.market:
+            yield Fault(f"{place}.market", "is not used with `edges.market_source`", "Remove one of the two.")
+        if not block.diversion_unit:
+            problem = "is required, since `edges.market_source` gives each event the market of its diversion unit"
+            remedy = "Name that column of the events, or measure these metrics in an analysis without markets."
+            yield Fault(f"{place}.diversion_unit", problem, remedy)
+
+
+def _block_in_markets(place: str, block: Outcomes, is_looked_up: bool) -> Iterator[Fault]:
+    if not (block.aggregates or block.market or is_looked_up):
         problem = "are ready columns without a market, and `edges.market` cannot split a unit's total"
         remedy = (
             f"If the source has a row for each unit and market, name that column as `{place}.market`. "
@@ -180,6 +207,7 @@ RULES: dict[Callable[[SettingsFields], Iterator[Fault]], str] = {
     _several_blocks: "",
     _weights: "",
     _markets: "edges",
+    _market_source: "",
     _timeline: "as_of",
     _entry_over_time: "",
 }

@@ -11,6 +11,15 @@ from datetime import date, datetime
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Population, Source, SourceBlock
 
+MARKET_SOURCE = "edges.market_source"
+
+
+class MarketList(SourceBlock):
+    """`edges.market_source` as a block of its own, with the two columns that `edges` names."""
+
+    diversion_unit: str
+    market: str
+
 
 @dataclass(frozen=True)
 class SourceBlocks:
@@ -48,6 +57,24 @@ class SourceBlocks:
         return self.edges is not None and self.edges.market is not None
 
     @property
+    def market_list(self) -> MarketList | None:
+        """The block that gives each diversion unit's market, where the events do not. It is not in `by_name`."""
+        edges = self.edges
+        if not (edges and edges.market and edges.market_source):
+            return None
+        return MarketList(source=edges.market_source, diversion_unit=edges.diversion_unit, market=edges.market)
+
+    @property
+    def to_scan(self) -> dict[str, SourceBlock]:
+        """The blocks of `by_name`, and any `market_list`."""
+        return self.by_name | ({MARKET_SOURCE: self.market_list} if self.market_list else {})
+
+    @property
+    def event_market(self) -> str | None:
+        """The column of markets in the rows of `edges`, unless there are none or they have a source of their own."""
+        return self.edges.market if self.edges and not self.edges.market_source else None
+
+    @property
     def baseline_end(self) -> datetime | None:
         """Until when treatment must not have begun: the latest end of `edges.window` and of any `outcomes.before`."""
         windows = [window for block in self.outcome_blocks.values() for window in block.earlier_windows]
@@ -57,7 +84,7 @@ class SourceBlocks:
 
     def market_of(self, outcomes: Outcomes) -> str | None:
         """A block's column of markets, which has the name of that of `edges` unless the block gives another."""
-        return outcomes.market or (self.edges.market if self.edges else None)
+        return outcomes.market or self.event_market
 
 
 def is_experiment(assignment: Assignment | None) -> bool:

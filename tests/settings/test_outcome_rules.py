@@ -20,6 +20,8 @@ EVENTS = {
 OTHER = EVENTS | {"metrics": {"m": {"count": True}}}
 READY = {"source": "buyers.csv", "outcome_unit": "buyer", "metrics": ["score"]}
 MARKETS = {"edges": EDGES | {"market": "aisle"}}
+LISTED = {"edges": MARKETS["edges"] | {"market_source": "products.csv"}}
+SOLD = EVENTS | {"diversion_unit": "seller"}
 PERIODS = {"edges": EDGES | {"period": "week"}}
 SINCE = {"assignment": ASSIGNMENT | {"since": "entered"}}
 DAYS = [[date(2026, 1, 1) + timedelta(day), date(2026, 1, 2) + timedelta(day)] for day in range(25)]
@@ -43,6 +45,11 @@ def settings(outcomes, others):
         ([EVENTS, READY], MARKETS, "outcomes.1.metrics", "without a market"),
         (READY | {"market": "aisle", "missing": "drop"}, MARKETS, "outcomes.missing", "only some"),
         (EVENTS | {"period": "week"}, {"edges": PERIODS["edges"] | MARKETS["edges"]}, "edges.market", "`period`"),
+        (EVENTS, LISTED, "outcomes.diversion_unit", "is required"),
+        (SOLD | {"market": "aisle"}, LISTED, "outcomes.market", "is not used"),
+        (SOLD, {"edges": EDGES | {"market_source": "products.csv"}}, "edges.market_source", "needs `edges.market`"),
+        (SOLD, LISTED | {"realized_edges": {"market_source": "x.csv"}}, "realized_edges.market_source", "differs"),
+        (SOLD, LISTED | {"realized_edges": {"market": "shelf"}}, "realized_edges.market", "is not used"),
         (EVENTS | {"market": "aisle"}, {}, "outcomes.market", "needs `edges.market`"),
         (EVENTS, {"realized_edges": {"market": "aisle"}}, "realized_edges.market", "needs `edges.market`"),
         (EVENTS, MARKETS | {"realized_edges": {"market": None}}, "realized_edges.market", "is required"),

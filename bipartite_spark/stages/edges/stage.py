@@ -16,7 +16,7 @@ from bipartite_spark.settings.inputs import Assignment, Edges, Outcomes, Populat
 from bipartite_spark.sources.reading import read_source
 from bipartite_spark.sources.table import SourceTable
 from bipartite_spark.sources.validation import Validator
-from bipartite_spark.stages.blocks import SourceBlocks, holds_events, place, same_source
+from bipartite_spark.stages.blocks import MARKET_SOURCE, MarketList, SourceBlocks, holds_events, place, same_source
 from bipartite_spark.stages.edges.assignment import assignment_is_reread, read_assignment, select_assignment
 from bipartite_spark.stages.edges.attributes import Attribute, read_attributes
 from bipartite_spark.stages.edges.calendars import with_days
@@ -24,6 +24,7 @@ from bipartite_spark.stages.edges.column_names import may_be_named, number_colum
 from bipartite_spark.stages.edges.diversion_totals import with_totals
 from bipartite_spark.stages.edges.graph import GRAPHS, edge_table, select_edges
 from bipartite_spark.stages.edges.input_counts import check_input_counts
+from bipartite_spark.stages.edges.market_source import market_checks, select_markets, with_markets
 from bipartite_spark.stages.edges.metric_windows import cut_short_checks, unbegun_metrics
 from bipartite_spark.stages.edges.metrics import BlockMetrics
 from bipartite_spark.stages.edges.outcomes import is_reread, outcome_table, select_outcomes, select_population
@@ -77,8 +78,10 @@ def _read_selections(
         "assignment": assignment is not None and assignment_is_reread(assignment),
         **{name: is_reread(section, blocks) for name, section in blocks.outcome_blocks.items()},
         "population": has_totals,
+        MARKET_SOURCE: True,
     }
     rows = scan(selections, [name for name, again in reread.items() if again], materialize, validator)
+    rows = with_markets(rows, blocks, validator)
 
     assigned = read_assignment(rows["assignment"], assignment, blocks, validator) if assignment else None
     tables = {"diversion_units": assigned.table} if assigned else {}
@@ -98,6 +101,7 @@ def _read_selections(
 
     counted_checks = check_input_counts(stored, rows, [] if control is None else [control, *treated], blocks)
     counted_checks += assigned.checks(stored["edges"]) if assigned else []
+    counted_checks += market_checks(stored["edges"], rows[MARKET_SOURCE]) if blocks.market_list else []
     everything = [each for own in attributes.values() for each in own]
     names = {
         kind: tuple(each.column for each in everything if each.kind == kind)
@@ -111,7 +115,7 @@ def _read_selections(
         categories=names["categories"],
         segments=names["segments"],
         input_versions={
-            selection.name: selection.table.version for selection in selections if selection.name in blocks.by_name
+            selection.name: selection.table.version for selection in selections if selection.name in blocks.to_scan
         },
         unusable_metrics=unbegun_metrics(blocks),
         checks=(*timing_checks(blocks), *cut_short_checks(blocks), *_segment_checks(blocks), *counted_checks),
@@ -126,13 +130,14 @@ def _select_all(blocks: SourceBlocks, spark: SparkSession) -> tuple[list[SourceS
     """What is taken from each source. No row is read, and all that is wrong so far is raised together."""
     faults: list[Fault] = []
     opened: list[tuple[Source, SourceTable]] = []
-    selections, attributes, market = [], {}, blocks.edges.market if blocks.edges else None
-    for name, section in blocks.by_name.items():
+    selections, attributes = [], {}
+    for name, section in blocks.to_scan.items():
         table = next((table for source, table in opened if same_source(source, section.source)), None)
         if table is None:
-            sharing = [other for other in blocks.by_name.values() if same_source(other.source, section.source)]
+            sharing = [other for other in blocks.to_scan.values() if same_source(other.source, section.source)]
+            where = name if isinstance(section, MarketList) else f"{name}.source"
             try:
-                table = read_source(spark, section.source, f"{name}.source", may_be_named(sharing, market))
+                table = read_source(spark, section.source, where, may_be_named(sharing, blocks.event_market))
             except InputError as error:
                 faults += error.faults
                 continue
@@ -140,7 +145,10 @@ def _select_all(blocks: SourceBlocks, spark: SparkSession) -> tuple[list[SourceS
             opened.append((section.source, table))
         builder = SelectionBuilder(name, section, table, blocks.as_of, faults)
         if isinstance(section, Edges):
-            selections.append(select_edges(builder, section, blocks.assignment))
+            own = section.model_copy(update={"market": None}) if section.market_source else section
+            selections.append(select_edges(builder, own, blocks.assignment))
+        elif isinstance(section, MarketList):
+            selections.append(select_markets(builder, section))
         elif isinstance(section, Assignment):
             selections.append(select_assignment(builder, section))
         elif isinstance(section, Outcomes):
