@@ -34,7 +34,8 @@ def ivy_settings() -> str:
 
 def proxy_properties() -> dict[str, str]:
     """Java's system properties for the proxies in `https_proxy`, `http_proxy` and `no_proxy`. Empty without any."""
-    proxies, properties = getproxies(), {}
+    proxies = getproxies()
+    properties: dict[str, str] = {}
     for scheme in ("http", "https"):
         address = proxies.get(scheme, "")
         try:
