@@ -44,6 +44,8 @@ class Case:
     options: dict[str, Any] = field(default_factory=dict)
     with_final: bool = False
     """Whether to analyse the final assignment alone too."""
+    response: dict[str, Any] | None = None
+    """Changes to `design` that say when sellers really respond, against the method's assumptions."""
 
 
 def days_of_entry(units: int) -> np.ndarray:
@@ -112,17 +114,15 @@ def cases() -> list[Case]:
         for graph in ("fixed graph", "`realized_edges`")
     ]
     both, lifts = staggered | ramp, truths(MARKET, [LARGE_LIFT])
+    is_early = staggered["entered"] < DAYS / 2
     by_category = {"entered": days_of_entry(LARGER.category.max() + 1)[LARGER.category], "clustered": True}
     return [
         *found,
         Case("entry up to the last hour", {"entered": to_the_last_hour(MARKET.shape[1])}),
         Case("the largest sellers enter first", {"entered": largest_first(MARKET)}),
         Case("ramp of 1%, 5%, 20% and 50%", {"stages": {0: 0.01, 7: 0.05, 14: 0.2, 21: 0.5}}),
-        Case("entry over four weeks, in blocks of four", staggered | {"block_size": 4}),
-        Case("ramp from 10% to 50%, in blocks of ten", ramp | {"block_size": 10}),
         Case("entry during a ramp", both),
         Case("… in clusters", by_category | ramp, market=LARGER),
-        Case("… in blocks of four", both | {"block_size": 4}),
         Case(
             "… by segments of buyers",
             both,
@@ -146,6 +146,13 @@ def cases() -> list[Case]:
             changes=without_the_largest,
             truth=only(truths(replace(MARKET, in_test=~LARGEST), [LARGE_LIFT]), "launch"),
         ),
+        Case("limit: a ramp's effect starts three days late", ramp, response={"stages": {3: 0.1, 17: 0.5}}),
+        Case(
+            "limit: the later half of the entrants do not respond",
+            staggered,
+            truth=truths(replace(MARKET, in_test=is_early), [LARGE_LIFT]),
+            response={"entered": np.where(is_early, staggered["entered"], DAYS)},
+        ),
     ]
 
 
@@ -158,8 +165,13 @@ def simulate(case: Case, draws: int) -> pd.DataFrame:
     truth, options = case.truth or truths(case.market, [treatment]), Options(("erl",), checks=False, **case.options)
     estimates = []
     for draw in range(draws):
-        random = np.random.default_rng([zlib.crc32(case.name.encode()), draw])
+        seed = [zlib.crc32(case.name.encode()), draw]
+        random = np.random.default_rng(seed)
         trial = EntryTrial.draw(case.market, treatment, random, **case.design)
+        if case.response:
+            # The same seed gives each seller the same luck.
+            felt = EntryTrial.draw(case.market, treatment, np.random.default_rng(seed), **case.design | case.response)
+            trial = replace(trial, final=replace(trial.final, during=felt.final.during))
         datasets = {"erl": trial.dataset(**graphs | case.changes(trial, random))}
         if case.with_final:
             datasets["final"] = trial.final.dataset(**graphs)

@@ -55,7 +55,6 @@ class EntryTrial:
         entered: float | Array = 0.0,
         stages: Mapping[float, float] | None = None,
         clustered: bool = False,
-        block_size: int | None = None,
     ) -> EntryTrial:
         """Assign the sellers, and draw the orders.
 
@@ -66,14 +65,10 @@ class EntryTrial:
             entered: The day of entry, for all sellers or for each, from 0 until the test's end.
             stages: The chance of being treated from each day on, in order. By default it is one half throughout.
             clustered: Whether whole categories are assigned together. Their sellers must enter together.
-            block_size: If given, each stage is balanced within blocks of this many neighbouring units.
         """
         stages, sellers = stages or {0.0: 0.5}, market.shape[1]
         unit = market.category if clustered else np.arange(sellers)
         luck = random.random(unit.max() + 1)
-        if block_size:
-            ranks = random.random((-(-len(luck) // block_size), block_size)).argsort(axis=1)
-            luck = ((ranks + random.random((len(ranks), 1))) / block_size).ravel()
         entered = np.where(market.in_test, entered, np.inf)
         first_stage = np.array([*stages, np.inf])[np.searchsorted(list(stages.values()), luck[unit], "right")]
         treated_from = np.maximum(entered, first_stage)
@@ -83,7 +78,7 @@ class EntryTrial:
             arm=(treated_from < DAYS).astype(int),
             probability=market.in_test * max(stages.values()),
             clusters=unit if clustered else None,
-            blocks=unit // block_size if block_size else None,
+            blocks=None,
             before=market.orders_before(DAYS, random),
             during=_orders(market, treatment, treated_from, random),
         )
