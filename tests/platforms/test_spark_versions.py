@@ -1,6 +1,7 @@
 """Spark 3.5 with the lowest version of every library gives what Spark 4 does, with ANSI on or off."""
 
 import json
+import sys
 from importlib import metadata
 
 import platform_cases
@@ -61,3 +62,16 @@ def test_spark_3_5_agrees(job, lowest, reference):
 @pytest.mark.parametrize("case", ["events", "faults"])
 def test_spark_4_agrees_without_ansi(case, spark, cases, reference):
     assert_same(platform_cases.analyse(spark, cases[case], ansi=False), reference(case))
+
+
+def test_workers_with_an_older_numpy_and_xgboost_agree(cases, reference, tmp_path):
+    older = other_python("older")
+    listing = "import numpy, xgboost; print(numpy.__version__, xgboost.__version__)"
+    workers, driver = (call(python, "-c", listing, cwd="/").split() for python in (older, sys.executable))
+    assert Version(workers[0]).major < Version(driver[0]).major
+    assert Version(workers[1]) < Version("3.1") <= Version(driver[1])
+    jobs = {"in tasks": {"case": "experiment", "overrides": ["collect_limit=0"]}}
+    spark = QUICK_ON_TINY_DATA | {"spark.pyspark.python": str(older)}
+    assert_same(
+        analyse_elsewhere(sys.executable, jobs, cases, tmp_path, spark=spark)["in tasks"], reference("experiment")
+    )
