@@ -1,6 +1,6 @@
 """The width and the error of daily looks with `expected_days: 28`, on random walks and on a simulated marketplace.
 
-python benchmarks/looks.py [--walks 100000] [--draws 600]
+python benchmarks/looks.py [--walks 100000] [--draws 400]
 """
 
 import argparse
@@ -89,7 +89,7 @@ def on_marketplace(traffic: np.ndarray, bounds: np.ndarray, draws: int) -> float
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--walks", type=int, default=100_000)
-    parser.add_argument("--draws", type=int, default=600)
+    parser.add_argument("--draws", type=int, default=400)
     given = parser.parse_args()
     bounds, errors = critical_values(len(DAYS), 28, np.array([RATE]))[:, 0], []
     show("Width against a single look", widths(bounds))
