@@ -15,12 +15,11 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from markets_support import aside, coverage, relative_effects, show, summary
+from markets_support import aside, coverage, erl_alone, relative_effects, show, summary
 
 from bipartite_spark.simulate.worlds.grocer import LIFT, WINDOWS, Purchases
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
-from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import ResultRows
 
 BLOCK, CLUSTER = 4, 2
@@ -167,22 +166,21 @@ def draw(case: Case, random: np.random.Generator) -> tuple[ResultRows, float, fl
         # A seller that is set aside keeps its arm, and what that added stays in the baseline.
         kept = (gains / lift * planted * (arm[log.product] > 0))[is_dominant].sum()
         rest = gains[~is_dominant].sum() / (is_counted.sum() + kept)
-    return analyse(data, Options(("erl",), estimand=case.estimand, checks=case.checks)), rest, whole
+    return analyse(data, erl_alone(case.estimand, case.checks)), rest, whole
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--draws", type=int, default=300)
     parser.add_argument("--only", default="", metavar="REGEX", help="the cases whose names match")
-    given, table = parser.parse_args(), []
-    for case in (case for case in CASES if re.search(given.only, case.name)):
-        seeds = ([zlib.crc32(case.name.encode()), number] for number in range(given.draws))
+    given = parser.parse_args()
+    for number, case in enumerate(case for case in CASES if re.search(given.only, case.name)):
+        seeds = ([zlib.crc32(case.name.encode()), each] for each in range(given.draws))
         results, rest, whole = map(list, zip(*(draw(case, np.random.default_rng(seed)) for seed in seeds), strict=True))
         keys = ("spend per line" if case.design == "ratio" else "spend", "treated" if case.design == "arms" else None)
         row = {"case": case.name} | summary(relative_effects(results, *keys), np.array(rest), results)
         ranges = relative_effects(results, *keys, effect="relative_whole")
-        table.append(row | {"whole market": f"{coverage(ranges, np.array(whole)):.1%}" if len(ranges) else ""})
-    show(table)
+        show(row | {"whole market": f"{coverage(ranges, np.array(whole)):.1%}" if len(ranges) else ""}, number == 0)
     print(f"\n{given.draws} draws a case; {time.process_time():.0f} s of CPU")
 
 

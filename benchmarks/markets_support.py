@@ -6,11 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.stats.checks.graph import DOMINANT_SHARE
 from bipartite_spark.stats.engine.from_arrays import experiment
 from bipartite_spark.stats.engine.layout import SetAside
 from bipartite_spark.stats.engine.scanning import InMemory
+from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import ResultRows
+
+
+def erl_alone(estimand: Any, checks: bool) -> Options:
+    return Options(("erl",), inference=Inference.model_validate({"replicates": 0}), estimand=estimand, checks=checks)
 
 
 def aside(graph: Any, probability: float, **arrays: Any) -> InMemory:
@@ -68,7 +74,8 @@ def summary(rows: pd.DataFrame, truth: float | np.ndarray, draws: list[ResultRow
     }
 
 
-def show(rows: list[dict[str, str]]) -> None:
-    if rows:
-        lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
-        print("", *(f"| {' | '.join(line)} |" for line in lines), sep="\n", flush=True)
+def show(row: dict[str, str], is_first: bool) -> None:
+    """Print a row of a Markdown table as soon as it is known."""
+    if is_first:
+        print(f"\n| {' | '.join(row)} |\n|{'---|' * len(row)}")
+    print(f"| {' | '.join(row.values())} |", flush=True)

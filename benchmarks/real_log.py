@@ -15,12 +15,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from markets_support import aside, relative_effects, show, summary
+from markets_support import aside, erl_alone, relative_effects, show, summary
 
 from bipartite_spark.simulate.worlds.grocer import DAYS, DAYS_BEFORE, LIFT, Purchases
 from bipartite_spark.stats.analysis import analyse
 from bipartite_spark.stats.engine.from_arrays import experiment
-from bipartite_spark.stats.options import Options
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,7 @@ CASES = [
     Case("markets and windows, A/A", lift=0.0),
     Case("markets and windows, typical", estimand="typical"),
     Case("markets and windows, set_aside", set_aside=True),
+    Case("product types as markets", market="product_type"),
     Case("checks: categories", checks=True),
     Case("checks: product types", market="product_type", checks=True),
 ]
@@ -97,11 +97,11 @@ def main() -> None:
     parser.add_argument("--first-week", type=int, default=15, help="the first week of `edges`, up to 27")
     given = parser.parse_args()
     log, groups = complete_journey(given.first_week)
-    show([describe("Complete Journey", log), describe("simulated grocer", Purchases.simulate())])
-    table = []
-    for case in (case for case in CASES if re.search(given.only, case.name)):
+    show(describe("Complete Journey", log), is_first=True)
+    show(describe("simulated grocer", Purchases.simulate()), is_first=False)
+    for number, case in enumerate(case for case in CASES if re.search(given.only, case.name)):
         market = None if case.market is None else groups[case.market].to_numpy()
-        options, draws = Options(("erl",), estimand=case.estimand, checks=case.checks), []
+        options, draws = erl_alone(case.estimand, case.checks), []
         untreated = log.arrays(market, case.windows)
         for draw in range(given.draws):
             arm = np.random.default_rng([given.first_week, draw]).integers(0, 2, log.products)
@@ -111,8 +111,7 @@ def main() -> None:
         # The product that is set aside, petrol, stays in the baseline and not in the launch.
         is_kept = ~np.isin(log.product, [int(each.unit) for each in data.layout.set_aside])
         share = np.average(is_kept, weights=log.amount * (log.day >= 0))
-        table.append({"case": case.name} | summary(relative_effects(draws, "spend"), case.lift * share, draws))
-    show(table)
+        show({"case": case.name} | summary(relative_effects(draws, "spend"), case.lift * share, draws), number == 0)
     print(f"\n{given.draws} draws a case; {time.process_time():.0f} s of CPU")
 
 

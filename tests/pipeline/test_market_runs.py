@@ -13,7 +13,7 @@ from bipartite_spark.stats.results import ResultTables
 
 
 def test_markets_windows_and_a_typical_estimand_in_tasks(spark):
-    log = Purchases.simulate(200, 120, 3, weekly_lines=0.3)
+    log = Purchases.simulate(200, 120, 3, weekly_lines=0.3, loyalty=0.4, drift=0.5)
     arm = np.random.default_rng(0).integers(0, 2, log.products)
     tables, during = log.logs(arm), [START, START + timedelta(DAYS)]
     events = {"source": tables["orders"], "time": "ordered_at", "outcome_unit": "buyer_id"}

@@ -1,6 +1,6 @@
 """A grocer's order log that is as hard to measure as real ones, and experiments planted in any such log.
 
-Shoppers buy from hundreds of products in dozens of categories, their sizes are heavy-tailed, and most pairs never
+Shoppers buy from hundreds of products in scores of categories, their sizes are heavy-tailed, and most pairs never
 repeat. `Purchases.simulate` draws such a log with nothing treated. `Purchases.planted` then adds a treatment whose
 launch effect is known exactly, to a simulated log or a real one.
 
@@ -60,12 +60,12 @@ class Purchases:
     def simulate(
         cls,
         buyers: int = 2400,
-        products: int = 12_000,
-        categories: int = 150,
+        products: int = 40_000,
+        categories: int = 300,
         *,
         weekly_lines: float = 10.0,
-        loyalty: float = 0.4,
-        drift: float = 0.5,
+        loyalty: float = 0.65,
+        drift: float = 0.35,
         seed: int = 0,
     ) -> Purchases:
         """Draw a log with nothing treated.
