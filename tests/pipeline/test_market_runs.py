@@ -37,7 +37,8 @@ def test_markets_windows_and_a_typical_estimand_in_tasks(spark):
     assert found.estimates.std_error.notna().all()
     for check in ("markets", "market_spillover", "cannot_measure", "dominant_unit"):
         mine, theirs = (each.checks.value[each.checks.check == check].tolist() for each in (found, expected))
-        assert mine and mine == pytest.approx(theirs)
+        assert mine
+        assert mine == pytest.approx(theirs)
     orders = tables["orders"]
     earlier = orders[orders.ordered_at < np.datetime64(START)]
     messages = " ".join(found.checks.message[found.checks.check == "dominant_unit"])
