@@ -195,7 +195,7 @@ CASES = [
     *(Case(f"response: {name}", name) for name in ("step at 0.45", "square root")),
     Case("response: none (A/A), shocks", lift=0.0, shocks=0.3),
     *map(_by_support, (5, 8, 11)),
-    Case("support: 11 sellers a buyer, saturating", market={"sellers_per_buyer": 11}),
+    Case("support: 11 sellers a buyer, 5,000 buyers", market={"buyers": 5_000, "sellers_per_buyer": 11}),
     Case("log: linear", "linear", graph="log"),
     Case("log: saturating", graph="log"),
     Case("with shocks to categories", shocks=0.3),
@@ -252,13 +252,16 @@ def summarise(case: Case, draws: int) -> dict[str, str]:
     def span(chosen: np.ndarray) -> str:
         return f"{coverage[chosen].min():.0%} to {coverage[chosen].max():.0%}" if chosen.any() else ""
 
+    bounded = spline[spline.width.notna()]
+    result = f"{100 * spline.estimate.mean():.1f} ± {100 * spline.estimate.sem():.1f} ({spline.covered.mean():.1%})"
+    if len(bounded) < 0.9 * draws:
+        result = f"an interval in {len(bounded) / draws:.0%} of draws ({bounded.covered.mean():.1%} of those)"
     return {
         "case": case.name,
         "support": f"{support:.3f}",
         "truth": f"{100 * spline.truth.mean():.1f}",
         "`erl`": f"{100 * erl.estimate.mean():.1f} ({erl.covered.mean():.0%})",
-        "`erl_spline`": f"{100 * spline.estimate.mean():.1f} ± {100 * spline.estimate.sem():.1f} "
-        f"({spline.covered.mean():.1%})",
+        "`erl_spline`": result,
         "width": f"{spline.width.median() / erl.width.median():.1f}",
         "launch, relative": span(effects.isin(["launch", "relative"])),
         "rollouts": span(effects.str.startswith("rollout")),

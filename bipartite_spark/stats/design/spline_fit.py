@@ -27,7 +27,7 @@ from bipartite_spark.stats.options import Options
 _EDGES_AT_ONCE = 400_000
 _ROUNDING = 1e-11
 """A singular value below this share of the total weight is rounding error."""
-_MOST_UNSEEN = 0.005
+_MOST_UNSEEN = 0.02
 """An effect may rest on parts of the bend that no unit shows, for at most this share of the strength."""
 
 
