@@ -1,6 +1,6 @@
 """Bias, coverage and size for take-up, segments, their differences and the timeline, on a simulated marketplace.
 
-    python benchmarks/questions.py [--draws 300] [--only REGEX] [--every-estimate]
+    python benchmarks/questions.py [--draws 300] [--skip 0] [--only REGEX] [--every-estimate]
 
 It runs the product's own mathematics without Spark. questions_cases.py has the experiments, and looks.py measures the
 error over repeated looks.
@@ -42,10 +42,10 @@ def subjects(rows: ResultRows, layout: Layout) -> Iterator[tuple[tuple, Row]]:
             yield ("seller segments", row["arm"], row["segment"]), row
 
 
-def simulate(case: Case, draws: int) -> pd.DataFrame:
+def simulate(case: Case, draws: range) -> pd.DataFrame:
     """Every draw's estimates whose truth is known."""
     found = []
-    for draw in range(draws):
+    for draw in draws:
         data = case.draw(np.random.default_rng([zlib.crc32(case.name.encode()), draw]))
         for key, row in subjects(analyse(data, OPTIONS), data.layout):
             if (truth := case.truth[key].get((row["metric"], row["effect"]))) is not None:
@@ -89,12 +89,13 @@ def summary(scores: pd.DataFrame) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--draws", type=int, default=300)
+    parser.add_argument("--skip", type=int, default=0, help="how many draws to pass over, for an independent repeat")
     parser.add_argument("--only", default="", metavar="REGEX", help="the cases whose names match")
     parser.add_argument("--every-estimate", action="store_true", help="also print each metric, effect and subject")
     given = parser.parse_args()
     table = []
     for case in (case for case in CASES if re.search(given.only, case.name)):
-        scores = score(simulate(case, given.draws))
+        scores = score(simulate(case, range(given.skip, given.skip + given.draws)))
         if given.every_estimate:
             print(f"\n{case.name}\n{scores.round(4).reset_index().to_string(index=False)}", flush=True)
         keys = {"design": case.design, "graph": "realised" if case.realized else "fixed"}
