@@ -140,7 +140,7 @@ def _obstacle(settings: Settings) -> str | None:
 
 def _rehearse(rehearsals: Rehearsals, rehearsal: Rehearsal, rough: bool) -> _Outcome:
     settings, placement = rehearsal.staging.settings, rehearsal.staging.placement
-    options = rehearsal_options(settings, placement and placement.real[1], rehearsed_estimator(settings))
+    options = rehearsal_options(settings, placement.real[1] if placement else None, rehearsed_estimator(settings))
     noise = rehearsals.noise(rehearsal, options)
     return _Outcome(settings, rehearsal, options, noise, rehearsal.drawn(options, noise, rough=rough))
 
@@ -236,7 +236,7 @@ def _with_remedies(
             words = [remedy.changes_question, remedy.assumption, note or remedy.only_shown]
             rows.append([kind, remedy.name, width, is_chosen, *words, remedy.changes])
     # The chosen one ends its kind, since the rows below it build on it.
-    table = pd.DataFrame(sorted(rows, key=lambda row: (order.index(row[0]), row[3])), columns=REMEDY_COLUMNS)
+    table = pd.DataFrame(sorted(rows, key=lambda row: (order.index(str(row[0])), row[3])), columns=REMEDY_COLUMNS)
     if not changes or best.primary is None or np.isinf(best.primary.width):
         return replace(result, remedies=table.assign(chosen=False))
     # The width that is promised rests on as many draws as that of the settings as they are.

@@ -95,7 +95,7 @@ def _rows(rehearsals: Rehearsals, rehearsal: Rehearsal, weeks: int, noise: float
     plan = staging.settings.plan or PlanSettings()
     end = None if rehearsals.earlier else staging.placement.real[0] + weeks * _WEEK
     draws = plan.draws or default_draws(rehearsal.units.layout.links) // 2
-    common = {"weeks": weeks, "extrapolated": noise is not None}
+    common: dict[str, Any] = {"weeks": weeks, "extrapolated": noise is not None}
     rows = [
         common | {"metric": metric, "detectable_lift": np.nan, "note": why} for metric, why in staging.left_out.items()
     ]

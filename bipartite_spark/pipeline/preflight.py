@@ -158,7 +158,8 @@ def _described(settings: Settings, spark: SparkSession) -> tuple[CheckResult, As
     """The checks and summaries, with no forecast yet. Without an assignment, every diversion unit gets a coin."""
     unknown, inputs = Forecast(primary(settings)), checking.validated_inputs(settings, spark)
     if settings.assignment or settings.edges is None:
-        assigned = settings.assignment and Assigned(settings.assignment, inputs.diversion_units, inputs.metadata)
+        block = settings.assignment
+        assigned = Assigned(block, inputs.diversion_units, inputs.metadata) if block else None
         return CheckResult(*checking.describe(settings, spark, inputs), unknown), assigned
     inputs = mock_assignment.with_coins(inputs, mock_assignment.stated_chances(settings))
     blocks = [block.model_copy(update={"diversion_unit": None}) for block in settings.outcome_blocks.values()]

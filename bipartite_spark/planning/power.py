@@ -188,7 +188,7 @@ def analyse_draws(
 
 def _for_one_look(options: Options, noise: float) -> Options:
     """Options whose level alone gives this look's critical value times `noise`, and that ask for nothing else."""
-    update = {"replicates": 0}
+    update: dict[str, float | None] = {"replicates": 0}
     if noise != 1:
         update |= {"looks": None, "level": 1 - 2 * max(ndtr(noise * ndtri(options.tail)), 1e-15)}
     return replace(options, inference=options.inference.model_copy(update=update), curves=False, checks=False)

@@ -290,7 +290,7 @@ def day_text(moment: datetime) -> str:
 
 
 def _midnight(day: date | None) -> datetime | None:
-    return day and parse_moment(day)
+    return parse_moment(day) if day else None
 
 
 def _latest(*moments: datetime | None) -> datetime | None:

@@ -88,7 +88,7 @@ def test_a_plan_from_an_order_log_with_two_windows(spark):
         "edges": {**log, "diversion_unit": "seller", "window": first},
         "realized_edges": {"window": second},
         "outcomes": {**log, "window": second, "before": first, "metrics": metrics},
-        "plan": {"designs": ["block"], "draws": 20},
+        "plan": {"designs": ["block"], "draws": 20, "lift": "100%"},  # so large that no remedy is tried
     }
     result = bp.plan(conf, spark)
     rows, later = result.plans.set_index("metric"), orders[orders["at"] >= second[0]]
