@@ -195,10 +195,12 @@ def _notes(rows: pd.DataFrame) -> Iterator[str]:
 def _figures(row: Any, p_value: float) -> list[str]:
     if row.status == "not_estimable":
         return ["none", "", ""]
+    if row.status == "unbounded":
+        return [formatting.MISSING, "unbounded", formatting.p_value(p_value)]
     relative = is_relative(row.effect)
     estimate, low, high = formatting.estimate_and_ends(row.estimate, row.ci_low, row.ci_high, relative=relative)
     span = f"{low} to {high}" if formatting.is_number(row.ci_high - row.ci_low) else formatting.MISSING
-    return [estimate, "unbounded" if row.status == "unbounded" else span, formatting.p_value(p_value)]
+    return [estimate, span, formatting.p_value(p_value)]
 
 
 def _decides(checks: pd.DataFrame) -> pd.Series:

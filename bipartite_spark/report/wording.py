@@ -199,13 +199,16 @@ class Words:
 
 
 def shown(row: Row, times: float = 1.0) -> tuple[str, str]:
-    """Write a row of `estimates` as two texts: its estimate and its interval, both multiplied by `times`."""
-    if row.status == "not_estimable":
-        return MISSING, MISSING
+    """Write a row of `estimates` as two texts: its estimate and its interval, both multiplied by `times`.
+
+    An estimate whose interval has no bound may be anywhere, and is not shown.
+    """
+    if row.status != "ok":
+        return MISSING, "unbounded" if row.status == "unbounded" else MISSING
     estimate, low, high = formatting.estimate_and_ends(
         row.estimate * times, row.ci_low * times, row.ci_high * times, relative=is_relative(row.effect)
     )
-    return estimate, f"{low} to {high}" if row.status == "ok" else "unbounded"
+    return estimate, f"{low} to {high}"
 
 
 def in_one(row: Row | None, times: float = 1.0) -> str:

@@ -41,7 +41,7 @@ def card(tables: Tables, words: Words, subject: Subject) -> Card:
         return Card(title, "No estimate", text=notes)
     estimate, interval = shown(row)
     if row.status != "ok":
-        return Card(title, "No interval", text=f"The estimate is {estimate} ({words.scale(row)}). {notes}")
+        return Card(title, "No interval", text=notes)
     is_trusted = not (tables.checks.verdict == "fail").any()
     text = f"{_sentence(tables, words, subject, row)} {notes}" if is_trusted else notes
     tone = _tone(tables, words, row) if is_trusted and tables.layout.is_experiment else "plain"

@@ -45,7 +45,7 @@ class Links:
             np.concatenate([[0], np.cumsum(degrees)]),
             np.concatenate([part.keys for part in parts]),
             np.concatenate([part.weights for part in parts]),
-            np.concatenate(chances) if chances else None,
+            np.concatenate(chances) if len(chances) == len(parts) else None,
         )
 
     def __len__(self) -> int:
