@@ -9,6 +9,7 @@ import click
 
 from bipartite_spark.cli.analysis import check, report, run
 from bipartite_spark.cli.examples import demo, study
+from bipartite_spark.cli.initialising import init
 from bipartite_spark.cli.outputs import clean, list_analyses
 from bipartite_spark.cli.planning import assign, plan
 from bipartite_spark.version import __version__
@@ -16,7 +17,7 @@ from bipartite_spark.version import __version__
 
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
-    commands=[demo, run, check, report, study, plan, assign, list_analyses, clean],
+    commands=[demo, init, run, check, report, study, plan, assign, list_analyses, clean],
 )
 @click.version_option(__version__, prog_name="bipartite", message="%(prog)s %(version)s")
 def bipartite() -> None:
@@ -24,9 +25,10 @@ def bipartite() -> None:
 
     \b
     Examples:
-      bipartite demo                  see it work on example logs
-      bipartite check my_test.yaml    validate the settings and the data
-      bipartite run my_test.yaml      estimate the effects
+      bipartite demo                       see it work on example logs
+      bipartite init orders.csv arms.csv   write settings for your files
+      bipartite check my_test.yaml         validate the settings and the data
+      bipartite run my_test.yaml           estimate the effects
 
     Exit codes: 0 for success, 2 for bad settings or data, 3 for a failed check with --strict, 4 for a missing
     report with --require-report, 1 otherwise.
