@@ -345,7 +345,9 @@ class Plots:
         _need(len(curve), f"no curve of {subject[0]} by `{SPLINE}`")
         straight = tables.effects(subject, LAUNCH_ESTIMATOR).get("launch")
         x, y = f"treated share of each {words.row}'s weight", words.scale(tables.effects(subject, SPLINE)["launch"])
-        return rollout_plot(name_of(subject), x, y, curve, straight.estimate if has_answer(straight) else None)
+        return rollout_plot(
+            name_of(subject), x, y, curve, straight.estimate if straight and straight.status == "ok" else None
+        )
 
     def history(self, metric: str | None = None, arm: str | None = None) -> Figure:
         """Draw the headline effect on each `as_of` date that is stored under this analysis' name.

@@ -134,6 +134,6 @@ def _details(tables: Tables, words: Words, effects: dict[str, Row], leading: Row
         lift = formatting.percent(row.estimate / mean, signed=True)
         details.append((f"Against the observed mean of {formatting.number(mean)}", lift, ""))
     for effect, name in (("relative_adopted", "If all used it"), ("relative_whole", "With those set aside")):
-        if has_answer(further := effects.get(effect)) and further.status == "ok":
+        if (further := effects.get(effect)) is not None and further.status == "ok":
             details.append(detail(name, further) if effect == "relative_adopted" else (name, shown(further)[1], ""))
     return details

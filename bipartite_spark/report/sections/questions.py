@@ -133,8 +133,8 @@ def timeline(tables: Tables, words: Words, plots: Plots) -> Section:
     subjects = [subject for subject in tables.subjects if len(rows_about(tables.timeline, subject))]
     caption = (
         f"Points are the effect within each {step}, and the line is the effect from the start to its end; both have "
-        f"their {words.interval}. If the points fall towards zero, the effect is wearing off. The intervals hold one "
-        "at a time, so choose no date by them."
+        f"their {words.interval}, which holds for one at a time. If the points fall towards zero, the effect is "
+        "wearing off. A slow decline may only show that the graph has aged since the test began."
     )
     if (last := days_between(*bounds[-2:])) < days_between(*bounds[:2]):
         caption += f" The last {step} has only {formatting.number(last, 2).removesuffix('.0')} days."

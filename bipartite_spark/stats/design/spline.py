@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.checks.support import LEAST_SUPPORT, add_support, describe_support
 from bipartite_spark.stats.design.erl import NO_EXPOSURE, OUTCOME_IS_GRAPH, metric_groups
 from bipartite_spark.stats.design.erl_columns import design_matrices
 from bipartite_spark.stats.design.erl_effects import EFFECTS, NO_SIGNAL
@@ -26,6 +25,7 @@ from bipartite_spark.stats.design.spline_effects import (
 )
 from bipartite_spark.stats.design.spline_fit import Equations, FirstScan, are_unequal, first_scan
 from bipartite_spark.stats.design.spline_sums import Errors, Influence, second_scan
+from bipartite_spark.stats.design.support import LEAST_SUPPORT, add_support, describe_support
 from bipartite_spark.stats.design.whole_market import whole_market_rows
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, sharing_scans, single_pass

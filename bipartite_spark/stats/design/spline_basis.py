@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bipartite_spark.stats.checks.support import END
 from bipartite_spark.stats.design.erl_weights import exposure_weights, reciprocal
+from bipartite_spark.stats.design.support import END
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.numerics import hashing
 from bipartite_spark.stats.numerics.arrays import Array

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bipartite_spark.stats.checks.support import approximate_ends, support_of
 from bipartite_spark.stats.design.erl import MetricGroup
 from bipartite_spark.stats.design.erl_columns import PAIR, STRENGTH, DesignMatrix
 from bipartite_spark.stats.design.erl_weights import reciprocal
 from bipartite_spark.stats.design.spline_basis import COLUMNS, Bend, link_probabilities
+from bipartite_spark.stats.design.support import approximate_ends, support_of
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
@@ -59,7 +59,7 @@ class FirstScan:
         gram_inverse: The pseudo-inverse of Σ h h' for the bend's instruments.
         at_knots: The mean terms of the bend if every unit's share were at a knot, with a row for each.
         in_rollouts: Their mean in each rollout.
-        support: See `checks.support`.
+        support: See `design.support`.
         can_redraw: False if the diversion units' chances differ, and the edges do not hold them.
     """
 
