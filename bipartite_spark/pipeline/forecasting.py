@@ -95,7 +95,8 @@ def forecast(
         always_compare: Whether to try them even if the interval is narrow enough.
         market_sources: Tables with a row for each diversion unit, such as one of products, each with the column that
             may be a market, or with None to look at all. The sources of `edges` and `assignment` are always searched.
-        offered: Remedies of the caller's own, of any kinds, to try in this order in place of `kinds`.
+        offered: Remedies of the caller's own, of any kinds, to try in this order in place of `kinds`. They are
+            tried only until the interval is narrow enough.
 
     Returns:
         The widths, the remedies, and the settings with those that were chosen. Where the earlier data is missing or
@@ -127,7 +128,8 @@ def forecast(
             return _candidates(kind, rehearsals, start)
 
         order = [kind for kind in KINDS if kind in kinds] if offered is None else [each.kind for each in offered]
-        return _with_remedies(result, rehearsals, given, list(dict.fromkeys(order)), candidates)
+        enough = target if offered is not None and not always_compare else 0.0
+        return _with_remedies(result, rehearsals, given, list(dict.fromkeys(order)), candidates, enough)
 
 
 def _obstacle(settings: Settings) -> str | None:
@@ -218,11 +220,14 @@ def _with_remedies(
     given: _Outcome,
     order: list[str],
     candidates: Callable[[str, _Outcome], list[Remedy]],
+    enough: float,
 ) -> Forecast:
     """Try each kind's candidates in turn. At most one of a kind is chosen: the first that gains enough."""
     best, rows = given, []
     changes: dict[str, Any] = {}
     for kind in order:
+        if best.primary and best.primary.width <= enough:
+            break
         start = best
         for remedy in candidates(kind, start):
             outcome, note = _try(remedy, rehearsals, start)
