@@ -159,13 +159,11 @@ def draw(case: Case, random: np.random.Generator) -> tuple[ResultRows, float, fl
     data = (aside if case.set_aside else experiment)(
         **arrays | design | {"diversion_metrics": None, "diversion_earlier": None}
     )
-    whole = rest = gains.sum() / is_counted.sum()
-    if case.set_aside and case.dominant == "buyer":
-        rest = gains[~is_dominant].sum() / is_counted[~is_dominant].sum()
-    elif case.set_aside:
-        # A seller that is set aside keeps its arm, and what that added stays in the baseline.
-        kept = (gains / lift * planted * (arm[log.product] > 0))[is_dominant].sum()
-        rest = gains[~is_dominant].sum() / (is_counted.sum() + kept)
+    # A dominant seller's largest buyers may be set aside with it. It keeps its arm, and its effect is in the baseline.
+    stays = ~np.isin(log.buyer, [int(each.unit) for each in data.layout.set_aside if each.side == "outcome"])
+    is_aside = stays & is_dominant & case.set_aside
+    kept = (gains / lift * planted * (arm[log.product] > 0))[is_aside].sum()
+    rest, whole = gains[stays & ~is_aside].sum() / (is_counted[stays].sum() + kept), gains.sum() / is_counted.sum()
     return analyse(data, erl_alone(case.estimand, case.checks)), rest, whole
 
 

@@ -41,8 +41,7 @@ CASES = [
     Case("markets and windows, typical", estimand="typical"),
     Case("markets and windows, set_aside", set_aside=True),
     Case("product types as markets", market="product_type"),
-    Case("checks: categories", checks=True),
-    Case("checks: product types", market="product_type", checks=True),
+    Case("checks", checks=True),
 ]
 
 
@@ -108,7 +107,7 @@ def main() -> None:
             arrays = log.planted(arm, case.lift).arrays(market, case.windows) if case.lift else untreated
             data = (aside if case.set_aside else experiment)(arm=arm, probability=0.5, **arrays)
             draws.append(analyse(data, options))
-        # The product that is set aside, petrol, stays in the baseline and not in the launch.
+        # The product that is set aside stays in the baseline and not in the launch.
         is_kept = ~np.isin(log.product, [int(each.unit) for each in data.layout.set_aside])
         share = np.average(is_kept, weights=log.amount * (log.day >= 0))
         show({"case": case.name} | summary(relative_effects(draws, "spend"), case.lift * share, draws), number == 0)
