@@ -62,9 +62,9 @@ def find_market(draft: Draft, settings: Settings, in_log: Sequence[MarketColumn]
     tables = [*roles.diversion_units, *([roles.assignment] if roles.assignment and not draft.found.experiment else [])]
     homes: dict[MarketColumn, Keyed | None] = dict.fromkeys(in_log)
     for table in tables:
-        for column in table.table.columns:
-            if could_group(column, table.unit):
-                homes.setdefault(MarketColumn(column.name, column.distinct, table.unit.distinct), table)
+        for each in table.table.columns:
+            if could_group(each, table.unit):
+                homes.setdefault(MarketColumn(each.name, each.distinct, table.unit.distinct), table)
     if said:
         name = said
     else:

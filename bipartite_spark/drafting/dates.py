@@ -10,7 +10,7 @@ from bipartite_spark.planning.windows import DAY, day_text
 
 USUAL_LENGTH = 28 * DAY
 """Of a test whose log has not reached it."""
-_WEEK = 7 * DAY
+_WEEK, _WINDOWS = 7 * DAY, 4
 _USUAL_GRAPH, _SHORTEST_ALTERNATIVE = 26 * _WEEK, 4 * _WEEK
 
 Span = tuple[datetime, datetime]
@@ -42,6 +42,21 @@ class Dates:
         return [(until - length, until) for length in lengths]
 
 
+def midnight(moment: datetime) -> datetime:
+    """The start of its day."""
+    return moment.replace(hour=0, minute=0, second=0, microsecond=0)
+
+
+def earlier_windows(untreated: Span) -> list[Span]:
+    """The end of the time before a test in up to four windows of whole days, each at most four weeks long."""
+    first, until = untreated
+    count = min(_WINDOWS, (until - first) // DAY)
+    if count < 1:
+        return []
+    length = min(4 * _WEEK, (until - first) / count // DAY * DAY)
+    return [(until - length * back, until - length * (back - 1)) for back in range(count, 0, -1)]
+
+
 def find_start(
     rows: Span, given: datetime | None, treated: datetime | None, has_assignment: bool
 ) -> tuple[datetime, str]:
@@ -50,7 +65,7 @@ def find_start(
     Args:
         rows: From the first day of the log to the end of its last.
         given: `--start`.
-        treated: The day on which the assignment first shows a treated unit.
+        treated: When the assignment first shows a treated unit.
         has_assignment: Without one, the test is still to come.
 
     Raises:
@@ -85,7 +100,8 @@ def find_dates(rows: Span, start: tuple[datetime, str], end: datetime | None, tr
     if end <= begin:
         problem = f"is not after the start, {day_text(begin)}"
         raise InputError(Fault("--end", problem, "Give the day after the test's last."))
-    until = min(begin, treated or begin, rows[1])
+    # A time from before the whole log is taken for that of the draw.
+    until = midnight(min(begin, treated if treated and treated > rows[0] else begin, rows[1]))
     if until <= rows[0]:
         problem = f"the log starts on {day_text(rows[0])}, so it has no rows from before {day_text(until)}"
         remedy = f"The graph must be from before treatment. Export some earlier weeks too, or check {start[1]}."

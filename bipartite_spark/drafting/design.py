@@ -139,9 +139,8 @@ def design_column(arms: Arms, vocabulary: frozenset[str]) -> ColumnProfile | Non
 
 
 def first_treated(cohorts: Sequence[Cohort]) -> datetime | None:
-    """The start of the day on which treatment began, if the assignment has times."""
-    first = min((cohort.treated_from for cohort in cohorts if cohort.treated_from), default=None)
-    return first and first.replace(hour=0)
+    """The hour in which treatment began, if the assignment has times."""
+    return min((cohort.treated_from for cohort in cohorts if cohort.treated_from), default=None)
 
 
 def find_design(
@@ -176,7 +175,7 @@ def find_design(
     stages = {moment: chance for moment, chance in stages.items() if not (ends and moment >= ends)}
     # Without `since`, a unit with a row in control and a later treated one would be in two arms.
     has_entry = bool(start) and any(_is_late(cohort, start) or (cohort.arm and cohort.in_control) for cohort in sound)
-    cluster_name = cluster and cluster.column
+    cluster_name = cluster.column if cluster else None
     return Design(control, units, _chances(drawn), stages, has_entry, conflicts + late_units, cluster_name, ends)
 
 
@@ -237,7 +236,7 @@ def _stages(cohorts: Sequence[Cohort], start: datetime, draws: int) -> tuple[dic
         return {}, 0
     units, first = _count(cohorts), treated[0][0]
     # If every control was there at the start, units that turn up treated later were waiting in control too.
-    is_closed = all(each.entered and each.entered < first + _DAY for each in cohorts if each.in_control)
+    is_closed = all((each.entered or first) < first + _DAY for each in cohorts if each.in_control)
     raised = [(at, each) for at, each in treated if at >= first + _DAY and (each.in_control or is_closed)]
     starts, strays = [first], 0
     while raised:
@@ -254,4 +253,6 @@ def _stages(cohorts: Sequence[Cohort], start: datetime, draws: int) -> tuple[dic
         present = [each for each in cohorts if is_closed or not following or (each.entered or first) < following]
         inside = _count(each for at, each in treated if not following or at < following)
         stages[begin] = round_chance(inside * draws / units, _count(present) * draws / units)
-    return (stages if starts[1:] else {}), strays
+    # Units that waited in control for a launch within the window make even one stage a ramp.
+    is_ramp = starts[1:] or any(each.in_control and at < first + _DAY for at, each in treated if at >= start)
+    return (stages if is_ramp else {}), strays

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from bipartite_spark.drafting import names
-from bipartite_spark.drafting.dates import Span
+from bipartite_spark.drafting.dates import earlier_windows, midnight
 from bipartite_spark.drafting.design import Chance, Design, design_column
 from bipartite_spark.drafting.document import Block, Entry, column_sql
 from bipartite_spark.drafting.findings import Choices, Findings
@@ -20,7 +20,6 @@ from bipartite_spark.planning.windows import DAY
 from bipartite_spark.settings.values import absolute, is_uri
 from bipartite_spark.storage.partitions import literal
 
-_MONTH, _WINDOWS = 28 * DAY, 4
 _NEARLY_ALL = 0.999
 
 
@@ -147,6 +146,12 @@ class Draft:
         yield _probability(arms, design)
         if design.has_entry and arms.time:
             yield Entry("since", arms.time.name, "arms began at different times")
+        elif not self.found.dates and (time := arms.time) and time.first and time.last and time.last > time.first + DAY:
+            comment = (
+                "Units entered on different days, which dilutes the effect on outcomes from before the last did. To "
+                "allow for that, give the outcomes as events with times."
+            )
+            yield Entry("since", time.name, comment, confirm=True, is_off=True)
         if design.cluster:
             yield Entry("cluster", design.cluster, "Units that share a value share an arm, so it was randomised.", True)
         if block := design_column(arms, names.BLOCK):
@@ -175,7 +180,7 @@ class Draft:
                 entries.append(Entry("diversion_unit", found.roles.diversion_unit.name, comment))
             entries += [Entry("time", events.time.name), self._test_window(explained=not blocks)]
             first, until = found.dates.untreated
-            if windows := earlier_windows((max(first, _midnight(events.time.first)), until)):
+            if windows := earlier_windows((max(first, midnight(events.time.first)), until)):
                 comment = "a metric's earlier values predict it, which narrows its interval"
                 entries.append(Entry("before", windows, "" if blocks else comment))
             metrics = event_metrics(events, taken, self.chosen.market is not None)
@@ -217,20 +222,6 @@ class Draft:
     def _segments(self, units: Keyed) -> Iterator[Entry]:
         if columns := segment_columns(units):
             yield Entry("segments", columns, "effects are also given for each value")
-
-
-def earlier_windows(untreated: Span) -> list[Span]:
-    """The end of the time before a test in up to four windows of whole days, each at most four weeks long."""
-    first, until = untreated
-    count = min(_WINDOWS, (until - first) // DAY)
-    if count < 1:
-        return []
-    length = min(_MONTH, (until - first) / count // DAY * DAY)
-    return [(until - length * back, until - length * (back - 1)) for back in range(count, 0, -1)]
-
-
-def _midnight(moment: Any) -> Any:
-    return moment.replace(hour=0, minute=0, second=0, microsecond=0)
 
 
 def _probability(arms: Arms, design: Design) -> Entry:

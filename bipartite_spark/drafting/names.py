@@ -26,9 +26,11 @@ QUANTITY = _vocabulary("quantity qty units menge")
 CALENDAR = _vocabulary("year month week day hour weekday line")
 TIME = _vocabulary("time timestamp ts date datetime at epoch unix since")
 EVENT_TIME = _vocabulary("order ordered created placed purchase purchased transaction event opened assigned timestamp")
-OTHER_TIME = _vocabulary(
-    "shipped ship shipping delivered delivery updated modified signup registered joined birth cancelled canceled "
-    "returned refunded closed resolved loaded ingested exported end ended until expires"
+NOT_AN_ENTRY = _vocabulary(
+    "signup registered joined onboarded founded birth loaded ingested exported end until expires"
+)
+OTHER_TIME = NOT_AN_ENTRY | _vocabulary(
+    "shipped ship shipping delivered delivery updated modified cancelled canceled returned refunded closed resolved"
 )
 ARM = _vocabulary("arm treatment treated variation")
 MAYBE_ARM = _vocabulary("variant group bucket condition cohort cell assignment test flag enabled")

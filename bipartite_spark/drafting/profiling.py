@@ -131,7 +131,8 @@ def _with_samples(table: SourceTable, columns: Sequence[ColumnProfile]) -> tuple
     kept = table.frame.select(F.posexplode(values).alias("place", "value")).where("value is not null")
     kept = kept.withColumn("hash", F.xxhash64("value")).where(F.pmod("hash", stride) == 0)
     counts = grouped(kept, "place", "hash").agg(F.count("*").alias("rows"), F.min(F.left("value", F.lit(200))))
-    found, sampled = counts.toDF("place", "hash", "rows", "label").toPandas(), {}
+    found: Any = counts.toDF("place", "hash", "rows", "label").toPandas()
+    sampled = {}
     for place, own in found.groupby("place"):
         column, rows = labelled[int(place)], own["rows"].tolist()
         labels = dict(zip(own["label"], rows, strict=True)) if column.stride == 1 and len(own) <= _MOST_LABELS else {}
@@ -154,11 +155,11 @@ class AssignmentRows:
         self._frame, self._is_whole = table.frame, not (experiment or arms.arm.empty)
         if experiment:
             self._frame = table.frame.where(table.identifier(experiment[0].name, "experiment").value == experiment[1])
-        time = arms.time and F.unix_seconds(table.timestamp(arms.time.name, "time").value)
+        time = F.unix_seconds(table.timestamp(arms.time.name, "time").value) if arms.time else F.lit(0)
         self._rows = self._frame.select(
             table.identifier(arms.unit.name, "diversion_unit").value.alias("unit"),
             table.text(arms.arm.name, "treatment").value.alias("arm"),
-            (F.lit(0) if time is None else time).cast("long").alias("time"),
+            time.cast("long").alias("time"),
         ).dropna(subset=["unit", "arm"])
 
     def labels(self) -> list[str]:

@@ -131,7 +131,7 @@ def find_roles(tables: Sequence[TableProfile], answers: Answers) -> Roles:
     others.remove(log)
     if assignment:
         key, diversion_unit = _assigned_units(*assignment, log, answers)
-        arms = Arms(assignment[0], key, assignment[1], _time(assignment[0], answers))
+        arms = Arms(assignment[0], key, assignment[1], _time(assignment[0], answers, names.NOT_AN_ENTRY))
     else:
         arms, diversion_unit = None, _side("diversion_unit", log, names.SELLER, None, others, answers)
     # A test may also treat buyers, and measure sellers.
@@ -274,7 +274,8 @@ def _assigned_units(
         shown = [listing([f"`{column.name}`" for column in columns]) or "nothing" for columns in (keys, ids)]
         remedy = f"The first has {shown[0]}, and the second {shown[1]}. Check that both spell their ids alike."
         raise InputError(Fault("diversion_unit", problem, remedy))
-    best = sorted((pair for pair in scores if scores[pair] >= _CLEAR_LEAD * max(scores.values())), key=scores.get)  # type: ignore[arg-type]
+    least = _CLEAR_LEAD * max(scores.values())
+    best = sorted((pair for pair in scores if scores[pair] >= least), key=scores.__getitem__)
     problem = f"the ids in {table.name} match several columns of {log.name}"
     own = _only("diversion_unit", [*dict.fromkeys(own for _, own in best)], problem)
     return best[-1][0], own
@@ -305,11 +306,12 @@ def _side(
     return _only(role, found, f"several columns of {log.name} could be {meaning}")
 
 
-def _time(table: TableProfile, answers: Answers) -> ColumnProfile | None:
+def _time(table: TableProfile, answers: Answers, never: Collection[str] = ()) -> ColumnProfile | None:
     """The column of each row's time. The answer may list several, with commas, for several tables."""
     times = [column for column in table.columns if column.first]
     given = [names.words(name) for name in answers["time"].split(",")] if "time" in answers else []
     said = [column for column in times if names.words(column.name) in given]
+    times = [column for column in times if not mentions(column.name, never)]
     if said or not times:
         return next(iter(said), None)
     found = _preferring(

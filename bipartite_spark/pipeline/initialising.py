@@ -11,14 +11,14 @@ import os
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timezone
 from functools import partial
 from typing import Any
 
 from pyspark.sql import SparkSession
 
 from bipartite_spark.drafting import choices, design
-from bipartite_spark.drafting.dates import Span, find_dates, find_start
+from bipartite_spark.drafting.dates import Span, find_dates, find_start, midnight
 from bipartite_spark.drafting.document import CONFIRM
 from bipartite_spark.drafting.draft import Draft
 from bipartite_spark.drafting.findings import Findings, Market
@@ -30,7 +30,6 @@ from bipartite_spark.pipeline.preflight import CheckResult, validated
 from bipartite_spark.pipeline.running import Progress
 from bipartite_spark.planning.forecast import Forecast
 from bipartite_spark.planning.log_profile import MarketColumn, find_extent, find_market_columns
-from bipartite_spark.planning.windows import DAY
 from bipartite_spark.settings import Settings
 from bipartite_spark.settings.before_the_test import primary
 from bipartite_spark.settings.inputs import Edges, SourceBlock
@@ -39,6 +38,8 @@ from bipartite_spark.settings.redaction import redact
 from bipartite_spark.settings.values import absolute
 from bipartite_spark.sources.sql.conditions import engine_reason
 from bipartite_spark.spark.session import explaining_engine_errors
+
+_AFTER_ANY_LOG = datetime(9000, 1, 1, tzinfo=timezone.utc)
 
 
 def guess(
@@ -160,13 +161,11 @@ def _market_columns(spark: SparkSession, roles: Roles) -> list[MarketColumn]:
 
 def _span(spark: SparkSession, events: Events) -> Span:
     """From the first day of a table's events to the end of the last, without days that hold only stray rows."""
-    assert events.time is not None and events.time.last is not None  # noqa: PT018
+    assert events.time is not None
     block = SourceBlock(source=source_of(events.table.path, events.table.options), time=events.time.name)
-    # Far enough on that the log is seen to have ended, whatever its usual gaps.
-    later = events.time.last.replace(hour=0, minute=0, second=0, microsecond=0) + 36_500 * DAY
-    extent = find_extent(spark, events.table.name, block, min(later, later.replace(year=9000, day=1)))
+    extent = find_extent(spark, events.table.name, block, _AFTER_ANY_LOG)
     assert extent.first is not None and extent.last is not None  # noqa: PT018
-    return extent.first.replace(hour=0, minute=0, second=0, microsecond=0), extent.last
+    return midnight(extent.first), extent.last
 
 
 def _findings(

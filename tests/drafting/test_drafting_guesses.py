@@ -204,6 +204,18 @@ def test_staggered_entry_has_one_chance_and_a_unit_switched_by_hand_is_a_conflic
         find_design("off", [*cohorts, Cohort(300, "on", START, START, True, conflicts=True)], [], START)
 
 
+def test_units_that_waited_in_control_for_the_start_make_one_stage():
+    earlier = START - 30 * DAY
+    cohorts = [Cohort(500, "on", earlier, START, in_control=True), Cohort(500, None, earlier, in_control=True)]
+    assert list(find_design("off", cohorts, [], START).stages) == [START]
+
+
+def test_a_date_of_signing_up_is_not_an_entry_into_the_test():
+    listed = {"seller_id": LISTED, "arm": ARMS, "signup_date": TIMES[:1000]}
+    assert find_roles([orders(), arms(**listed)], {}).assignment.time is None
+    assert find_roles([orders(), arms(**listed, updated_at=TIMES[:1000])], {}).assignment.time.name == "updated_at"
+
+
 def test_a_column_that_was_randomised_as_a_whole_is_the_cluster():
     cohorts = [Cohort(700, "on"), Cohort(300, in_control=True)]
     city, tier = Grouping("city", None, 1000, {"on": 21, None: 19}), Grouping("tier", None, 1000, {}, mixed=3)
