@@ -101,10 +101,10 @@ def offers(draft: Draft, settings: Settings, market: Market | None) -> Iterator[
         changes = {f"edges.{key}": value for key, value in marketed["edges"].items() if key.startswith("market")}
         changes |= {key: marketed[key] for key in ("outcomes", "decision")}
         yield Offer(Remedy("markets", "markets", changes, least_gain=_GAIN_OF_MARKETS), {"market": market})
-    if can_weigh(draft):
+    if draft.chosen.is_weighted:
         graphs = ["edges", *(["realized_edges"] if found.has_realized_edges else [])]
-        changes = {f"{graph}.weight": found.roles.log.amount[0].name for graph in graphs}
-        yield Offer(Remedy("weights", "weights", changes), {"is_weighted": True})
+        changes = {f"{graph}.weight": None for graph in graphs}
+        yield Offer(Remedy("weights", "no weights", changes), {"is_weighted": False})
     for window in found.dates.graph_windows()[1:] if found.dates and found.roles.log.time else ():
         changes = {"edges.window": draft.choosing(graph_window=window).settings().plain()["edges"]["window"]}
         yield Offer(Remedy("graph_window", "another window", changes), {"graph_window": window})
@@ -118,17 +118,17 @@ def settled(draft: Draft, offered: Sequence[Offer], forecast: Forecast) -> Draft
     rows = {row.kind: row for row in forecast.remedies.itertuples()}
     for offer in offered:
         kind, row = offer.remedy.kind, rows.get(offer.remedy.kind)
-        if row is None:
-            is_narrow = forecast.width <= forecast.target
-            measured = "Not tried, as the interval is narrow enough." if is_narrow else "It could not be rehearsed."
-        elif math.isnan(row.width):
-            measured = str(row.note or "It could not be rehearsed.")
-        elif row.chosen:
-            measured = f"Expected width: {width_text(row.width)}, against {width_text(width)} without."
+        meaning, subject = _meaning(draft, offer)
+        if row is None and width <= forecast.target:
+            measured = f"{subject} was not tried, as the interval is narrow enough."
+        elif row is None or math.isnan(row.width):
+            measured = f"{subject} could not be rehearsed. {row.note if row is not None and row.note else ''}"
         else:
-            measured = f"Not chosen: {width_text(row.width)} with it, and {width_text(width)} without."
-        if row is not None or kind in ("markets", "weights"):
-            reasons[kind] = f"{_meaning(draft, offer, row is not None and row.chosen)} {measured}"
+            verdict = "so it is chosen" if row.chosen else "and is not chosen"
+            measured = f"{subject} gives {width_text(row.width)}, against {width_text(width)}, {verdict}."
+        # Where no unit is dominant, there is nothing to say.
+        if row is not None or kind != "set_aside":
+            reasons[kind] = f"{meaning} {measured}".strip()
         if row is not None and row.chosen:
             draft, width = draft.choosing(**offer.choices), row.width
         elif kind == "markets":
@@ -162,6 +162,15 @@ def setting_aside(draft: Draft, share: float, forecast: Forecast) -> Draft:
     return draft.choosing(sets_aside=True, reasons={**draft.chosen.reasons, "set_aside": reason}, width=width)
 
 
+def noting_dominant_unit(draft: Draft, share: float) -> Draft:
+    """The draft with `set_aside` as a suggestion, if nothing is said of it yet. The largest unit holds `share`."""
+    reason = (
+        f"The largest unit holds {share:.0%} of the graph's weight. If it may respond unlike the rest, set it aside. "
+        "That changes the question to the effect on the rest."
+    )
+    return draft.choosing(reasons={"set_aside": reason, **draft.chosen.reasons})
+
+
 def with_headline(draft: Draft, straight: float, curved: Forecast | None) -> Draft:
     """Lead with `erl_spline`, which allows for a response that bends, where that costs little width.
 
@@ -192,15 +201,16 @@ def market_meaning(draft: Draft, market: Market) -> str:
     )
 
 
-def _meaning(draft: Draft, offer: Offer, is_chosen: bool) -> str:
+def _meaning(draft: Draft, offer: Offer) -> tuple[str, str]:
+    """What a setting means, and what to call the option that was offered for it."""
     kind, dates = offer.remedy.kind, draft.found.dates
     if kind == "markets":
-        return market_meaning(draft, offer.choices["market"])
+        return market_meaning(draft, offer.choices["market"]), "It"
     if kind == "graph_window" and dates:
         usual, other = (f"{(end - start) / DAY:,.0f} days" for start, end in dates.graph_windows())
-        return f"{other}, in place of the usual {usual}." if is_chosen else f"{usual}. A window of {other} was tried."
+        return f"The usual graph here has {usual}.", f"One of {other}"
     return {
-        "weights": "An edge weighs its amount, and not its number of rows.",
-        "set_aside": "This changes the question: the effect is that on all but the units with over 2% of the weight.",
-        "typical": "This changes the question, so it is left to you: large outcome units would count for less.",
+        "weights": ("A larger amount makes a stronger edge.", "Counting rows instead"),
+        "set_aside": ("This changes the question: the effect is that on all but the dominant units.", "It"),
+        "typical": ("This changes the question, so it is left to you: large outcome units would count for less.", "It"),
     }[kind]

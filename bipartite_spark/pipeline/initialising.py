@@ -84,10 +84,10 @@ def tune(spark: SparkSession, draft: Draft, market: Market | None, progress: Pro
     Raises:
         InputError: If the data is bad.
     """
-    # What is valid with every option is valid with fewer, and a hard log ends up with them all.
-    fullest = draft.choosing(market=market, is_weighted=choices.can_weigh(draft))
+    draft = draft.choosing(is_weighted=choices.can_weigh(draft))
     with progress("check"):
-        checked, assigned = validated(_loaded(fullest), spark)
+        # What is valid with markets and weights is valid without them.
+        checked, assigned = validated(_loaded(draft.choosing(market=market)), spark)
     rehearse = partial(_forecast, spark=spark, assigned=assigned, earlier=not (draft.found.design or draft.found.dates))
     with progress("forecast"):
         settings = _loaded(draft)
@@ -102,6 +102,8 @@ def tune(spark: SparkSession, draft: Draft, market: Market | None, progress: Pro
                 if share := _value(checked, "set_aside"):
                     found = rehearse(settings, kinds=())
                     draft, width = choices.setting_aside(draft, share, found), found.width
+        if (checked.checks.verdict[checked.checks.check == "dominant_unit"] == "warn").any():
+            draft = choices.noting_dominant_unit(draft, _value(checked, "dominant_unit"))
         if draft.found.design is None:
             return draft
         can_curve = "erl_spline" in _loaded(draft).chosen_estimators(len(draft.found.design.chances))

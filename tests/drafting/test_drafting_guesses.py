@@ -255,6 +255,7 @@ def test_a_market_is_told_by_its_name_and_size():
 
 def test_the_settings_follow_the_forecast():
     draft, settings = catalogued(category=LISTED % 30)
+    draft = draft.choosing(is_weighted=choices.can_weigh(draft))
     offers = list(choices.offers(draft, settings, choices.find_market(draft, settings, [])[0]))
     measured = {"markets": (0.4, True), "weights": (0.2, True), "graph_window": (0.3, False), "typical": (0.1, False)}
     rows = [[kind, kind, *own, False, "", None, {}] for kind, own in measured.items()]
@@ -262,11 +263,11 @@ def test_the_settings_follow_the_forecast():
     forecast = Forecast("amount", widths, lift=0.1, target=0.14, remedies=pd.DataFrame(rows, columns=REMEDY_COLUMNS))
     text = choices.settled(draft, offers, forecast).settings().text("")
     chosen = load_settings(parse_yaml(text, "text"))
-    assert (chosen.edges.market, chosen.edges.weight, chosen.estimand) == ("category", "amount", "total")
+    assert (chosen.edges.market, chosen.edges.weight, chosen.estimand) == ("category", None, "total")
     assert chosen.edges.window == settings.edges.window
     # Orders would count again in each market.
     assert (list(settings.aggregates), list(chosen.aggregates)) == (["amount", "orders", "aov"], ["amount"])
-    assert "20 points, against 40 points" in text
+    assert "gives 20 points, against 40 points" in text
     assert "# estimand: typical" in text
 
 
