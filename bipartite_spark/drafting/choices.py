@@ -123,6 +123,8 @@ def settled(draft: Draft, offered: Sequence[Offer], forecast: Forecast) -> Draft
             measured = f"{subject} was not tried, as the interval is narrow enough."
         elif row is None or math.isnan(row.width):
             measured = f"{subject} could not be rehearsed. {row.note if row is not None and row.note else ''}"
+        elif math.isinf(row.width) and math.isinf(width):
+            measured = f"{subject} is chosen, with those that follow." if row.chosen else f"{subject} gives no bound."
         else:
             verdict = "so it is chosen" if row.chosen else "and is not chosen"
             measured = f"{subject} gives {width_text(row.width)}, against {width_text(width)}, {verdict}."
