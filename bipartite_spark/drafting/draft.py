@@ -175,8 +175,9 @@ class Draft:
             is_log = events is found.roles.log
             entries = [*(self._log_rows() if is_log else self._rows(events.table, [events.unit, events.time]))]
             entries.append(Entry("outcome_unit", events.unit.name))
-            if is_log and (found.design or self.chosen.market):
-                comment = "adds `direct`, the usual test between diversion units"
+            has_direct = found.design and not found.design.has_entry
+            if is_log and (has_direct or self.chosen.market):
+                comment = "adds `direct`, the usual test between diversion units" if has_direct else ""
                 entries.append(Entry("diversion_unit", found.roles.diversion_unit.name, comment))
             entries += [Entry("time", events.time.name), self._test_window(explained=not blocks)]
             first, until = found.dates.untreated

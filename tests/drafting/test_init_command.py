@@ -11,10 +11,13 @@ from pipeline_support import read_table
 
 from bipartite_spark.cli import main
 from bipartite_spark.cli.initialising import init
+from bipartite_spark.pipeline.initialising import guess
 from bipartite_spark.settings.loading import load_settings
 
 START, LIFT = pd.Timestamp("2026-03-09"), 0.2
 TREATED = np.random.default_rng(0).random(300) < 0.5
+rehearses = pytest.mark.only_on("embedded")
+"""Rehearsals take minutes on Apache Spark, where the tests of `check` cover them."""
 
 
 @pytest.fixture(autouse=True)
@@ -42,6 +45,7 @@ def relative(output, metric):
     return estimates.query("headline and effect == 'relative' and segment.isna() and metric == @metric").iloc[0]
 
 
+@rehearses
 def test_awkward_files_give_settings_that_run_wherever_they_are_moved(spark):
     orders = weekly_orders().assign(qty=2, price=lambda rows: (rows.amount / 2).round(2)).drop(columns="amount")
     orders.loc[:4, "buyer_id"] = None
@@ -63,6 +67,19 @@ def test_awkward_files_give_settings_that_run_wherever_they_are_moved(spark):
     assert effect.ci_low < LIFT < effect.ci_high < effect.ci_low + 0.1
 
 
+def test_a_change_log_gives_the_start_and_the_stages(spark):
+    weekly_orders(range(-1, 2)).to_parquet("orders.parquet", coerce_timestamps="us")
+    first = pd.DataFrame({"seller_id": range(280), "arm": np.where(np.arange(280) < 28, "on", "off"), "at": START})
+    raised = first[28:140].assign(arm="on", at=START + pd.Timedelta("7 days 9 hours 20 minutes"))
+    pd.concat([first, raised]).to_csv("changes.csv", index=False)
+    draft, _ = guess(spark, "ramp", ["changes.csv", "orders.parquet"], {}, None, None)
+    settings = draft.settings().plain()
+    assert settings["outcomes"]["window"] == ["2026-03-09", "2026-03-23"]
+    expected = {"probability": {"2026-03-09": 0.1, "2026-03-16T09:00:00Z": 0.5}, "since": "at", "unlisted": "outside"}
+    assert expected.items() <= settings["assignment"].items()
+    assert draft.found.unlisted == 20
+
+
 def test_bad_options_are_refused_before_any_file_is_read():
     assert "year first" in initialise("orders.csv", "--start", "9/3/26", code=2)
     assert "ROLE=NAME" in initialise("orders.csv", "--use", "amount", code=2)
@@ -71,6 +88,7 @@ def test_bad_options_are_refused_before_any_file_is_read():
 
 
 @pytest.mark.slow
+@rehearses
 def test_nothing_is_written_on_failure(spark):
     orders = weekly_orders()
     orders.to_csv("orders.csv", index=False)
@@ -84,6 +102,7 @@ def test_nothing_is_written_on_failure(spark):
 
 
 @pytest.mark.slow
+@rehearses
 def test_without_an_assignment_the_settings_are_for_a_plan_whose_draw_init_then_reads(spark):
     weekly_orders(range(-8, 0)).to_parquet("orders.parquet")
     assert "bipartite plan plan.yaml" in initialise("orders.parquet", "--out", "plan.yaml")
@@ -96,6 +115,7 @@ def test_without_an_assignment_the_settings_are_for_a_plan_whose_draw_init_then_
 
 
 @pytest.mark.slow
+@rehearses
 def test_a_fixed_graph_clusters_several_tests_and_dates_that_only_later_rows_settle(spark):
     orders = weekly_orders().sort_values("at", key=lambda times: times.dt.day)
     orders[["buyer_id", "seller_id"]].drop_duplicates().to_csv("visits.csv", index=False)
