@@ -65,5 +65,5 @@ def _with_inherited_edges(given: Mapping[str, Any]) -> Mapping[str, Any]:
     edges, realized = (block.given() if isinstance(block, Edges) else block for block in (edges, realized))
     if not (isinstance(edges, Mapping) and isinstance(realized, Mapping)):
         return given
-    inherited = {key: value for key, value in edges.items() if key in Edges.model_fields}
+    inherited = {key: value for key, value in edges.items() if key in Edges.model_fields and value is not None}
     return {**given, "realized_edges": inherited | dict(realized)}
