@@ -60,6 +60,7 @@ def assert_same(conf, spark, data):
         pd.testing.assert_frame_equal(part(result), part(expected), rtol=1e-6, atol=1e-10)
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize("collect_limit", [200_000, 0], ids=["in memory", "in Spark"])
 def test_arms_clusters_blocks_and_segments_on_a_realized_graph(spark, tmp_path, collect_limit):
     trial = Trial.draw(MARKET, LIFTS, np.random.default_rng(0), clustered=True, block_size=6)
@@ -68,6 +69,7 @@ def test_arms_clusters_blocks_and_segments_on_a_realized_graph(spark, tmp_path, 
     assert_same(conf, spark, trial.dataset(with_segments=True))
 
 
+@pytest.mark.long_on_spark
 def test_the_example_settings_at_an_early_look(spark, tmp_path):
     trial = Trial.draw(MARKET, LIFTS[:1], np.random.default_rng(1))
     example = Path(__file__).parents[2] / "conf" / "events.yaml"
@@ -76,6 +78,7 @@ def test_the_example_settings_at_an_early_look(spark, tmp_path):
     assert_same(conf, spark, so_far.dataset(with_segments=True))
 
 
+@pytest.mark.long_on_spark
 def test_periods_with_a_redrawn_assignment_and_a_chance_for_each_seller(spark, tmp_path):
     chances = np.linspace(0.3, 0.7, 240)
     trials = [Trial.draw(MARKET, LIFTS[:1], np.random.default_rng(seed), probability=chances) for seed in (2, 3)]

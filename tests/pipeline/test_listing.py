@@ -14,6 +14,7 @@ from bipartite_spark.settings.loading import load_settings
 AWKWARD = "<b>50% a/b #1"
 
 
+@pytest.mark.long_on_spark
 def test_each_analysis_is_listed_once_with_its_latest_result(spark, tmp_path, capsys, monkeypatch):
     conf, index = write_experiment(tmp_path, estimators=["erl"]), tmp_path / "out/reports/index.html"
     looks = ["decision.primary=spend", "inference.looks=[2026-03-08, 2026-03-15]"]

@@ -91,6 +91,7 @@ def living(session):
     return found
 
 
+@pytest.mark.long_on_spark
 def test_a_process_killed_after_any_stage_leaves_one_whole_result(spark, tmp_path):
     conf, output = write_experiment(tmp_path, **ON_THIS_ENGINE), tmp_path / "out"
     main(["run", conf])
@@ -138,6 +139,7 @@ def test_a_process_killed_inside_any_commit_leaves_one_whole_result(spark, tmp_p
     assert run_ids(output) == {current_result(output)[0]}
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.engine
 def test_several_processes_create_and_write_one_output(tmp_path):
     conf = write_experiment(tmp_path, **ON_THIS_ENGINE, estimators=["naive"])

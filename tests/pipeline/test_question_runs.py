@@ -4,6 +4,7 @@ from datetime import timedelta
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import bipartite_spark as bp
 from bipartite_spark.settings.loading import load_settings
@@ -14,6 +15,7 @@ from bipartite_spark.stats.options import Options
 from bipartite_spark.stats.results import ResultTables
 
 
+@pytest.mark.long_on_spark
 def test_take_up_segments_and_the_timeline_in_tasks(spark, tmp_path):
     trial = Trial.draw(Marketplace.create(500, 160, skew=0.2), [Treatment(0.3, 0.3)], np.random.default_rng(0))
     tier, adopted = np.where(np.arange(160) < 90, "a", "b"), trial.arm * (np.arange(160) % 3 > 0)

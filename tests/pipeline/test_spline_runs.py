@@ -44,6 +44,7 @@ def test_a_rollout_is_refused_without_it():
         settings(rollout=[share / 100 for share in range(1, 30)])
 
 
+@pytest.mark.long_on_spark
 def test_a_run_on_clusters_with_their_own_chances_finds_the_bend_and_decides(spark):
     frames, random = experiment(), np.random.default_rng(1)
     chances = np.resize([0.4, 0.6], 40)

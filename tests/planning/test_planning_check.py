@@ -45,6 +45,7 @@ def draw_arms(folder, products):
     pd.DataFrame({"product": range(products), "treated": treated}).to_csv(folder / "arms.csv", index=False)
 
 
+@pytest.mark.long_on_spark
 def test_before_the_test_check_finds_the_market_and_its_settings_give_the_promised_width(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(forecasting, "KINDS", ("markets", "typical"))  # Each of the others reads the log again.
     log = orders(60, 30, 16_000)
@@ -64,6 +65,7 @@ def test_before_the_test_check_finds_the_market_and_its_settings_give_the_promis
     assert found.forecast.best_width == pytest.approx(row.ci_high - row.ci_low, rel=1 / 3)
 
 
+@pytest.mark.long_on_spark
 def test_the_width_owes_nothing_to_the_tests_rows_or_to_the_size_of_a_task(spark, tmp_path, monkeypatch):
     log = orders(2000, 20, 6000).assign(product=lambda log: log.buyer % 600)
     draw_arms(tmp_path, 600)
@@ -81,6 +83,7 @@ def test_the_width_owes_nothing_to_the_tests_rows_or_to_the_size_of_a_task(spark
     assert scanned.forecast.width == pytest.approx(plain.forecast.width, rel=1 / 3)
 
 
+@pytest.mark.long_on_spark
 def test_plan_measures_the_lengths_that_the_log_holds_and_extrapolates_the_rest(spark, tmp_path):
     log = orders(1500, 20, 30_000, (-28, 0)).assign(product=lambda log: log.buyer % 600)
     plan = {"designs": ["bernoulli"], "draws": 20, "weeks": [8, 1, 2], "lift": "10%"}

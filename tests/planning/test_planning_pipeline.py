@@ -74,6 +74,7 @@ def test_plan_then_assign_then_run(spark, world, tmp_path, capsys):
     assert 2.8 * launch.std_error == pytest.approx(plans.detectable_effect["cluster"], rel=0.25)
 
 
+@pytest.mark.long_on_spark
 def test_a_plan_from_an_order_log_with_two_windows(spark):
     random = np.random.default_rng(1)
     buyer = random.integers(1500, size=12_000)

@@ -77,6 +77,7 @@ def _by_time(row):
     return row[3], row[0]
 
 
+@pytest.mark.long_on_spark
 def test_every_format_gives_the_same_estimate(spark, tmp_path):
     rng = np.random.default_rng(0)
     edges = pd.DataFrame({"buyer": rng.integers(1, 200, 500), "seller": rng.integers(0, 60, 500)})

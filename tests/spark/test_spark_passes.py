@@ -94,6 +94,7 @@ def test_on_spark_any_partitioning_gives_the_result_in_memory(work, in_memory, p
     assert_same(analysis(work, partitions, collect_limit=0), in_memory)
 
 
+@pytest.mark.long_on_spark
 def test_the_scans_are_few_and_the_driver_gets_only_a_bounded_sample(work, monkeypatch):
     monkeypatch.setattr(exposure_models, "SAMPLE_ROWS", 500)
     monkeypatch.setattr(exposure_models, "SEGMENT_SAMPLE_ROWS", 250)
@@ -146,6 +147,7 @@ def test_arrays_that_the_workers_numpy_cannot_read_give_the_remedy(spark):
         payloads.collect(payloads.from_batches(spark.range(0, 1, 1, 1), task))
 
 
+@pytest.mark.long_on_spark
 def test_each_segments_gps_is_fitted_in_a_grouped_task_unless_it_is_too_large(work, in_memory, monkeypatch):
     grouped, by_segment = [], SparkDataset.tasks_by_segment
 
@@ -167,12 +169,14 @@ def rows_in(value):
     return len(value.key) if hasattr(value, "key") else 0
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize("interval", ["refit", "parametric"])
 def test_whole_data_tasks_give_the_result_in_memory(work, interval):
     changed = {"inference": Inference(interval=interval, replicates=20), "form": "published", "estimators": ("tsls",)}
     assert_same(analysis(work, 3, collect_limit=0, **changed), analysis(work, **changed))
 
 
+@pytest.mark.long_on_spark
 def test_split_shuffled_and_awkward_inputs_give_the_same_result(spark, world, in_memory):
     visits, arms, buyers = logs(world.graph, world.treated, {"spend (USD)": world.spend + 1e9})
     buyers = buyers.assign(
@@ -204,6 +208,7 @@ def test_a_dynamic_network_on_spark(spark):
     )
 
 
+@pytest.mark.long_on_spark
 def test_observational_data_with_strata_and_missing_outcomes(spark, world):
     random = np.random.default_rng(0)
     size = random.integers(1, 50, 200)

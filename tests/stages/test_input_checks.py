@@ -36,6 +36,7 @@ def matched(spark, left, right):
     return match.checks(collect_counts([match.counts()])[match.subject])
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize(
     ("left", "right"),
     [("{:04d}", "{}"), ("b{}", "B{}"), ("b {}", "b\xa0{}"), ("{}", "{}.0"), ("b-{:05d}", "b-{}"), ("'{}", "{}")],
@@ -53,6 +54,7 @@ def test_two_spellings_within_one_input_are_found(spark):
     assert "A has '02' where B has '2'" in found["message"]
 
 
+@pytest.mark.long_on_spark
 def test_ids_in_one_input_alone_are_ordinary_unless_nearly_all_are(spark):
     ids = list(map(str, range(2000)))
     assert matched(spark, ids[:1000], ids[800:]) == []
@@ -60,12 +62,14 @@ def test_ids_in_one_input_alone_are_ordinary_unless_nearly_all_are(spark):
     assert (found["check"], found["verdict"], found["value"]) == ("unmatched", "warn", 0.05)
 
 
+@pytest.mark.long_on_spark
 def test_ids_that_case_tells_apart_are_not_taken_for_misspelt(spark):
     random = np.random.default_rng(0)
     ids = sorted({"".join(letters) for letters in random.choice(list("abcdefghABCDEFGH"), (3000, 4))})
     assert matched(spark, *([each for each in ids if random.random() < 0.5] for _ in "AB")) == []
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize(
     ("padded", "column", "overrides", "pair"),
     [
@@ -83,6 +87,7 @@ def test_every_pair_of_inputs_is_matched(spark, padded, column, overrides, pair)
     assert pair in checked(spark, conf, "outcomes.missing=zero", *overrides)["id_spelling"].message
 
 
+@pytest.mark.long_on_spark
 def test_padded_ids_are_not_shipped_and_none_matching_are_refused_with_a_pair(spark):
     frames = experiment()
     frames["visits"]["buyer"] = frames["visits"].buyer.astype(str).str.zfill(3)
@@ -96,6 +101,7 @@ def test_padded_ids_are_not_shipped_and_none_matching_are_refused_with_a_pair(sp
         bp.run(conf, spark)
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize("collect_limit", [200_000, 0], ids=["in memory", "in Spark"])
 def test_a_row_of_totals_is_named_by_its_id(spark, collect_limit):
     frames = experiment()
@@ -106,6 +112,7 @@ def test_a_row_of_totals_is_named_by_its_id(spark, collect_limit):
     assert "unit 'Gesamtergebnis' holds 50% of spend" in found.message
 
 
+@pytest.mark.long_on_spark
 def test_the_printed_result_says_how_many_units_are_dropped(spark):
     frames = experiment()
     frames["buyers"] = frames["buyers"][50:].assign(spend=lambda rows: rows.spend.where(rows.buyer >= 100))
@@ -162,6 +169,7 @@ def lift(result):
     return result.estimates.query("estimator == 'erl' and effect == 'relative'").estimate.item()
 
 
+@pytest.mark.long_on_spark
 def test_stale_orders_are_not_shipped_and_as_of_ends_the_window(spark):
     orders, sellers = order_log()
     conf = on_log(orders[orders.day < 15], sellers)
@@ -190,6 +198,7 @@ def test_every_window_is_checked_in_a_source_of_its_own(spark):
     }
 
 
+@pytest.mark.long_on_spark
 def test_sellers_that_enter_during_the_window_fail_and_the_remedy_gives_the_true_lift(spark):
     conf = on_log(*order_log(entry=np.arange(60) // 2 % 15))
     conf["assignment"]["time"] = "at"
@@ -216,6 +225,7 @@ def test_arms_that_are_read_from_the_orders_have_no_time_of_entry(spark):
     assert "late_entry" not in checked(spark, on_log(orders, orders), *during)
 
 
+@pytest.mark.long_on_spark
 def test_an_assignment_window_that_starts_after_a_ramp_fails(spark):
     orders, sellers = order_log(entry=np.where(np.arange(60) < 12, -7, 0))
     after = ["assignment.time=at", f"assignment.window=[{day(0)}, null]", "assignment.unlisted=outside"]

@@ -64,6 +64,7 @@ def test_a_capped_metric_is_not_compared_with_uncapped_totals(result):
     assert "not clear that any" in rivals.message.item()
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize("metric", ["refunds", "net_refunds", "refund_rate"])
 def test_a_cap_that_erases_a_rare_metric_is_blamed(result, metric):
     row = launch(result, metric)
@@ -72,15 +73,18 @@ def test_a_cap_that_erases_a_rare_metric_is_blamed(result, metric):
     assert metric not in set(result.replicates.metric)
 
 
+@pytest.mark.long_on_spark
 def test_a_cap_that_flattens_one_segment_is_blamed_there(result):
     assert "`winsorize` caps capped" in launch(result, "capped", segment="kind=trade").note
     assert launch(result, "capped", segment="kind=home").status == "ok"
 
 
+@pytest.mark.long_on_spark
 def test_a_cap_that_changed_nothing_is_not_blamed(result):
     assert launch(result, "fines").note == "The metric is 0 for every unit."
 
 
+@pytest.mark.long_on_spark
 def test_a_plan_blames_the_cap_too(spark, conf):
     plans = bp.plan(conf | {"plan": {"designs": ["bernoulli"], "draws": 20}}, spark).plans.set_index("metric")
     assert plans.detectable_effect[["refunds", "refund_rate"]].isna().all()

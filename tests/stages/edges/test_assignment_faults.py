@@ -36,6 +36,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_fault_is_counted_and_named(spark, kind, fault):

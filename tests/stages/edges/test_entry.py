@@ -99,6 +99,7 @@ def test_a_change_log_of_a_ramp_gives_the_shares_of_an_enumeration_and_the_weigh
     )
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize(
     ("log", "design"),
     [
@@ -117,6 +118,7 @@ def test_other_logs_of_a_ramp_give_every_unit_the_same_design(spark, log, design
         assert units.loc[name, SHARES].tolist() == pytest.approx(enumerated(0, treated_from, {2: 0.2, 10: 0.6}))
 
 
+@pytest.mark.long_on_spark
 def test_arms_that_are_logged_hours_apart_have_one_expected_share_and_mixed_ones_their_own(spark):
     log = [(f"apart {number}", number % 2, 3 + number % 2 * 0.25) for number in range(20)]
     log += [(f"mixed {number}", number % 2, 8 + number // 2 / 24) for number in range(20)]
@@ -138,6 +140,7 @@ def test_staggered_clusters_with_chances_of_their_own_until_as_of(spark):
     assert not {"late_entry", "as_of"} & set(checks)
 
 
+@pytest.mark.long_on_spark
 def test_histories_that_the_design_cannot_give_are_refused_or_left_outside(spark):
     log = [(f"s{number}", number % 2, 0) for number in range(36)]
     log += [("back", 1, 0), ("back", 0, 4), ("both", 0, 0), ("both", 1, 0), ("off", 0, 0), ("off", 1, 7), ("u", 1, 13)]
@@ -182,6 +185,7 @@ BAD_LOGS = {
 }
 
 
+@pytest.mark.long_on_spark
 @pytest.mark.parametrize("case", BAD_LOGS)
 def test_a_log_that_would_give_a_wrong_number_is_refused(spark, case):
     log, design, words, count = BAD_LOGS[case]

@@ -88,6 +88,7 @@ def test_markets_with_earlier_windows_weights_and_a_timeline(spark, lines, tmp_p
         assert_close([totals["gmv"] for totals in sellers[column]], expected, sellers.index)
 
 
+@pytest.mark.long_on_spark
 def test_attributes_of_one_block_reach_the_markets_of_another(spark, lines):
     log = {"source": lines, **SIDES}
     ready = pd.DataFrame({"buyer": ["b1", "b1", "b2"], "shelf": ["1", "7", "2"], "stock": [1.0, 2.0, 3.0]})
@@ -178,6 +179,7 @@ def test_several_blocks_scan_each_source_once(spark, lines, tmp_path):
     )
 
 
+@pytest.mark.long_on_spark
 def test_each_window_of_each_block_is_checked_for_rows_once_it_has_begun(spark, lines):
     log = {"source": lines, "time": "at", **SIDES}
     metrics = {"n": {"count": True}, "kept": {"any": "true", "window": ["2026-03-15", "2026-03-29"]}}
@@ -199,6 +201,7 @@ def test_each_window_of_each_block_is_checked_for_rows_once_it_has_begun(spark, 
     }
 
 
+@pytest.mark.long_on_spark
 def test_ids_and_markets_that_match_no_edge_are_refused_for_their_block(spark, lines):
     log = {"source": lines, **SIDES}
     tickets = pd.DataFrame({"buyer": ["B1", "B2"], "aisle": ["01", "02"]})
@@ -266,6 +269,7 @@ def test_expressions_that_cannot_give_a_number(spark):
         only(found, f"outcomes.metrics.{name}.sum", words)
 
 
+@pytest.mark.long_on_spark
 def test_a_weight_must_be_known_for_the_units_of_every_block(spark):
     conf = with_metrics(pd.DataFrame({"buyer": ["a"], "y": [1], "w": [2]}), ["y"], weight="w")
     other = {"source": pd.DataFrame({"buyer": ["a", "b"], "z": [1, 2]}), "outcome_unit": "buyer", "metrics": ["z"]}

@@ -202,6 +202,7 @@ def test_copied_constant_and_noiseless_metrics_leave_the_replicates_reproducible
     np.testing.assert_allclose(drawn()[0], whole, rtol=1e-6)
 
 
+@pytest.mark.long_on_spark
 def test_tasks_on_the_engine_draw_the_replicates_that_memory_does(spark):
     random, edges = np.random.default_rng(3), GRAPH.tocoo()
     sellers = pd.DataFrame({"seller": np.arange(SELLERS), "block": np.arange(SELLERS) // 5})
