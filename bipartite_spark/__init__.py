@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from bipartite_spark.pipeline.planning import assign, plan
     from bipartite_spark.pipeline.preflight import CheckResult, check
     from bipartite_spark.pipeline.stages import PartialRun
-    from bipartite_spark.planning.forecast import Forecast
     from bipartite_spark.planning.result import PlanResult
     from bipartite_spark.report.figures.plots import NothingToPlot, Plots
     from bipartite_spark.result import Result
@@ -33,7 +32,6 @@ __all__ = [
     "CheckResult",
     "Demo",
     "Fault",
-    "Forecast",
     "InputError",
     "NothingToPlot",
     "PartialRun",
@@ -67,7 +65,6 @@ _WITH_ENGINE = {
     "pipeline.planning": ("assign", "plan"),
     "pipeline.preflight": ("CheckResult", "check"),
     "pipeline.stages": ("PartialRun",),
-    "planning.forecast": ("Forecast",),
     "planning.result": ("PlanResult",),
     "result": ("Result",),
     "simulate.studies": ("run_study",),

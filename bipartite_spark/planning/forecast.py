@@ -48,6 +48,12 @@ class Forecast:
         changes: Those of all the chosen remedies together. Empty if none helps.
         best: The settings with those changes, or None.
         yaml: The blocks of `best` that differ, to replace those in the settings file. Secrets are masked.
+
+    Example:
+        ```python
+        forecast = bp.check("plan.yaml").forecast
+        print(forecast.widths)
+        ```
     """
 
     primary: str

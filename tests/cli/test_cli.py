@@ -66,7 +66,7 @@ def result_with(verdict):
         {"check": "sample_ratio", "verdict": verdict, "message": "Too few are treated."},
         {"check": "decision", "verdict": "info", "message": "Ship."},
     )
-    return SimpleNamespace(estimates=estimates, checks=checks, report_path=None)
+    return SimpleNamespace(contrasts=None, estimates=estimates, checks=checks, report_path=None)
 
 
 @pytest.fixture

@@ -63,7 +63,7 @@ def test_the_stored_result_is_least_squares_on_the_logs_as_they_first_were(stage
 
 def test_another_delta_reader_reads_every_table(staged):
     tables = {path.name for path in staged.output.glob("[!.]*")} - {"reports"}
-    assert tables == set(COLUMNS) - {"plans", "assignments", "events"}
+    assert tables == set(COLUMNS) - {"plans", "plan_lengths", "assignments", "events", "timeline", "contrasts"}
     for table in tables:
         assert list(read_table(staged.output, table).columns) == [*RUN_COLUMNS, *COLUMNS[table]]
     runs = read_table(staged.output, "runs").sort_values("started")

@@ -40,8 +40,8 @@ def test_the_report_of_an_experiment(plain):
     assert f"95% interval: {lift.ci_low:+.1%} to {lift.ci_high:+.1%}" in page.first_screen
     assert f"Per buyer {launch.estimate:+.2f} ({launch.ci_low:+.2f} to {launch.ci_high:+.2f})" in page.first_screen
     assert f"All 3,000 buyers {round(launch.estimate * BUYERS, -1):+,.0f}" in page.first_screen
-    titles = ["Estimates", "Dose and response", "Overlap, weights and balance", "The graph", "Checks"]
-    assert list(page.sections) == ["", *titles, "Settings and inputs"]
+    titles = ["Estimates", "On the way to a launch", "Dose and response", "Overlap, weights and balance", "The graph"]
+    assert list(page.sections) == ["", *titles, "Checks", "Settings and inputs"]
     assert {"naive (biased)", "erl (headline)", "dd_gam"} <= set(page.figures[0])
     assert page.tags.count("figure") == page.tags.count("figcaption")
     for text in ("run-1", "1.2.3", "edges Delta version 7", "assignment.probability 0.5"):

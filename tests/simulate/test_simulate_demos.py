@@ -40,12 +40,12 @@ def read(demo, edges_file, keys):
     return graph, arms.treated.to_numpy(), buyers
 
 
-def assert_erl_is_right_and_naive_is_not(demo, findings):
+def assert_erl_is_right_and_naive_is_not(demo, findings, warned=()):
     estimates = findings.estimates.set_index(["estimator", "effect"])
     for (_, effect), truth in demo.truth.items():
         assert estimates.ci_low["erl", effect] < truth < estimates.ci_high["erl", effect]
     assert estimates.ci_low["naive", "marginal"] > 1.5 * demo.truth["spend", "marginal"]
-    assert set(findings.checks.verdict) == {"pass", "info"}
+    assert list(findings.checks.query("verdict not in ('pass', 'info')").check) == list(warned)
 
 
 def test_experiment_demo(demos):
@@ -66,7 +66,8 @@ def test_dynamic_demo_grows_as_the_papers_does(demos):
     unit, period = pd.factorize(buyers.buyer_id)[0], buyers.period.to_numpy()
     data = experiment(graph, treated, 0.5, {"spend": buyers.spend}, unit=unit, period=period)
     findings = ResultTables.of(analyse(data, Options(("erl", "naive"))))
-    assert_erl_is_right_and_naive_is_not(demo, findings)
+    # Buyers come to have so many sellers that none is nearly all treated.
+    assert_erl_is_right_and_naive_is_not(demo, findings, warned=["support"])
     summaries = findings.summaries.query("summary == 'logistic_fit'").set_index("key").value
     fit = [summaries[json.dumps(["spend", "mean", name])] for name in ("capacity", "rate", "midpoint")]
     assert fit == pytest.approx([150.7, 0.925, 4.98], rel=0.1)

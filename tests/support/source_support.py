@@ -1,5 +1,7 @@
 """Saves files and reads them as sources."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from bipartite_spark.settings.inputs import Source
@@ -9,9 +11,20 @@ from bipartite_spark.sources.validation import Validator
 BOTH_WAYS = pytest.mark.parametrize("by_uri", [False, pytest.param(True, marks=pytest.mark.only_on("spark"))])
 
 
+class _OnlyALocalDisk:
+    """In place of a session: it names its master and its default file system, and any other use fails."""
+
+    conf = SimpleNamespace(get=lambda *_: "local[1]")
+
+    def sql(self, _):
+        return SimpleNamespace(collect=lambda: [("fs.defaultFS", "file:///")])
+
+
 def read(spark, source, wanted=None):
     """The source as a table, with the `wanted` columns or else all."""
-    return read_source(spark, Source.model_validate(source), "edges.source", wanted and set(wanted).__contains__)
+    return read_source(
+        spark or _OnlyALocalDisk(), Source.model_validate(source), "edges.source", wanted and set(wanted).__contains__
+    )
 
 
 def at(path, by_uri, **options):
