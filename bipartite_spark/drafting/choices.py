@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from bipartite_spark.drafting.draft import Draft
+from bipartite_spark.drafting.draft import WEIGHTS, Draft
 from bipartite_spark.drafting.findings import Market
 from bipartite_spark.drafting.profiles import ColumnProfile
 from bipartite_spark.drafting.roles import NONE, Keyed, ask
@@ -21,6 +21,7 @@ from bipartite_spark.planning.remedies import Remedy
 from bipartite_spark.planning.windows import DAY
 from bipartite_spark.settings import Settings
 from bipartite_spark.sources.table import loose_name
+from bipartite_spark.stats.checks.graph import DOMINANT_SHARE
 
 _FEWEST_MARKETS, _FEWEST_RIVALS = 3, 4
 _FINEST = 4.0
@@ -93,22 +94,31 @@ def can_weigh(draft: Draft) -> bool:
     return len(amount) == 1 and not amount[0].empty and (amount[0].lowest or 0) >= 0
 
 
-def offers(draft: Draft, settings: Settings, market: Market | None) -> Iterator[Offer]:
-    """The options to rehearse, each on top of those before it that were chosen. `settings` are the draft's."""
+def offers(draft: Draft, settings: Settings, market: Market | None, largest: float) -> Iterator[Offer]:
+    """The options to rehearse, each on top of those before it that were chosen. Each costs a reading of the log.
+
+    Args:
+        draft: The settings so far.
+        settings: The same, loaded.
+        market: The market to try, if any.
+        largest: The largest unit's share of the graph's weight.
+    """
     found = draft.found
     if market and not draft.chosen.market:
         marketed = draft.choosing(market=market).settings().plain()
         changes = {f"edges.{key}": value for key, value in marketed["edges"].items() if key.startswith("market")}
         changes |= {key: marketed[key] for key in ("outcomes", "decision")}
         yield Offer(Remedy("markets", "markets", changes, least_gain=_GAIN_OF_MARKETS), {"market": market})
-    if draft.chosen.is_weighted:
+    # Within a market an outcome unit has few rows, and their amounts are most of what tells its edges apart.
+    if draft.chosen.is_weighted and not market:
         graphs = ["edges", *(["realized_edges"] if found.has_realized_edges else [])]
         changes = {f"{graph}.weight": None for graph in graphs}
         yield Offer(Remedy("weights", "no weights", changes), {"is_weighted": False})
     for window in found.dates.graph_windows()[1:] if found.dates and found.roles.log.time else ():
         changes = {"edges.window": draft.choosing(graph_window=window).settings().plain()["edges"]["window"]}
         yield Offer(Remedy("graph_window", "another window", changes), {"graph_window": window})
-    yield from (Offer(remedy, {"sets_aside": True}) for remedy in remedies.set_aside(settings))
+    if largest > DOMINANT_SHARE:
+        yield from (Offer(remedy, {"sets_aside": True}) for remedy in remedies.set_aside(settings))
     yield from (Offer(remedy, {}) for remedy in remedies.typical(settings))
 
 
@@ -212,7 +222,7 @@ def _meaning(draft: Draft, offer: Offer) -> tuple[str, str]:
         usual, other = (f"{(end - start) / DAY:,.0f} days" for start, end in dates.graph_windows())
         return f"The usual graph here has {usual}.", f"One of {other}"
     return {
-        "weights": ("A larger amount makes a stronger edge.", "Counting rows instead"),
+        "weights": (WEIGHTS, "Counting rows instead"),
         "set_aside": ("This changes the question: the effect is that on all but the dominant units.", "It"),
         "typical": ("This changes the question, so it is left to you: large outcome units would count for less.", "It"),
     }[kind]

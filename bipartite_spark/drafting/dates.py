@@ -11,7 +11,7 @@ from bipartite_spark.planning.windows import DAY, day_text
 USUAL_LENGTH = 28 * DAY
 """Of a test whose log has not reached it."""
 _WEEK, _WINDOWS = 7 * DAY, 4
-_USUAL_GRAPH, _SHORTEST_ALTERNATIVE = 26 * _WEEK, 4 * _WEEK
+_USUAL_GRAPH = 26 * _WEEK
 
 Span = tuple[datetime, datetime]
 
@@ -33,12 +33,11 @@ class Dates:
     end_from: str
 
     def graph_windows(self) -> list[Span]:
-        """The usual window for the graph and, if there is room for one, another to compare it with."""
+        """The usual window for the graph and, if there is room for one, a longer one to compare it with."""
         first, until = self.untreated
         history = until - first
         usual = min(history, max(_USUAL_GRAPH, 2 * (self.test[1] - self.test[0])))
-        other = min(history, 2 * usual) if history >= 1.5 * usual else usual / 2 // _WEEK * _WEEK
-        lengths = [usual, other] if other >= _SHORTEST_ALTERNATIVE else [usual]
+        lengths = [usual, min(history, 2 * usual)] if history >= 1.5 * usual else [usual]
         return [(until - length, until) for length in lengths]
 
 

@@ -20,6 +20,7 @@ from bipartite_spark.planning.windows import DAY
 from bipartite_spark.settings.values import absolute, is_uri
 from bipartite_spark.storage.partitions import literal
 
+WEIGHTS = "A larger amount makes a stronger edge."
 _NEARLY_ALL = 0.999
 
 
@@ -128,7 +129,7 @@ class Draft:
             if market.table:
                 yield Entry("market_source", self._source(market.table.table), is_off=not is_on)
         if chosen.is_weighted or "weights" in chosen.reasons:
-            comment = chosen.reasons.get("weights", "")
+            comment = chosen.reasons.get("weights", WEIGHTS)
             yield Entry("weight", log.amount[0].name, comment, is_off=not chosen.is_weighted)
         if dates and log.time:
             yield Entry("time", log.time.name)

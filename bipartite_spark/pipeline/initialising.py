@@ -91,7 +91,7 @@ def tune(spark: SparkSession, draft: Draft, market: Market | None, progress: Pro
     rehearse = partial(_forecast, spark=spark, assigned=assigned, earlier=not (draft.found.design or draft.found.dates))
     with progress("forecast"):
         settings = _loaded(draft)
-        offers = list(choices.offers(draft, settings, market))
+        offers = list(choices.offers(draft, settings, market, _value(checked, "dominant_unit")))
         found = rehearse(settings, offered=[offer.remedy for offer in offers])
         draft, width = choices.settled(draft, offers, found), found.best_width
         if not draft.chosen.sets_aside and _value(checked, "dominant_unit") >= choices.TOO_DOMINANT:
