@@ -222,7 +222,9 @@ def _look(looks: tuple[date, ...] | Schedule | None, end: date | None) -> date |
 
 def _only_the_headline(settings: Settings) -> Settings:
     """The settings without the assignment, and without all that leaves the headline's interval as it is."""
-    unused = {"segments": (), "timeline": None, "diversion_unit": None}
+    unused: dict[str, object] = {"segments": (), "timeline": None}
+    if not (settings.edges and settings.edges.market_source):  # There an event's diversion unit gives its market.
+        unused["diversion_unit"] = None
     blocks = [block.model_copy(update=unused) for block in settings.outcome_blocks.values()]
     update = {
         "assignment": None,

@@ -114,3 +114,17 @@ def test_a_table_of_products_offers_its_columns_that_group_them(spark):
     products = pd.DataFrame({"product": range(90), "aisle": np.arange(90) // 30, "barcode": range(100, 190)})
     found = find_listed_market_columns(spark, Source(frame=products), "product", None, ())
     assert [(column.name, column.markets, column.diversion_units) for column in found] == [("aisle", 3, 90)]
+
+
+@pytest.mark.long_on_spark
+def test_markets_from_a_table_of_products_are_rehearsed_like_those_in_the_log(spark, tmp_path):
+    log = orders(60, 10, 4000)
+    conf = conf_for(log, tmp_path)
+    conf["outcomes"]["diversion_unit"] = "product"
+    products = log[["product", "aisle"]].drop_duplicates().rename(columns={"aisle": "shelf"})
+    widths = [
+        forecasting.forecast(bp.Settings(**conf | {"edges": conf["edges"] | market}), spark, kinds=()).width
+        for market in ({"market": "aisle"}, {"market": "shelf", "market_source": products})
+    ]
+    assert 0 < widths[0] < np.inf
+    assert widths[1] == pytest.approx(widths[0], rel=1e-6)
