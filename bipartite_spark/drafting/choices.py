@@ -21,7 +21,6 @@ from bipartite_spark.planning.remedies import Remedy
 from bipartite_spark.planning.windows import DAY
 from bipartite_spark.settings import Settings
 from bipartite_spark.sources.table import loose_name
-from bipartite_spark.stats.checks.graph import DOMINANT_SHARE
 
 _FEWEST_MARKETS, _FEWEST_RIVALS = 3, 4
 _FINEST = 4.0
@@ -94,14 +93,14 @@ def can_weigh(draft: Draft) -> bool:
     return len(amount) == 1 and not amount[0].empty and (amount[0].lowest or 0) >= 0
 
 
-def offers(draft: Draft, settings: Settings, market: Market | None, largest: float) -> Iterator[Offer]:
+def offers(draft: Draft, market: Market | None) -> Iterator[Offer]:
     """The options to rehearse, each on top of those before it that were chosen. Each costs a reading of the log.
+
+    None changes the question, which a narrower interval alone is no reason to do.
 
     Args:
         draft: The settings so far.
-        settings: The same, loaded.
         market: The market to try, if any.
-        largest: The largest unit's share of the graph's weight.
     """
     found = draft.found
     if market and not draft.chosen.market:
@@ -117,9 +116,6 @@ def offers(draft: Draft, settings: Settings, market: Market | None, largest: flo
     for window in found.dates.graph_windows()[1:] if found.dates and found.roles.log.time else ():
         changes = {"edges.window": draft.choosing(graph_window=window).settings().plain()["edges"]["window"]}
         yield Offer(Remedy("graph_window", "another window", changes), {"graph_window": window})
-    if largest > DOMINANT_SHARE:
-        yield from (Offer(remedy, {"sets_aside": True}) for remedy in remedies.set_aside(settings))
-    yield from (Offer(remedy, {}) for remedy in remedies.typical(settings))
 
 
 def settled(draft: Draft, offered: Sequence[Offer], forecast: Forecast) -> Draft:
@@ -138,13 +134,16 @@ def settled(draft: Draft, offered: Sequence[Offer], forecast: Forecast) -> Draft
         else:
             verdict = "so it is chosen" if row.chosen else "and is not chosen"
             measured = f"{subject} gives {width_text(row.width)}, against {width_text(width)}, {verdict}."
-        # Where no unit is dominant, there is nothing to say.
-        if row is not None or kind != "set_aside":
-            reasons[kind] = f"{meaning} {measured}".strip()
+        reasons[kind] = f"{meaning} {measured}".strip()
         if row is not None and row.chosen:
             draft, width = draft.choosing(**offer.choices), row.width
         elif kind == "markets":
             draft = draft.choosing(declined=offer.choices["market"])
+    if width > forecast.target:
+        reasons["typical"] = (
+            "Large outcome units would count for less. That changes the question, so it is left to you. "
+            "`bipartite check` says whether it would narrow the interval."
+        )
     return draft.choosing(reasons=reasons, width=width_sentence(forecast, width))
 
 
@@ -221,8 +220,4 @@ def _meaning(draft: Draft, offer: Offer) -> tuple[str, str]:
     if kind == "graph_window" and dates:
         usual, other = (f"{(end - start) / DAY:,.0f} days" for start, end in dates.graph_windows())
         return f"The usual graph here has {usual}.", f"One of {other}"
-    return {
-        "weights": (WEIGHTS, "Counting rows instead"),
-        "set_aside": ("This changes the question: the effect is that on all but the dominant units.", "It"),
-        "typical": ("This changes the question, so it is left to you: large outcome units would count for less.", "It"),
-    }[kind]
+    return WEIGHTS, "Counting rows instead"

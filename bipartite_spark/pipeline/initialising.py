@@ -91,10 +91,10 @@ def tune(spark: SparkSession, draft: Draft, market: Market | None, progress: Pro
     rehearse = partial(_forecast, spark=spark, assigned=assigned, earlier=not (draft.found.design or draft.found.dates))
     with progress("forecast"):
         settings = _loaded(draft)
-        offers = list(choices.offers(draft, settings, market, _value(checked, "dominant_unit")))
+        offers = list(choices.offers(draft, market))
         found = rehearse(settings, offered=[offer.remedy for offer in offers])
         draft, width = choices.settled(draft, offers, found), found.best_width
-        if not draft.chosen.sets_aside and _value(checked, "dominant_unit") >= choices.TOO_DOMINANT:
+        if _value(checked, "dominant_unit") >= choices.TOO_DOMINANT:
             # Among a few dozen units, too many are dominant to set aside. `check` then warns of them.
             with suppress(InputError):
                 settings = _loaded(draft.choosing(sets_aside=True))

@@ -256,18 +256,18 @@ def test_a_market_is_told_by_its_name_and_size():
 def test_the_settings_follow_the_forecast():
     draft, settings = catalogued(category=LISTED % 30)
     draft = draft.choosing(is_weighted=choices.can_weigh(draft))
-    offers = list(choices.offers(draft, settings, choices.find_market(draft, settings, [])[0], 0.05))
-    measured = {"markets": (0.4, True), "set_aside": (0.2, True), "typical": (0.1, False)}
+    offers = list(choices.offers(draft, choices.find_market(draft, settings, [])[0]))
+    measured = {"markets": (0.4, True)}
     rows = [[kind, kind, *own, False, "", None, {}] for kind, own in measured.items()]
     widths = pd.DataFrame([["amount", np.inf, 0.0, 5, None]], columns=WIDTH_COLUMNS)
     forecast = Forecast("amount", widths, lift=0.1, target=0.14, remedies=pd.DataFrame(rows, columns=REMEDY_COLUMNS))
     text = choices.settled(draft, offers, forecast).settings().text("")
     chosen = load_settings(parse_yaml(text, "text"))
     assert (chosen.edges.market, chosen.edges.weight, chosen.estimand) == ("category", "amount", "total")
-    assert chosen.dominant_units == "set_aside"
+    assert chosen.dominant_units == "warn"
     # Orders would count again in each market.
     assert (list(settings.aggregates), list(chosen.aggregates)) == (["amount", "orders", "aov"], ["amount"])
-    assert "gives 20 points, against 40 points" in text.replace("\n#", "")
+    assert "gives 40 points, against probably no bound" in text.replace("\n#", "")
     assert "# estimand: typical" in text
 
 
