@@ -119,6 +119,14 @@ class Words:
         self.randomised_units = plural(self.randomised_unit)
         self.interval = f"{formatting.level(settings['inference']['level'])} interval"
 
+    def in_own_terms(self, message: str) -> str:
+        """A check's message, with the units of both sides called as this analysis calls them."""
+        for term, name in (("outcome unit", self.outcome_unit), ("diversion unit", self.randomised_unit)):
+            article = "an" if name[0] in "aeio" else "a"
+            message = re.sub(rf"\ban? {term}\b", f"{article} {name}", message.replace(f"{term}s", plural(name)))
+            message = message.replace(term, name)
+        return message
+
     def is_per_stratum(self, estimator: str | None) -> bool:
         """Whether an estimator works on strata of exposure. None stands for any that follows the settings."""
         return bool(self._tables.layout.strata) and not (estimator and ESTIMATORS[estimator].raw_exposure)

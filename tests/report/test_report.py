@@ -94,7 +94,7 @@ def test_what_has_no_interval_or_no_estimate_says_why():
     tables = support.tables_of(data, support.experiment_settings(["spend", "refunds"], estimators=["erl", "naive"]))
     text = Page(write_report(tables)).first_screen
     assert "refunds No estimate The metric is 0 for every unit." in text
-    assert "Only 2 diversion units have edges." in text
+    assert "Only 2 sellers have edges." in text
     assert "spend Cannot be measured" in text
     assert "would raise" not in text
 

@@ -38,7 +38,7 @@ def tables():
         {"adopted": "used", "segments": ["tier"]},
         MARCH | {"timeline": "week"},
         estimators=["erl"],
-        decision={"primary": "tickets"},
+        decision={"primary": "tickets", "guardrails": {"visits": {"at_least": "-50%"}}},
     )
     return tables_of(data, given)
 
@@ -55,7 +55,7 @@ def test_the_first_screen_has_the_dates_the_units_and_what_is_good(tables, html)
     assert f"Per buyer {launch} €" in screen
     assert "Decision: Ship." in screen
     assert "Good, since lower is better. Treating every seller in the test would lower tickets" in screen
-    assert "Bad. Treating every seller in the test would lower visits" in screen
+    assert "Bad, but within its guardrail. Treating every seller in the test would lower visits" in screen
     assert [html.count(f'class="card {tone}"') for tone in ("good", "bad")] == [2, 1]
 
 

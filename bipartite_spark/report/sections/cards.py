@@ -47,7 +47,8 @@ def card(tables: Tables, words: Words, subject: Subject) -> Card:
     tone = _tone(tables, words, row) if is_trusted and tables.layout.is_experiment else "plain"
     if tone != "plain":
         lower = ", since lower is better" if words.definition(row.metric).get("better") == "lower" else ""
-        text = f"{tone.capitalize()}{lower}. {text}"
+        within = ", but within its guardrail" if tone == "bad" and _is_within_guardrail(tables, row) else ""
+        text = f"{tone.capitalize()}{within or lower}. {text}"
     if share := words.definition(row.metric).get("winsorize"):
         text += f" Values are capped at their {share} quantile, and so are the totals."
     details = _details(tables, words, effects, row)
@@ -62,10 +63,19 @@ def card(tables: Tables, words: Words, subject: Subject) -> Card:
 def _tone(tables: Tables, words: Words, row: Row) -> Tone:
     """Whether a clear change is good or bad, by `better`. A ceiling on a metric that should rise leaves it open."""
     is_lower = words.definition(row.metric).get("better") == "lower"
-    guardrail = (tables.settings["decision"] or {}).get("guardrails", {}).get(row.metric, {})
-    if row.ci_low <= 0 <= row.ci_high or (guardrail.get("at_most") is not None and not is_lower):
+    if row.ci_low <= 0 <= row.ci_high or (_guardrail(tables, row).get("at_most") is not None and not is_lower):
         return "plain"
     return "good" if (row.estimate < 0) == is_lower else "bad"
+
+
+def _guardrail(tables: Tables, row: Row) -> dict[str, float | None]:
+    return (tables.settings["decision"] or {}).get("guardrails", {}).get(row.metric, {})
+
+
+def _is_within_guardrail(tables: Tables, row: Row) -> bool:
+    floor, ceiling = (_guardrail(tables, row).get(side) for side in ("at_least", "at_most"))
+    is_safe = (floor is not None and row.ci_low >= floor) or (ceiling is not None and row.ci_high <= ceiling)
+    return row.effect == "relative" and is_safe
 
 
 def _instead(tables: Tables, words: Words, subject: Subject) -> str:

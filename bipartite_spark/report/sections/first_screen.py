@@ -62,7 +62,7 @@ def first_screen(tables: Tables, words: Words) -> Section:
     blocks = [
         *_decisions(tables),
         *_alarms(checks[checks.verdict == "fail"], "Failed check", "bad"),
-        *_unmeasured(checks[unmeasured]),
+        *_unmeasured(checks[unmeasured], words),
         *_headlines(tables, words),
         *_caveats(tables, words),
         *_scope(tables, words),
@@ -92,7 +92,7 @@ def _decisions(tables: Tables) -> list[Block]:
         Callout(
             f"Arm {row.arm}: {verdict}." if text_or_none(row.arm) else f"Decision: {verdict}.",
             # A reason may start with a metric's name, which keeps its case.
-            reason[0].upper() + reason[1:] if reason.startswith(("the ", "a ")) else reason,
+            reason[0].upper() + reason[1:] if reason.startswith(("the ", "a ", "this ")) else reason,
             _TONES[int(row.value)],
         )
         for row, verdict, reason in rows
@@ -114,14 +114,14 @@ def _alarms(checks: pd.DataFrame, kind: str, tone: Tone) -> list[Block]:
     return alarms
 
 
-def _unmeasured(checks: pd.DataFrame) -> list[Block]:
+def _unmeasured(checks: pd.DataFrame, words: Words) -> list[Block]:
     """The cause is the graph's, so it is given once, with the first metric."""
     if checks.empty:
         return []
     first, *others = checks.itertuples()
     finding, _, cause = first.message.partition(": the effect ")
     also = f" The same goes for {listing(map(about, others))}." if others else ""
-    return [Callout(f"{finding}.", f"The effect {cause}{also}", "warn")]
+    return [Callout(f"{finding}.", f"The effect {words.in_own_terms(cause)}{also}", "warn")]
 
 
 def _scope(tables: Tables, words: Words) -> list[Block]:
@@ -134,7 +134,7 @@ def _scope(tables: Tables, words: Words) -> list[Block]:
         )
     if tables.layout.has_weights:
         said.append(f"Each {words.outcome_unit} counts by its weight.")
-    return [Callout("What this rests on.", " ".join(dict.fromkeys(said)))] if said else []
+    return [Callout("What this rests on.", words.in_own_terms(" ".join(dict.fromkeys(said))))] if said else []
 
 
 def _headlines(tables: Tables, words: Words) -> list[Block]:

@@ -116,7 +116,7 @@ def differences(tables: Tables, words: Words, side: str) -> list[Block]:
         "marginal": f"A plain number is a difference in the change per {words.step(LAUNCH_ESTIMATOR)}.",
     }
     caption = " ".join(text for effect, text in scales.items() if any(row.effect == effect for row in chosen))
-    caption += f" In brackets, the {words.interval}; a marked row's leaves out zero."
+    caption += f" In brackets, the {words.interval}. A row is marked if that leaves out zero."
     caption += "" if is_adjusted else " Among many tests a few will do so by chance."
     marked = [place for place, row in enumerate(chosen[:MOST_ROWS]) if row.ci_low > 0 or row.ci_high < 0]
     columns = ("Metric", "Segments", "Difference", "Adjusted p" if is_adjusted else "p")
