@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from pipeline_support import BUYERS, RUN_TABLES, read_table, slope, write_experiment
+from pipeline_support import BUYERS, RUN_TABLES, experiment, read_table, settings_of, slope, write_experiment
 
 import bipartite_spark as bp
 from bipartite_spark.cli import main
+from bipartite_spark.pipeline.running import advance, open_run
 from bipartite_spark.tables import COLUMNS
 
 ROOT = Path(__file__).parents[2]
@@ -48,3 +49,15 @@ def test_an_output_of_format_1_is_reported_and_run_into_again(spark, tmp_path):
     assert slope(bp.load(output, "badge", "latest", spark).estimates) == pytest.approx(20, abs=0.2)
     assert {run_id for table in RUN_TABLES for run_id in read_table(output, table).run_id} == {"new"}
     assert set(read_table(output, "runs").run_id) == {"fixture", "new"}
+
+
+@pytest.mark.long_on_spark
+@pytest.mark.parametrize("stages", [("units", "gps", "estimates"), ("estimates",)])
+def test_a_run_of_format_1_is_continued_with_its_own_settings(spark, tmp_path, stages):
+    shutil.unpack_archive(FORMAT_1, tmp_path)
+    stored = read_table(tmp_path, "estimates")
+    settings = bp.Settings(**settings_of(experiment(), output=tmp_path, as_of="2026-03-01"))
+    result = advance(open_run(settings, spark, stages[0]), stages)
+    assert result.run_id == "fixture"
+    for estimator in ("erl", "naive"):
+        assert slope(result.estimates, estimator) == pytest.approx(slope(stored, estimator), rel=1e-9)
