@@ -19,7 +19,7 @@ from bipartite_spark.settings.secrets import MASK, embedded, is_secret, mask
 from bipartite_spark.settings.values import is_uri
 
 _OPTION_MAPS = ("spark", "options")
-_NOT_THE_ANALYSIS = ("engine", "spark", "collect_limit", "keep", "plan")
+_NOT_THE_ANALYSIS = ("output", "engine", "spark", "collect_limit", "keep", "plan")
 
 
 def stored_settings(settings: Settings) -> dict[str, Any]:
