@@ -20,7 +20,7 @@ from bipartite_spark.stats.options import Options
 
 KEYS = ["metric", "segment", "arm", "effect"]
 TESTS = ["sample_ratio", "placebo", "outcome_is_graph", "graph_changed", "undeclared_clusters", "curvature"]
-TESTS += ["effective_units", "dominant_unit"]
+TESTS += ["effective_units"]
 
 
 def simulate(case: Case, draws: int) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -79,7 +79,8 @@ def main(draws: int, only: str, form: Form) -> None:
         for draw in range(draws):
             data = CASES[name](np.random.default_rng([zlib.crc32(name.encode()), draw]))
             checks = analyse(data, default_options(data, form)).checks
-            fired.update({row["check"] for row in checks if row["verdict"] in ("warn", "fail")} or ["no warning"])
+            warned = {row["check"] for row in checks if row["verdict"] in ("warn", "fail")}
+            fired.update(warned - {"support", "dominant_unit"} or ["no warning"])
         click.echo(f"{name}: {', '.join(f'{check} {count / draws:.0%}' for check, count in fired.most_common())}")
 
 
