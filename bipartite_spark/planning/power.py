@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -153,14 +154,15 @@ def analyse_draws(
     Returns:
         The sensitivity of each metric and ratio.
     """
-    estimate, options = ESTIMATORS[options.estimators[0]].load(), _for_one_look(options, noise)
+    estimator, options = ESTIMATORS[options.estimators[0]], _for_one_look(options, noise)
+    estimate = partial(estimator.load(), segment=None) if estimator.by_segment else estimator.load()
     notes, strength = dict(unusable), 0.0
     levels: dict[str, float] = {}
     figures: dict[str, list[Array]] = {}
     for data in datasets:
         if not levels:
             strength, levels = _levels(data, options)
-        rows = execute(estimate(data.layout, options, None), data.scan).estimates
+        rows = execute(estimate(data.layout, options), data.scan).estimates
         for metric in levels:
             own = [row for row in rows if row["metric"] == metric and metric not in unusable]
             figures.setdefault(metric, []).append(_figures(own, strength))

@@ -72,7 +72,12 @@ def test_the_planning_guide():
     orders = Trial.draw(market, [Treatment()], np.random.default_rng(0)).logs()["orders"]
     orders["ordered_at"] = pd.to_datetime(orders.ordered_at) + (pd.Timestamp("2026-03-01") - pd.Timestamp(START))
     orders.to_parquet("orders.parquet", coerce_timestamps="us", allow_truncated_timestamps=True)
-    plan, *additions = code_blocks("docs/planning.md", "yaml")
+    earlier = orders[orders.ordered_at < "2026-03-01"]
+    lines = earlier.assign(ordered_at=earlier.ordered_at - (pd.Timestamp("2026-03-01") - pd.Timestamp("2017-08-07")))
+    names = {"ordered_at": "transaction_timestamp", "buyer_id": "household_id", "seller_id": "product_id"}
+    lines.rename(columns=names | {"amount": "sales_value"}).to_parquet("lines.parquet")
+    test, plan, _weeks, *additions = code_blocks("docs/planning.md", "yaml")
+    Path("test.yaml").write_text(test)
     Path("plan.yaml").write_text(plan)
     follow("docs/planning.md")
     assert set(read_table(Path("out/free-shipping"), "assignments").treatment) == {0, 1}
