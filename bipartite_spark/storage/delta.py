@@ -10,10 +10,11 @@ import logging
 import os
 import re
 import time
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from secrets import SystemRandom
 from typing import Protocol
 
@@ -22,6 +23,7 @@ from pyspark.errors import AnalysisException, ParseException
 from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
 from pyspark.sql import functions as F
 
+from bipartite_spark.settings.secrets import mask
 from bipartite_spark.settings.values import local_path
 from bipartite_spark.spark.session import is_own
 from bipartite_spark.storage.partitions import Partitions, identifier, sql
@@ -30,7 +32,11 @@ PartitionValues = Mapping[str, str | date | None]
 """The columns that are the same in all the rows of one write. They come first, beginning with the partition columns."""
 
 _log = logging.getLogger(__name__)
-_RETENTION_CHECK = "spark.databricks.delta.retentionDurationCheck.enabled"
+_FOR_VACUUM = {
+    "spark.databricks.delta.retentionDurationCheck.enabled": "false",
+    # Otherwise a table is listed by 10,000 tasks, however small it is.
+    "spark.sql.sources.parallelPartitionDiscovery.parallelism": "8",
+}
 _ATTEMPTS = 10
 _ABSENT = re.compile(
     "PATH_NOT_FOUND|DELTA_PATH_DOES_NOT_EXIST|DELTA_TABLE_NOT_FOUND|DELTA_MISSING_DELTA_TABLE|DELTA_SCHEMA_NOT_SET"
@@ -193,19 +199,30 @@ def _compact(spark: SparkSession, name: str) -> None:
 def _vacuum(spark: SparkSession, name: str, hours: int) -> None:
     # A plain VACUUM also takes files that a running job has yet to commit, so it keeps Delta's week. LITE takes only
     # those that the log has removed.
-    spark.sql(f"VACUUM {name}").collect()
-    try:
-        usual = spark.conf.get(_RETENTION_CHECK, "true")
-        spark.conf.set(_RETENTION_CHECK, "false")
-    except AnalysisException:  # Serverless compute.
-        _log.warning("This session may not shorten Delta's retention, so a deleted file is freed only after a week.")
-        return
-    try:
-        spark.sql(f"VACUUM {name} LITE RETAIN {hours} HOURS").collect()
-    except ParseException:
-        _log.warning("Delta before 3.3 has no VACUUM LITE, so a deleted file is freed only after a week.")
-    finally:
-        spark.conf.set(_RETENTION_CHECK, usual or "true")
+    with _configured(spark, _FOR_VACUUM) as may_shorten:
+        spark.sql(f"VACUUM {name}").collect()
+        try:
+            if may_shorten:
+                spark.sql(f"VACUUM {name} LITE RETAIN {hours} HOURS").collect()
+                return
+        except ParseException:  # Delta before 3.3.
+            pass
+    _log.warning("This session cannot run VACUUM LITE, so the deleted files of %s are freed after a week.", mask(name))
+
+
+@contextmanager
+def _configured(spark: SparkSession, values: Mapping[str, str]) -> Iterator[bool]:
+    """Change the session's settings for a while. Gives False where that is refused, as on serverless compute."""
+    with ExitStack() as undo:
+        try:
+            for key, value in values.items():
+                usual = spark.conf.get(key, None)
+                spark.conf.set(key, value)
+                undo.callback(partial(spark.conf.unset, key) if usual is None else partial(spark.conf.set, key, usual))
+            is_allowed = True
+        except AnalysisException:
+            is_allowed = False
+        yield is_allowed
 
 
 def _ddl(columns: Sequence[tuple[str, str]]) -> str:
