@@ -127,6 +127,7 @@ def test_a_stage_retried_after_the_commit_doubles_nothing_and_prints_json(staged
     assert (rows[0]["segment"], rows[0]["units"]) == (None, BUYERS)
 
 
+@pytest.mark.long_on_spark
 def test_bad_data_lists_all_faults_and_leaves_the_result_and_a_rerun_leaves_one_copy(copied, capsys):
     folder, before = copied.output.parent, current_result(copied.output)
     with (folder / "buyers.csv").open("a") as buyers, (folder / "visits.csv").open("a") as visits:

@@ -65,6 +65,7 @@ def test_bad_values_in_every_source_are_listed_together(spark, tmp_path):
     assert len(found) == len(expected), found
 
 
+@pytest.mark.long_on_spark
 def test_bad_events_and_arms(spark, tmp_path):
     conf = experiment(
         tmp_path,

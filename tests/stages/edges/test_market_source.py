@@ -52,6 +52,7 @@ def test_the_assignments_file_gives_the_tables_of_joined_events_in_one_scan(spar
     assert "1 diversion units have no row" in check["message"]
 
 
+@pytest.mark.long_on_spark
 def test_two_markets_and_ids_that_match_nothing_are_refused(spark, tmp_path):
     listed = write(tmp_path, "products.csv", "seller,aisle\n01,a\n01,b\n02,a\n02,a\n,a\n,b")
     found = faults(spark, settings(LINES, SELLERS, market_source=listed))
