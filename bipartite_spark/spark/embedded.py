@@ -44,6 +44,8 @@ class EmbeddedEngine:
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
         (self._scratch / "spill").mkdir()
+        self.parking = tempfile.mkdtemp(dir=self._scratch)
+        """The folder for `passes.parking`."""
         defaults = {
             "SAIL_EXECUTION__CHECKPOINT__PATH": (self._scratch / "checkpoints").as_uri(),
             "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(machine.cores()),

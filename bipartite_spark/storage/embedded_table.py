@@ -26,6 +26,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import DateType, LongType, StringType, StructField, StructType
 
+from bipartite_spark.spark.blocks import in_tables
 from bipartite_spark.storage.delta import PROPERTIES, PartitionValues, table_lock, with_partition_columns
 from bipartite_spark.storage.partitions import Partitions, exactly, sql
 from bipartite_spark.storage.unused_files import delete_unused_files
@@ -166,7 +167,7 @@ def _removals(table: DeltaTable, partitions: Partitions, now: int) -> list[Actio
 def _write_partition(folder: str, columns: StructType, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """Write one task's rows as Parquet files, and give each file's name, size and number of rows."""
     schema = to_arrow_schema(columns.toNullable(), timezone="UTC")
-    groups = _row_groups(batches)
+    groups = in_tables(batches, _BYTES_IN_A_ROW_GROUP)
     for first in groups:
         os.makedirs(folder, exist_ok=True)
         name, records = f"part-{uuid.uuid4()}.snappy.parquet", 0
@@ -180,16 +181,3 @@ def _write_partition(folder: str, columns: StructType, batches: Iterable[pa.Reco
                     group = next(groups, None) if file.tell() < _BYTES_IN_A_FILE else None
             size = file.tell()
         yield pa.RecordBatch.from_pydict({"file": [name], "bytes": [size], "records": [records]})
-
-
-def _row_groups(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
-    waiting, size = [], 0
-    for batch in batches:
-        if batch.num_rows:
-            waiting.append(batch)
-            size += batch.nbytes
-        if size >= _BYTES_IN_A_ROW_GROUP:
-            yield pa.Table.from_batches(waiting)
-            waiting, size = [], 0
-    if waiting:
-        yield pa.Table.from_batches(waiting)

@@ -5,10 +5,11 @@ The driver selects `unit_columns`, and each task turns the resulting Arrow batch
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 
@@ -68,9 +69,9 @@ def unit_columns(layout: Layout, reads: frozenset[str]) -> list[Column]:
     if outcomes and layout.markets:
         columns["market"] = F.xxhash64("market")
     if layout.periods:
-        columns["period"] = position_in(F.col("period"), layout.periods)
-    for place, (name, levels) in enumerate(layout.categories.items()):
-        columns[f"category_{place}"] = position_in(entry("categories", name), levels)
+        columns["period"] = F.col("period")
+    for place, name in enumerate(layout.categories):
+        columns[f"category_{place}"] = entry("categories", name)
     for place, name in enumerate(layout.segment_columns):
         values = [segment.value for segment in layout.segments if segment.column == name]
         first = [segment.column for segment in layout.segments].index(name)
@@ -88,6 +89,11 @@ class _Reader:
         if name in self.columns:
             return self.columns[name].to_numpy(zero_copy_only=False)
         return np.empty(0) if default is None else default
+
+    def positions(self, name: str, levels: Sequence[str]) -> Array:
+        """Each text's position among the levels, or −1. An engine would search the list again for every row."""
+        texts = self.columns[name].cast(pa.string())
+        return pc.index_in(texts, pa.array(levels, pa.string())).fill_null(-1).to_numpy().astype(np.int64)
 
     def matrix(self, name: str) -> Array:
         if name not in self.columns:
@@ -116,7 +122,7 @@ def read_units(batch: pa.RecordBatch, layout: Layout) -> Units:
     read = _Reader(batch)
     strength, planned = read.vector("strength"), read.matrix("planned_exposure")
     indicators = [
-        read.vector(f"category_{place}")[:, None] == np.arange(1, len(levels))
+        read.positions(f"category_{place}", levels)[:, None] == np.arange(1, len(levels))
         for place, levels in enumerate(layout.categories.values())
     ]
     segments = [read.vector(f"segment_{place}") for place in range(len(layout.segment_columns))]
@@ -124,7 +130,7 @@ def read_units(batch: pa.RecordBatch, layout: Layout) -> Units:
         key=read.vector("key"),
         layout=layout,
         count=np.ones(read.rows),
-        period=read.vector("period", np.zeros(read.rows, dtype=int)),
+        period=read.positions("period", layout.periods) if layout.periods else np.zeros(read.rows, dtype=int),
         segments=np.column_stack([np.empty((read.rows, 0), dtype=int), *segments]),
         dose=read.vector("dose"),
         strength=strength,

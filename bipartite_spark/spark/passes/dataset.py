@@ -6,11 +6,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from functools import cached_property, partial
 
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from threadpoolctl import threadpool_limits
 
 from bipartite_spark.spark.operations import sorted_by_hash
 from bipartite_spark.spark.passes import combining, payloads
@@ -22,6 +24,7 @@ from bipartite_spark.spark.passes.batches import (
     unit_batches,
     unit_columns,
 )
+from bipartite_spark.spark.session import embedded_engine
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import Pass, T
@@ -61,10 +64,13 @@ class SparkDataset:
         sent = payloads.from_batches(self._select(passes), partial(steps.over_units, passes, self.layout, addresses))
         if crosses:
             dealt = payloads.from_batches(self._diversion_units, partial(steps.deal_diversion_units, addresses))
-            sent = payloads.large_by_address(sent.union(dealt), partial(steps.over_diversion_units, passes, addresses))
+            second_step = partial(steps.over_diversion_units, passes, self.layout, addresses)
+            sent = payloads.large_by_address(sent.union(dealt), second_step)
         if any(step.on_groups for step in passes):
             sent = payloads.large_by_address(sent, partial(steps.over_groups, passes))
-        totals = combining.collect(sent, steps=1 if crosses and addresses <= combining.FAN_IN else 2)
+        # The embedded engine runs a task on each core of this process, where more threads would only fight for them.
+        with threadpool_limits(1) if embedded_engine(self._units.sparkSession) else nullcontext():
+            totals = combining.collect(sent, steps=1 if crosses and addresses <= combining.FAN_IN else 2)
         return [totals.get(position, {}) for position in range(len(passes))]
 
     def ids(self, keys: Sequence[int]) -> list[str]:
@@ -128,7 +134,11 @@ class SparkDataset:
         most_keys = layout.diversion_units * (1 + layout.links / _LINKS_IN_A_TASK)
         shares = [step.segment.rows / layout.rows if step.segment else 1 for step in passes]
         values = sum(
-            step.sent * min(layout.links * share, most_keys) for step, share in zip(passes, shares, strict=True)
+            step.sent * min(layout.links * share, most_keys)
+            + sum(
+                3 * (2 + fold.sent) * layout.links * share + fold.width * layout.diversion_units for fold in step.folds
+            )
+            for step, share in zip(passes, shares, strict=True)
         )
         return 2 + int(8 * (values + 20 * layout.diversion_units) / _BYTES_AT_AN_ADDRESS)
 

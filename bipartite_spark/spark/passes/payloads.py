@@ -8,12 +8,14 @@ from __future__ import annotations
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 from pyspark import cloudpickle
 
 from bipartite_spark.errors import BipartiteError
+from bipartite_spark.spark.passes.parking import parked
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -21,7 +23,8 @@ if TYPE_CHECKING:
 Payload = tuple[int, Any]
 """An address, and a value."""
 
-_SCHEMA = "address int, payload binary"
+_SCHEMA, _NAMES = "address int, payload binary", ["address", "payload"]
+_BYTES_IN_A_BATCH = 4 << 20
 _OTHER_NUMPY = (
     "This process and Spark's workers cannot exchange arrays: one side has NumPy 2, and the other a NumPy before "
     "1.26.1. Install the workers' version of NumPy here, or upgrade the older side."
@@ -34,13 +37,38 @@ def _pack(value: Any) -> bytes:
 
 def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterable[Payload]]) -> DataFrame:
     """Run `work` on each partition's Arrow batches. The result holds the payloads that it yields."""
+    from bipartite_spark.spark.session import embedded_engine
+
+    engine = embedded_engine(rows.sparkSession)
+    pack = partial(parked, folder=engine.parking) if engine else _pack
 
     def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        addresses, packed, size = [], [], 0
         for address, value in work(batch for batch in batches if batch.num_rows):
-            columns = [pa.array([address], pa.int32()), pa.array([_pack(value)], pa.binary())]
-            yield pa.RecordBatch.from_arrays(columns, names=["address", "payload"])
+            addresses.append(address)
+            packed.append(pack(value))
+            size += len(packed[-1])
+            if size >= _BYTES_IN_A_BATCH:
+                yield _batch(addresses, packed)
+                addresses, packed, size = [], [], 0
+        if packed:
+            yield _batch(addresses, packed)
 
     return rows.mapInArrow(task, _SCHEMA)
+
+
+def _batch(addresses: list[int], packed: list[bytes]) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([pa.array(addresses, pa.int32()), pa.array(packed, pa.binary())], _NAMES)
+
+
+def arrived(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Iterator[Any]]]:
+    """Each address in a partition of payloads, in order, with its values."""
+    held: dict[int, list[pa.Buffer]] = {}
+    for batch in batches:
+        for address, packed in zip(batch.column("address").to_pylist(), batch.column("payload"), strict=True):
+            held.setdefault(address, []).append(packed.as_buffer())
+    for address in sorted(held):
+        yield address, map(pickle.loads, held.pop(address))
 
 
 def by_address(payloads: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Payload]]) -> DataFrame:
@@ -66,12 +94,8 @@ def large_by_address(payloads: DataFrame, work: Callable[[int, Iterator[Any]], I
 
     # Sail 0.7 reserves many times the size of a group, and runs out. So each task sorts its own values by address.
     def task(batches: Iterator[pa.RecordBatch]) -> Iterator[Payload]:
-        held: dict[int, list[pa.Buffer]] = {}
-        for batch in batches:
-            for address, packed in zip(batch.column("address").to_pylist(), batch.column("payload"), strict=True):
-                held.setdefault(address, []).append(packed.as_buffer())
-        for address in sorted(held):
-            yield from work(address, map(pickle.loads, held.pop(address)))
+        for address, values in arrived(batches):
+            yield from work(address, values)
 
     return from_batches(payloads.repartition(machine.cores(), "address"), task)
 

@@ -15,45 +15,55 @@ from bipartite_spark.spark.passes import combining
 from bipartite_spark.spark.passes.batches import read_diversion_units, unit_batches
 from bipartite_spark.spark.passes.payloads import Payload
 from bipartite_spark.stats.engine.batches import DiversionUnits
-from bipartite_spark.stats.engine.keyed_sums import KeyedSums
+from bipartite_spark.stats.engine.keyed_sums import key_index
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import Keyed, Pass
-from bipartite_spark.stats.engine.scanning import UnitScan, batch_rows, scan_diversion_units
+from bipartite_spark.stats.engine.level_sums import LevelRows
+from bipartite_spark.stats.engine.passes import Pass
+from bipartite_spark.stats.engine.scanning import MOST_HELD_BYTES, PassSums, UnitScan, batch_rows, scan_diversion_units
+from bipartite_spark.stats.engine.sending import Keyed
 from bipartite_spark.stats.numerics import hashing
-from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array, in_order_of
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add_all
 
-_MOST_HELD_BYTES = 400 << 20
-"""A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""
-
 _DIVERSION_UNITS_AT_ONCE = 1_000_000
+_BATCHES_AT_ONCE = 16
 
 
 def _by_address(keys: Array, addresses: int) -> dict[int, Array]:
     """The positions of the keys that belong to each address, in order."""
     address = hashing.bucket(keys, addresses)
-    order = np.argsort(address, kind="stable")
-    used, starts = np.unique(address[order], return_index=True)
-    return dict(zip(used.tolist(), np.split(order, starts[1:]), strict=False))
+    order, starts = in_order_of(address, addresses)
+    return {own: order[starts[own] : starts[own + 1]] for own in np.flatnonzero(np.diff(starts)).tolist()}
 
 
 def over_units(
     passes: Sequence[Pass], layout: Layout, addresses: int, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[Payload]:
     """Feed a partition's units to the passes. Yields totals, and "sums" for the diversion units' addresses."""
-    scan, sender = UnitScan(passes), 0
+    scan, sender = UnitScan(passes, layout), 0
 
     def send() -> Iterator[Payload]:
-        places = [_by_address(sums.keys, addresses) for sums in scan.sums]
+        tables = [sums.by_key for sums in scan.sums]
+        # The passes over one segment have the same keys.
+        keys = {id(table.keys): table.keys for table in tables if len(table.keys)}
+        shares = {at: {to: own[rows] for to, rows in _by_address(own, addresses).items()} for at, own in keys.items()}
+        places = [shares[id(table.keys)] if len(table.keys) else {} for table in tables]
         for address in set().union(*places):
-            keys = {at: scan.sums[at].keys[own[address]] for at, own in enumerate(places) if address in own}
-            yield address, {"sums": {at: Keyed(own, scan.sums[at].at(own)) for at, own in keys.items()}}
+            own = {at: share[address] for at, share in enumerate(places) if address in share}
+            yield address, {"sums": {at: Keyed(share, tables[at].at(share)) for at, share in own.items()}}
+        for at, sums in enumerate(scan.sums):
+            for fold, waiting in enumerate(sums.by_level):
+                while waiting:
+                    joined = LevelRows.join(waiting[-_BATCHES_AT_ONCE:])
+                    del waiting[-_BATCHES_AT_ONCE:]
+                    for address, rows in _by_address(joined.keys, addresses).items():
+                        yield address, {"by_level": (at, fold, joined.take(rows))}
         scan.forget_sums()
 
     for units in unit_batches(batches, layout, batch_rows(layout, passes)):
         scan.feed(units)
         sender = int(units.key[0])
-        if sum(sums.bytes for sums in scan.sums) > _MOST_HELD_BYTES:
+        if sum(sums.bytes for sums in scan.sums) > MOST_HELD_BYTES:
             yield from send()
     yield from send()
     yield from combining.sent(dict(enumerate(scan.totals)), sender)
@@ -78,17 +88,24 @@ def deal_diversion_units(addresses: int, batches: Iterator[pa.RecordBatch]) -> I
 
 
 def over_diversion_units(
-    passes: Sequence[Pass], addresses: int, address: int, values: Iterable[Totals]
+    passes: Sequence[Pass], layout: Layout, addresses: int, address: int, values: Iterable[Totals]
 ) -> Iterator[Payload]:
     """Run the passes on one address's diversion units and sums. Yields totals, and rows for the passes' groups."""
     if address < 0:
         yield from combining.combine(address, values)
         return
-    sums, parts = [KeyedSums(step.sent) for step in passes], []
+    indexes, expected = (
+        {step.segment: key_index(layout) for step in passes},
+        int(1.1 * layout.diversion_units / addresses),
+    )
+    sums, parts = [PassSums(step, indexes[step.segment], 0 if step.segment else expected) for step in passes], []
     for value in values:
         parts += [value["diversion_units"]] if "diversion_units" in value else []
         for position, keyed in value.get("sums", {}).items():
             sums[position].add(keyed)
+        if "by_level" in value:
+            position, fold, rows = value["by_level"]
+            sums[position].by_level[fold].append(rows)
     diversion_units = DiversionUnits.join(parts) if parts else None
     for position, step in enumerate(passes if diversion_units else ()):
         assert diversion_units

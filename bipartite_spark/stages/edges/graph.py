@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from bipartite_spark.settings.inputs import Assignment, Edges
-from bipartite_spark.spark.operations import grouped
+from bipartite_spark.spark.blocks import summed
 from bipartite_spark.stages.columns import as_table, union
 from bipartite_spark.stages.edges.selection import KEYS, SelectionBuilder, SourceSelection
 
@@ -65,7 +65,7 @@ def edge_table(
         sums, is_merged = ["weight", "treated_weight"], False
     pairs = union(parts.values()).where(weight > 0)
     if not is_merged:
-        pairs = grouped(pairs, "graph", *KEYS, shuffle_first="outcome_unit").agg(*(F.sum(n).alias(n) for n in sums))
+        pairs = summed(pairs, [*KEYS, "graph"], sums)
     if once := [name for name, section in sections.items() if section.repeats == "once"]:
         pairs = pairs.withColumn("weight", F.when(graph.isin(once), 1.0).otherwise(weight))
     if normalized := [name for name, section in sections.items() if section.normalize]:

@@ -1,6 +1,6 @@
 """Each outcome unit's sums over its edges: exposure, strength, confounders and the terms of the design.
 
-`stage.unit_rows` joins them to the outcomes. Columns that repeat for each treated arm, confounder, segment or unit set
+`stage.unit_rows` has them joined to the outcomes. Columns that repeat for each treated arm, confounder, segment or unit set
 aside end in its index.
 """
 
@@ -30,7 +30,9 @@ from bipartite_spark.stages.units.spec import UnitSpec
 _SUMMED_AS_THEY_ARE = ("degree", "confounder_", "covered_", "adopted_", "aside_")
 
 
-def edge_sums(inputs: Inputs, spec: UnitSpec, assignment: Assignment | None, validator: Validator) -> DataFrame:
+def edge_sums(
+    inputs: Inputs, spec: UnitSpec, assignment: Assignment | None, validator: Validator, outcomes: DataFrame | None
+) -> DataFrame:
     """Aggregate the edges to one row for each outcome unit that has any, in each period or market.
 
     Args:
@@ -38,6 +40,7 @@ def edge_sums(inputs: Inputs, spec: UnitSpec, assignment: Assignment | None, val
         spec: Which sums and lists are needed.
         assignment: Says what was randomised as one, and whether edges may lead to units that it does not list.
         validator: Enforces the latter.
+        outcomes: Rows to join in the same shuffle. With a population, only their units are kept.
 
     Returns:
         The unit's keys, its sums, and its lists of links, which spare the estimates a join of edges to units.
@@ -50,7 +53,9 @@ def edge_sums(inputs: Inputs, spec: UnitSpec, assignment: Assignment | None, val
     columns = list(dict.fromkeys(segment.column for segment in spec.diversion_segments))
     places = [columns.index(segment.column) for segment in spec.diversion_segments]
     aggregation = UnitAggregation(spec.keys, partial(_terms, max(len(inputs.metadata.arms), 1), places), lists)
-    return aggregation.of(_pairs(inputs, spec, assignment, validator))
+    size = inputs.edges.count() + (0 if outcomes is None else inputs.outcomes.count())
+    only_listed = outcomes is not None and spec.has_population
+    return aggregation.of(_pairs(inputs, spec, assignment, validator), size, outcomes, only_listed)
 
 
 def _terms(arms: int, segment_columns: Sequence[int], pair: Mapping[str, Any]) -> dict[str, Any]:

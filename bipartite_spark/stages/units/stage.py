@@ -100,11 +100,9 @@ def unit_rows(inputs: Inputs, settings: Settings, validator: Validator, spec: Un
     spec = spec or UnitSpec.of(settings, inputs.metadata)
     rows = inputs.outcomes.withColumns({"measured": F.lit(True), "is_described": F.lit(True)})
     if spec.has_graph:
-        rows, sums = rows.drop("exposure"), edge_sums(inputs, spec, settings.assignment, validator)
-        if spec.has_markets:
-            rows = _by_market(rows, sums, inputs.metadata, spec)
-        else:
-            rows = rows.join(sums, spec.keys, "left" if spec.has_population else "full")
+        rows = rows.drop("exposure")
+        sums = edge_sums(inputs, spec, settings.assignment, validator, None if spec.has_markets else rows)
+        rows = _by_market(rows, sums, inputs.metadata, spec) if spec.has_markets else sums
     if spec.dropping:
         lacking = _lacking(spec)
         rows = rows.where(~any_of([lacking[name] for name in spec.dropping]))

@@ -15,7 +15,8 @@ from bipartite_spark.stats.checks.assignment import assignment_checks, assignmen
 from bipartite_spark.stats.checks.outsized_units import Largest
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.passes import ONWARD, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.sending import Along, Gathered, Keyed
 from bipartite_spark.stats.numerics.arrays import Array, rounded
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.results import ResultRows
@@ -110,23 +111,27 @@ def _dominant_unit(rows: ResultRows, side: str, totals: Totals, lookup: Lookup, 
 
 def _on_units(units: Units) -> Totals:
     links, realized, ones = units.links, units.realized_links, np.ones(len(units))
-    outcome_keys, degrees, strengths, neighbours = units.key, links.degrees, units.strength, links.gather(ones, 0)
-    if units.layout.markets:
-        # An outcome unit may meet one diversion unit in several markets.
-        outcome_keys, unit = np.unique(units.key, return_inverse=True)
-        linked = csr_matrix((ones, (unit, np.arange(len(units))))) @ links.matrix(0)
-        degrees, strengths, neighbours = linked.getnnz(axis=1), np.bincount(unit, strengths), linked.getnnz(axis=0)
-    keys = np.union1d(links.distinct, realized.distinct) if len(realized.keys) else links.distinct
-    sums = np.zeros((len(keys), 3))
-    sums[np.searchsorted(keys, links.distinct), :2] = np.column_stack([neighbours, links.gather(ones)])
-    if len(realized.keys):
-        sums[np.searchsorted(keys, realized.distinct), 2] = realized.gather(ones)
+    outcome_keys, degrees, strengths = units.key, links.degrees, units.strength
+    sent: Gathered | Keyed = Gathered(links, [Along(ones[:, None], power=0), Along(np.outer(ones, [1, 0]))])
+    if units.layout.markets or len(realized.keys):
+        keys = np.union1d(links.distinct, realized.distinct)
+        sums, linked_keys = np.zeros((len(keys), 3)), np.searchsorted(keys, links.distinct)
+        sums[linked_keys, :2] = np.column_stack([links.gather(ones, 0), links.gather(ones)])
+        if len(realized.keys):
+            sums[np.searchsorted(keys, realized.distinct), 2] = realized.gather(ones)
+        if units.layout.markets:
+            # An outcome unit may meet one diversion unit in several markets.
+            outcome_keys, unit = np.unique(units.key, return_inverse=True)
+            linked = csr_matrix((ones, (unit, np.arange(len(units))))) @ links.matrix(0)
+            degrees, strengths = linked.getnnz(axis=1), np.bincount(unit, strengths)
+            sums[linked_keys, 0] = linked.getnnz(axis=0)
+        sent = Keyed(keys, sums)
     return {
         "outcome": _side(degrees, strengths, outcome_keys),
         "edges": degrees.sum(),
         "realized": units.realized_strength.sum(),
         "covered": units.covered_strength.sum(),
-        ONWARD: Keyed(keys, sums),
+        ONWARD: sent,
     }
 
 

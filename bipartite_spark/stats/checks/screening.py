@@ -15,6 +15,7 @@ from bipartite_spark.stats.design.erl_weights import Weighting, survey_weights
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
+from bipartite_spark.stats.numerics.arrays import Tall, side_by_side
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.results import ResultRows, segment_label
@@ -53,9 +54,9 @@ def screen(layout: Layout, segment: Segment | None, with_checks: bool) -> MultiP
     """
 
     def summarise(units: Units) -> Totals:
-        columns = [units.adjusters, units.period_indicators, units.dose, units.metrics, units.earlier]
+        columns: list[Tall] = [units.adjusters, units.period_indicators, units.dose, units.metrics, units.earlier]
         return {
-            "moments": Moments.of(np.column_stack([*columns, units.strength]), units.count),
+            "moments": Moments.of(side_by_side(*columns, units.strength), units.count),
             "sums": (units.count * survey_weights(units)) @ units.metrics,
             "count": Weighting().outcome_units(units),
         }

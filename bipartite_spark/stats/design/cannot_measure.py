@@ -18,7 +18,8 @@ from bipartite_spark.stats.design.erl_effects import NO_SIGNAL
 from bipartite_spark.stats.design.erl_weights import exposure_weights, over_markets, reciprocal
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.passes import ONWARD, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.sending import Along, Gathered
 from bipartite_spark.stats.numerics.arrays import Array, rounded
 from bipartite_spark.stats.numerics.sufficient_statistics import Extremes, Totals
 from bipartite_spark.stats.options import Options
@@ -121,7 +122,7 @@ def _graph_pass(columns: DesignMatrix) -> Pass:
             "realized": units.realized_strength.sum(),
             "covered": units.covered_strength.sum(),
             "outcome": Extremes.of(over_markets(units, units.strength)),
-            ONWARD: Keyed(links.distinct, links.gather(np.ones((len(units), 1)))),
+            ONWARD: Gathered(links, [Along(np.ones((len(units), 1)))]),
         }
 
     def on_diversion_units(_: DiversionUnits, strengths: Array) -> Totals:

@@ -16,8 +16,9 @@ from bipartite_spark.stats.design.fieller import statistic
 from bipartite_spark.stats.design.randomisation import MOST_UNITS, REDRAWS, p_values
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
-from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.engine.passes import ONWARD, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.sending import Along, Gathered
+from bipartite_spark.stats.numerics.arrays import Array, side_by_side
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.results import THRESHOLD, ResultRows, Row
@@ -100,7 +101,7 @@ def undeclared_clusters() -> MultiPass[ResultRows]:
     """
 
     def on_units(units: Units) -> Totals:
-        columns = np.column_stack([units.strength, units.expected_exposure[:, 0], units.planned_exposure[:, 0]])
+        columns = side_by_side(units.strength, units.expected_exposure[:, 0], units.planned_exposure[:, 0])
         return {
             "moments": Moments.of(columns, exposure_weights(units)),
             "independent": exposure_weights(units) @ units.own_variation[:, 0],
@@ -146,11 +147,11 @@ def curvature_sums(columns: DesignMatrix, fit: Regression) -> MultiPass[Totals]:
         first = (units.planned_exposure - units.expected_exposure)[:, arm, None] * per_strength
         weighted = plain.residuals(observed) * columns.weights.exposure(units)[:, None]
         sums = [
-            links.gather(np.hstack([weighted * first, weighted * observed[:, PAIR, None]])),
-            links.gather(np.hstack([weighted, weighted * first]) * per_strength, power=2),
-            links.gather(weighted * per_strength**2, power=3),
+            Along(side_by_side(weighted * first, weighted * observed[:, [PAIR]])),
+            Along(side_by_side(weighted, weighted * first) * per_strength, power=2),
+            Along(weighted * per_strength**2, power=3),
         ]
-        return {ONWARD: Keyed(links.distinct, np.hstack(sums))}
+        return {ONWARD: Gathered(links, sums)}
 
     def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
         own = _deviation(diversion, columns)[:, None]

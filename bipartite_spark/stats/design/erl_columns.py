@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -25,7 +26,7 @@ from bipartite_spark.stats.design.erl_weights import Weighting, reciprocal, weig
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, sharing_scans, single_pass
-from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array, Tall, side_by_side
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 from bipartite_spark.stats.options import Options
 
@@ -71,27 +72,25 @@ class DesignMatrix:
         """What a pass must read to call `of`."""
         return READS | self.extra.reads if self.extra else READS
 
-    def of(self, units: Units) -> Array:
+    def of(self, units: Units) -> Tall:
         """Build the matrix for a batch."""
         deviation = units.planned_exposure[:, self.arm] - units.expected_exposure[:, self.arm]
         own = units.own_variation[:, self.arm]
         # With one edge the two terms cancel exactly, and rounding error must not become a column.
         pair = np.where(np.abs(deviation**2 - own) > 1e-12 * units.strength**2, deviation**2 - own, 0.0)
-        return np.column_stack(
-            [
-                units.strength,
-                units.expected_exposure[:, self.arm],
-                pair * reciprocal(units.strength) ** 2,
-                np.delete(units.planned_exposure, self.arm, axis=1),
-                units.covariates,
-                units.period_indicators,
-                *([self.markets.shared_adjusters(units)] if self.markets else []),
-                self._own_columns(units),
-                units.metrics,
-                units.arm_exposure,
-                *([units.realized_strength] if self.layout.has_realized else []),
-                *([self.extra.of(units)] if self.extra else []),
-            ]
+        return side_by_side(
+            units.strength,
+            units.expected_exposure[:, self.arm],
+            pair * reciprocal(units.strength) ** 2,
+            np.delete(units.planned_exposure, self.arm, axis=1),
+            units.covariates,
+            units.period_indicators,
+            *([self.markets.shared_adjusters(units)] if self.markets else []),
+            self._own_columns(units),
+            units.metrics,
+            units.arm_exposure,
+            *([units.realized_strength] if self.layout.has_realized else []),
+            *([self.extra.of(units)] if self.extra else []),
         )
 
     def _own_columns(self, units: Units) -> Array:
@@ -113,6 +112,14 @@ class DesignMatrix:
         covariates = len(layout.covariates) + sum(len(levels) - 1 for levels in layout.categories.values())
         of_markets = SHARED_COLUMNS if self.markets else 0
         return list(range(2 + len(layout.arms) + covariates + max(len(layout.periods) - 1, 0) + of_markets))
+
+    @property
+    def factors(self) -> list[range]:
+        """The positions of the indicators of each text covariate, and of the periods."""
+        layout = self.layout
+        widths = [max(len(levels) - 1, 0) for levels in (*layout.categories.values(), layout.periods)]
+        ends = accumulate(widths, initial=2 + len(layout.arms) + len(layout.covariates))
+        return [range(*own) for own in pairwise(ends)]
 
     @property
     def own_adjusters(self) -> int:

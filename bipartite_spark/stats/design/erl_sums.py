@@ -15,13 +15,15 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from bipartite_spark.stats.design.erl_columns import DesignMatrix
+from bipartite_spark.stats.design.leave_out import LeaveOut
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.links import Links
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass
+from bipartite_spark.stats.engine.passes import ONWARD, Pass
+from bipartite_spark.stats.engine.sending import Along, Gathered, Keyed
 from bipartite_spark.stats.numerics.arrays import Array, sum_by
 from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
-from bipartite_spark.stats.numerics.regression import TOLERANCE, Regression
+from bipartite_spark.stats.numerics.orthonormal import Orthonormal
+from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 
 
@@ -97,21 +99,21 @@ def adjusted_totals(
     Returns:
         A pass whose totals are those of `design_sums`, or of `on_all`.
     """
-    size, targets = len(fit.inputs) + 1, len(fit.targets)
-    width, arm, blocked = terms_width(size, targets), columns.arm, columns.layout.has_blocks
+    leave_out = LeaveOut(Orthonormal.of(fit, columns.factors), len(fit.targets))
+    widths = [leave_out.sent, len(plain.targets) if plain else 0]
+    arm, blocked = columns.arm, columns.layout.has_blocks
     is_grouped = on_all is not None or blocked
 
     def on_units(units: Units) -> Totals:
-        observed, links, scale = columns.of(units), units.links, columns.weights.exposure(units)
-        sums = total_terms(
-            links, fit.orthonormal(observed), fit.residuals(observed), scale, columns.weights.regression(units)
-        )
+        observed, scale = columns.of(units), columns.weights.exposure(units)
+        parts, by_level = leave_out.terms(observed, fit.residuals(observed), scale, columns.weights.regression(units))
         if plain:
-            sums = np.hstack([sums, links.gather(scale[:, None] * plain.residuals(observed))])
-        return {ONWARD: Keyed(links.distinct, sums)}
+            parts.append(Along(scale[:, None] * plain.residuals(observed)))
+        return {ONWARD: Gathered(units.links, parts, by_level)}
 
     def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
-        totals = np.hstack([totals_of(sums[:, :width], size, targets), sums[:, width:]])
+        own, of_plain, folded = np.hsplit(sums, np.cumsum(widths))
+        totals = np.hstack([leave_out.totals(own, folded), of_plain])
         contrast, contrast_variance = contrast_of(diversion, arm, columns.layout)
         adjusted = AdjustedTotals(
             key=short_keys(diversion.key),
@@ -138,48 +140,9 @@ def adjusted_totals(
         on_groups if is_grouped else None,
         segment=segment,
         reads=columns.reads | {"links"},
-        sent=width + (len(plain.targets) if plain else 0),
+        sent=sum(widths),
+        folds=leave_out.folds,
     )
-
-
-def _widths(size: int, targets: int) -> list[int]:
-    return [size, targets, size * (size + 1) // 2, size * targets]
-
-
-def terms_width(size: int, targets: int) -> int:
-    """Return the number of columns of `total_terms`, given those of its basis and its residuals."""
-    return sum(_widths(size, targets))
-
-
-def total_terms(links: Links, basis: Array, residuals: Array, scale: Array, weights: Array) -> Array:
-    """Sum up what a batch of outcome units adds to the adjusted totals. Such sums add up over batches.
-
-    Args:
-        links: The batch's edges.
-        basis: The intercept and the inputs, from `Regression.orthonormal`.
-        residuals: A column for each target.
-        scale: Each row's c.
-        weights: Each row's u, under which the basis is orthonormal.
-
-    Returns:
-        A row for each key in `links.distinct`, which `totals_of` reads.
-    """
-    upper, weighted = np.triu_indices(basis.shape[1]), basis * weights[:, None]
-    triangle, crossed = _widths(basis.shape[1], residuals.shape[1])[2:]
-    products = np.empty((len(basis), triangle + crossed))
-    np.multiply(weighted[:, upper[0]], basis[:, upper[1]], out=products[:, :triangle])
-    products[:, triangle:] = (weighted[:, :, None] * residuals[:, None, :]).reshape(len(basis), -1)
-    return np.hstack([links.gather(scale[:, None] * np.hstack([basis, residuals])), links.gather(products, power=0)])
-
-
-def totals_of(sums: Array, size: int, targets: int) -> Array:
-    """Turn each diversion unit's complete `total_terms` into its A_j, with a column for each target."""
-    basis, residuals, triangle, crossed = np.hsplit(sums, np.cumsum(_widths(size, targets)[:-1]))
-    place, upper = np.empty((size, size), dtype=int), np.triu_indices(size)
-    place[upper] = place[upper[::-1]] = np.arange(len(upper[0]))
-    own = np.take(triangle, place, axis=1)
-    # The second term takes the diversion unit's own outcome units out of the regression.
-    return residuals + np.einsum("jk,jkt->jt", _solve_without(own, basis), crossed.reshape(-1, size, targets))
 
 
 def design_sums(units: AdjustedTotals, blocked: bool, replicated: bool = False) -> Totals:
@@ -229,15 +192,3 @@ def centre_in_blocks(totals: Array, block: Array) -> tuple[Array, Array]:
     sizes = np.bincount(block)
     means = sum_by(block, totals, len(sizes)) * ((sizes > 1) / sizes)[:, None]
     return (totals - means[block]) * np.sqrt(sizes / np.maximum(sizes - 1, 1))[block, None], means
-
-
-def _solve_without(own: Array, right: Array) -> Array:
-    """(I − own)⁺ · right for each diversion unit. It is singular where a category is one unit's alone."""
-    left = np.eye(own.shape[1]) - own
-    heavy = np.einsum("jkk->j", own) > 0.5
-    values, vectors = np.linalg.eigh(left[heavy])
-    left[heavy] = np.eye(own.shape[1])
-    solved = np.linalg.solve(left, right[:, :, None])[..., 0]
-    inverse = np.divide(1.0, values, out=np.zeros_like(values), where=values > TOLERANCE)
-    solved[heavy] = np.einsum("jkl,jl,jml,jm->jk", vectors, inverse, vectors, right[heavy])
-    return solved

@@ -17,7 +17,8 @@ from bipartite_spark.stats.design.erl_sums import contrast_of
 from bipartite_spark.stats.design.erl_weights import over_markets, reciprocal
 from bipartite_spark.stats.design.fieller import Slope
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.passes import ONWARD, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.sending import Along, Gathered
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
@@ -67,7 +68,7 @@ def spillover_sums(columns: DesignMatrix, moments: Moments, metrics: Sequence[in
 
     def on_units(units: Units) -> Totals:
         weighted = fit.residuals(_columns(units)) * _scale(units, columns)[:, None]
-        return {ONWARD: Keyed(units.links.distinct, units.links.gather(weighted))}
+        return {ONWARD: Gathered(units.links, [Along(weighted)])}
 
     def on_diversion_units(diversion: DiversionUnits, totals: Array) -> Totals:
         contrast, variance = contrast_of(diversion, columns.arm, layout)

@@ -14,12 +14,12 @@ import numpy as np
 from bipartite_spark.stats.design.erl import MetricGroup
 from bipartite_spark.stats.design.erl_columns import PAIR, STRENGTH, DesignMatrix
 from bipartite_spark.stats.design.erl_weights import reciprocal
-from bipartite_spark.stats.design.spline_basis import COLUMNS, Bend, link_probabilities
+from bipartite_spark.stats.design.spline_basis import COLUMNS, Bend, bend_of
 from bipartite_spark.stats.design.support import approximate_ends, support_of
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.engine.layout import Segment
 from bipartite_spark.stats.engine.passes import MultiPass, Pass, single_pass
-from bipartite_spark.stats.numerics.arrays import Array, side_by_side
+from bipartite_spark.stats.numerics.arrays import Array, Tall, side_by_side
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Extremes, Moments, Totals, add_all
 from bipartite_spark.stats.options import Options
@@ -36,7 +36,7 @@ def spline_reads(matrix: DesignMatrix) -> frozenset[str]:
     return matrix.reads | ({"links", "probabilities"} if matrix.layout.has_link_probabilities else {"links"})
 
 
-def with_bend(matrix: DesignMatrix, units: Units, bend: Bend) -> Array:
+def with_bend(matrix: DesignMatrix, units: Units, bend: Bend) -> Tall:
     """The columns of `erl`'s design matrix for a batch, followed by the terms of the bend."""
     return side_by_side(matrix.of(units), bend.terms)
 
@@ -90,7 +90,7 @@ def first_scan(matrix: DesignMatrix, options: Options, segment: Segment | None) 
     layout = matrix.layout
 
     def summarise(units: Units) -> Totals:
-        bend, weights, links = Bend(units, options.inference.seed), matrix.weights.estimand(units), units.links
+        bend, weights, links = bend_of(units, options.inference.seed), matrix.weights.estimand(units), units.links
         columns = with_bend(matrix, units, bend)
         # With equal chances this is c·Σ W ζ, so the stand-in lacks only the second term of erl's adjusted totals.
         variance = np.bincount(bend.rows, links.weights**2 * bend.probabilities * (1 - bend.probabilities), len(units))
@@ -104,7 +104,7 @@ def first_scan(matrix: DesignMatrix, options: Options, segment: Segment | None) 
             "in_rollouts": bend.total_in_rollouts(options.rollout, weights),
         }
         if not layout.has_link_probabilities:
-            totals["chances"] = Extremes.of(link_probabilities(units))
+            totals["chances"] = Extremes.of(bend.probabilities)
             totals["approximate"] = approximate_ends(units, matrix.weights)
         return totals
 

@@ -14,15 +14,17 @@ from functools import reduce
 
 import numpy as np
 
-from bipartite_spark.stats.design.erl_sums import terms_width, total_terms, totals_of
-from bipartite_spark.stats.design.spline_basis import Bend
+from bipartite_spark.stats.design.leave_out import LeaveOut
+from bipartite_spark.stats.design.spline_basis import bend_of
 from bipartite_spark.stats.design.spline_effects import BASELINE, LAUNCH
 from bipartite_spark.stats.design.spline_fit import Equations, FirstScan, spline_reads, with_bend
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Segment
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass
-from bipartite_spark.stats.numerics.arrays import Array, product, side_by_side
+from bipartite_spark.stats.engine.passes import ONWARD, Pass
+from bipartite_spark.stats.engine.sending import Along, Gathered
+from bipartite_spark.stats.numerics.arrays import Array, product, quadratic_forms
 from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
+from bipartite_spark.stats.numerics.orthonormal import Orthonormal
 from bipartite_spark.stats.numerics.sufficient_statistics import Extremes, Totals
 from bipartite_spark.stats.options import Options
 
@@ -70,25 +72,29 @@ def second_scan(
     """
     matrix, (left, right) = first.matrix, _pairs(leading)
     maps = [group.residual_map for group in groups]
-    shapes = [(len(group.fit.inputs) + 1, own.shape[1]) for group, own in zip(groups, maps, strict=True)]
-    widths = [terms_width(*shape) for shape in shapes] + [2 * leading + len(left)] * len(influences)
+    bases = [Orthonormal.of(group.fit, matrix.factors) for group in groups]
+    leave_outs = [LeaveOut(basis, own.shape[1]) for basis, own in zip(bases, maps, strict=True)]
+    widths = [own.sent for own in leave_outs] + [2 * leading + len(left)] * len(influences)
+    folded_widths = [sum(fold.width for fold in own.folds) for own in leave_outs]
 
     def on_units(units: Units) -> Totals:
-        bend, links, weights = Bend(units, options.inference.seed), units.links, matrix.weights.estimand(units)
+        bend, links, weights = bend_of(units, options.inference.seed), units.links, matrix.weights.estimand(units)
         columns, instruments = with_bend(matrix, units, bend), bend.instruments
         centred, scales = (
             columns - first.moments.mean,
             (matrix.weights.exposure(units), matrix.weights.regression(units)),
         )
-        leverage = np.minimum(weights * np.einsum("ik,ik->i", product(instruments, first.gram_inverse), instruments), 1)
+        leverage = np.minimum(weights * quadratic_forms(instruments, first.gram_inverse), 1)
         totals: Totals = {
             "leveraged": instruments.T @ (instruments * (leverage * weights**2)[:, None]),
             "freedom": leverage @ (1 - leverage),
         }
-        sent, weighted = [], []
+        sent, by_level, weighted = [], [], []
         for place, group in enumerate(groups):
             residuals = product(centred, maps[place])
-            sent.append(total_terms(links, group.fit.orthonormal(columns), residuals, *scales))
+            own_parts, own_levels = leave_outs[place].terms(columns, residuals, *scales)
+            sent += own_parts
+            by_level += own_levels
             weighted.append(residuals * weights[:, None])
             through_bend = weighted[-1][:, -1] * (instruments @ group.slope_on_bend)
             totals[place] = {
@@ -98,19 +104,20 @@ def second_scan(
         for name, influence in influences.items():
             parts = list(zip(influence.multipliers[:, 1:], weighted[influence.group].T[influence.parts], strict=True))
             by_unit = reduce(np.add, (product(instruments, own) * residual[:, None] for own, residual in parts))
-            cases = reduce(np.add, (bend.edge_terms(own[:, :leading].T, residual) for own, residual in parts))
-            if_control, if_treated = cases[:, left] * cases[:, right]
-            by_edge = (*cases[0], *cases[1], *(if_treated - if_control))
-            sent.append(side_by_side(*(np.bincount(bend.targets, own, len(links.distinct)) for own in by_edge)))
-            totals["metric", name] = {"by_unit": by_unit.T @ by_unit, "by_edge": if_control.sum(axis=1)}
-        return totals | {ONWARD: Keyed(links.distinct, np.hstack(sent))}
+            by_edge, if_control = bend.edge_rows(
+                [(own[:, :leading].T, residual) for own, residual in parts], left, right
+            )
+            sent.append(Along(by_edge, power=None))
+            totals["metric", name] = {"by_unit": by_unit.T @ by_unit, "by_edge": if_control}
+        return totals | {ONWARD: Gathered(links, sent, by_level)}
 
     def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
-        arrived, treated = np.hsplit(sums, np.cumsum(widths[:-1])), diversion.arm == 0
+        parts, treated = np.hsplit(sums, np.cumsum([*widths, *folded_widths])), diversion.arm == 0
+        arrived, folded = parts[: len(widths)], parts[len(widths) :]
         totals: Totals = {"chances": Extremes.of(diversion.probabilities[:, 0])}
         terms = []
-        for place, shape in enumerate(shapes):
-            adjusted = totals_of(arrived[place], *shape)
+        for place, leave_out in enumerate(leave_outs):
+            adjusted = leave_out.totals(arrived[place], folded[place])
             terms.append(adjusted * diversion.contrast(0)[:, None])
             expected = adjusted.T @ (adjusted * diversion.contrast_variance(0)[:, None])
             totals[place] = {"sum": terms[-1].sum(axis=0), "expected": expected}
@@ -123,7 +130,8 @@ def second_scan(
                 totals["metric", name]["buckets"] = bucket_sums(short_keys(diversion.key), both)
         return totals
 
-    return Pass(on_units, on_diversion_units, segment=segment, reads=spline_reads(matrix), sent=sum(widths))
+    folds = tuple(fold for own in leave_outs for fold in own.folds)
+    return Pass(on_units, on_diversion_units, None, segment, spline_reads(matrix), sum(widths), folds)
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,14 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
+from scipy.sparse import csc_matrix
 
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.links import Links
-from bipartite_spark.stats.numerics.arrays import Array, side_by_side
+from bipartite_spark.stats.engine.sending import Along
+from bipartite_spark.stats.numerics import orthonormal
+from bipartite_spark.stats.numerics.arrays import Array, Tall, side_by_side
+from bipartite_spark.stats.numerics.indicators import WithIndicators
 
 BatchType = TypeVar("BatchType", bound="Batch")
 
@@ -139,14 +143,27 @@ class Units(Batch):
         return side_by_side(*strength, self.expected_exposure[:, :1], self.confounders, self.covariates)
 
     @cached_property
-    def period_indicators(self) -> Array:
+    def period_indicators(self) -> Tall:
         """One column for each period after the first."""
+        if len(self.layout.periods) > orthonormal.MANY_LEVELS:
+            return WithIndicators.of_levels(self.period, len(self.layout.periods))
         return (self.period == np.arange(1, len(self.layout.periods))[:, None]).astype(float).T
 
     @cached_property
     def unit_of_row(self) -> Array | None:
         """With periods or markets, the number of each row's unit within the batch."""
         return np.unique(self.key, return_inverse=True)[1] if self.layout.repeats_units else None
+
+    @cached_property
+    def _by_pair(self) -> csc_matrix:
+        assert self.unit_of_row is not None
+        return self.links.by_pair(self.unit_of_row)
+
+    def own_squares(self, values: Array) -> Along:
+        """What gives each diversion unit j its Σ_i (W_ij · values_i)², with a unit's rows added up before squaring."""
+        if self.unit_of_row is None:
+            return Along(values**2, power=2)
+        return Along((self._by_pair @ values) ** 2, power=None)
 
     def within(self, segment: Segment | None) -> Units:
         """Return the rows in a segment, or all rows given None."""

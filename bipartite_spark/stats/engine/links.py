@@ -1,16 +1,16 @@
 """The rows of the weight matrix W that belong to a batch of outcome units.
 
-A pass finds them in `Units.links`, and calls `gather` to turn values of outcome units into sums for diversion units.
+A pass finds them in `Units.links`, and sends values along them to the diversion units with a `Gathered`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csc_matrix, csr_matrix
 
 from bipartite_spark.stats.numerics.arrays import Array, sum_by
 
@@ -58,7 +58,7 @@ class Links:
         chances = None if self.probabilities is None else self.probabilities[taken]
         return Links(starts, self.keys[taken], self.weights[taken], chances)
 
-    @property
+    @cached_property
     def degrees(self) -> Array:
         """The number of edges of each row."""
         return np.diff(self.starts)
@@ -77,24 +77,32 @@ class Links:
         shape = (len(self), len(self.distinct))
         return csr_matrix((self.weights**power, self._numbered[1], self.starts), shape=shape)
 
-    def gather(self, values: Array, power: int = 1) -> Array:
+    def gather(self, values: Array, power: int | None = 1) -> Array:
         """Compute Σ_i W_ij^power · values_i for each diversion unit j.
 
         Args:
             values: A vector or a matrix, with a row for each row of the batch.
-            power: The power of the weights. 0 counts every edge as 1.
+            power: The power of the weights. 0 counts every edge as 1. With None, `values` has a row for each edge.
 
         Returns:
             A row for each key in `distinct`.
         """
+        if power is None:
+            return sum_by(self._numbered[1], values, len(self.distinct))
         return self.matrix(power).T @ values
 
-    def own_squares(self, values: Array, unit_of_row: Array | None) -> Array:
-        """For each diversion unit j, Σ_i (W_ij · values_i)², with a unit's periods added up before squaring."""
-        if unit_of_row is None:
-            return self.gather(values**2, power=2)
-        columns = max(len(self.distinct), 1)
-        pair_keys = np.repeat(unit_of_row, self.degrees) * columns + self._numbered[1]
+    def by_pair(self, unit_of_row: Array) -> csc_matrix:
+        """The matrix that takes values of rows to Σ W · value for each pair of an outcome unit and a diversion unit.
+
+        It has a row for each edge. One of a pair's edges holds its sum over periods or markets, and the others zero.
+        """
+        pair_keys = np.repeat(unit_of_row, self.degrees) * len(self.distinct) + self._numbered[1]
         pairs, pair = np.unique(pair_keys, return_inverse=True)
-        by_pair = csr_matrix((self.weights, pair, self.starts), shape=(len(self), len(pairs))).T @ values
-        return sum_by(pairs % columns, by_pair**2, len(self.distinct))
+        last_edge = np.zeros(len(pairs), dtype=np.int64)
+        last_edge[pair] = np.arange(len(pair))
+        return csc_matrix((self.weights, last_edge[pair], self.starts), shape=(len(self.keys), len(self)))
+
+    def spread(self, of_keys: Callable[[Array], Array]) -> Array:
+        """Compute Σ_j W_ij · values_j for each row i, given the function that takes keys to their rows of values."""
+        edges = len(self.keys)
+        return csr_matrix((self.weights, np.arange(edges), self.starts), shape=(len(self), edges)) @ of_keys(self.keys)

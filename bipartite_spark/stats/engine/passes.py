@@ -17,7 +17,7 @@ not change what they close over or the batch, must draw randomness only from `nu
 that stay small as the table grows. Code between two yields runs once, on the driver.
 
 A sum for each diversion unit needs the second step of a `Pass`. `on_units` returns `{ONWARD:
-Keyed(units.links.distinct, units.links.gather(values))}` and declares `sent`, the number of columns of `values`.
+Gathered(units.links, [Along(values)])}`, from `sending`, and declares `sent`, the number of columns of `values`.
 `on_diversion_units` then gets Σ_i W_ij · values_i for each diversion unit j. On Spark this costs a shuffle.
 `design.erl_checks.curvature_sums` is an example.
 
@@ -57,21 +57,14 @@ from typing import Any, Protocol, TypeVar
 
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
+from bipartite_spark.stats.engine.sending import Fold
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 
 T = TypeVar("T")
 
 ONWARD = "onward"
-"""The entry of a step's totals that holds `Keyed` rows for the next step."""
-
-
-@dataclass(frozen=True)
-class Keyed:
-    """Rows that one step of a pass sends to the next: a matrix of doubles, with an int64 key for each row."""
-
-    keys: Array
-    rows: Array
+"""The entry of a step's totals that holds what goes to the next step."""
 
 
 @dataclass(frozen=True)
@@ -79,16 +72,18 @@ class Pass:
     """One reduction of the data in up to three steps, whose totals are all added into one result.
 
     Attributes:
-        on_units: Runs on each batch of outcome units. It may send rows `ONWARD` under distinct, sorted keys of
-            diversion units.
+        on_units: Runs on each batch of outcome units. It may send `ONWARD` a `Gathered`, or `Keyed` rows under
+            distinct, sorted keys of diversion units.
         on_diversion_units: Runs on batches of diversion units, with the sum of the rows sent to each (zeros if none
-            were). It may send rows `ONWARD` under any keys, such as those of blocks.
+            were). It may send `Keyed` rows `ONWARD` under any keys, such as those of blocks.
         on_groups: Runs on batches of those rows, which are not added up. Rows sent under one key arrive together.
         segment: The only outcome units that `on_units` sees, or None for all.
         reads: The groups of columns needed beyond the exposure model's: any of `outcomes`, `design`, `links`,
             `probabilities` and `timeline`. `Units` lists them. Spark reads only these, but data in memory has them all,
             so a test in memory does not notice a missing group.
         sent: The number of columns that `on_units` sends onward.
+        folds: What becomes of the sums in `Gathered.by_level`. `on_diversion_units` gets the terms of each, as further
+            columns after the `sent` ones.
     """
 
     on_units: Callable[[Units], Totals]
@@ -97,6 +92,7 @@ class Pass:
     segment: Segment | None = None
     reads: frozenset[str] = frozenset()
     sent: int = 0
+    folds: tuple[Fold, ...] = ()
 
 
 MultiPass = Generator[list[Pass], list[Totals], T]

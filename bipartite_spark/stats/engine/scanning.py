@@ -11,21 +11,52 @@ from dataclasses import dataclass
 import numpy as np
 
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
-from bipartite_spark.stats.engine.keyed_sums import KeyedSums, KeyIndex
+from bipartite_spark.stats.engine.keyed_sums import KeyedSums, KeyIndex, key_index
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass, T
+from bipartite_spark.stats.engine.level_sums import LevelRows, folded
+from bipartite_spark.stats.engine.passes import ONWARD, Pass, T
+from bipartite_spark.stats.engine.sending import Gathered, Keyed
+from bipartite_spark.stats.numerics import orthonormal
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
 
-_VALUES_IN_A_BATCH = 1_600_000
+MOST_HELD_BYTES = 600 << 20
+"""A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""
+
+_VALUES_IN_A_BATCH = 800_000
 
 
 def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
     """How many units to work on at once, so that no intermediate matrix is large."""
-    per_unit = 60 + len(layout.adjusters) + len(layout.periods) + 2 * len(layout.metrics)
+    per_unit = 60 + len(layout.adjusters) + min(len(layout.periods), orthonormal.MANY_LEVELS) + 2 * len(layout.metrics)
     per_unit += len(layout.timeline_metrics) * len(layout.timeline) + len(layout.metrics) * layout.earlier_windows
     per_unit += 3 * len(layout.diversion_segments)
     links_per_unit = max(1.0, layout.links / layout.rows / 10)
     return max(50, int(_VALUES_IN_A_BATCH / max(per_unit, *(step.sent * links_per_unit for step in passes))))
+
+
+class PassSums:
+    """What the first step of one pass has sent so far.
+
+    Attributes:
+        by_key: The sums for each diversion unit.
+        by_level: For each of the pass's folds, the rows that wait for it.
+    """
+
+    def __init__(self, step: Pass, index: KeyIndex, expected: int) -> None:
+        self.by_key = KeyedSums(step.sent, index, expected)
+        self.by_level: list[list[LevelRows]] = [[] for _ in step.folds]
+
+    @property
+    def bytes(self) -> int:
+        """About how much memory it takes."""
+        return self.by_key.bytes + sum(rows.bytes for own in self.by_level for rows in own)
+
+    def add(self, part: Keyed | Gathered) -> None:
+        """Take what one batch sends."""
+        self.by_key.add(part)
+        if isinstance(part, Gathered):
+            for waiting, (level, parts) in zip(self.by_level, part.by_level, strict=True):
+                waiting.append(LevelRows.of(part.links, level, parts))
 
 
 class UnitScan:
@@ -37,15 +68,16 @@ class UnitScan:
         sums: For each pass, the rows sent onward so far, added up by diversion unit.
     """
 
-    def __init__(self, passes: Sequence[Pass]) -> None:
-        self.passes = passes
+    def __init__(self, passes: Sequence[Pass], layout: Layout) -> None:
+        self.passes, self._layout = passes, layout
         self.totals: list[Totals] = [{} for _ in passes]
         self.forget_sums()
 
     def forget_sums(self) -> None:
         """Empty `sums`, once the caller has handed them on. The totals stay."""
-        indexes = {step.segment: KeyIndex() for step in self.passes}
-        self.sums = [KeyedSums(step.sent, indexes[step.segment]) for step in self.passes]
+        indexes = {step.segment: key_index(self._layout) for step in self.passes}
+        expected = min(self._layout.diversion_units, MOST_HELD_BYTES // 8 // (1 + sum(own.sent for own in self.passes)))
+        self.sums = [PassSums(step, indexes[step.segment], expected) for step in self.passes]
 
     def feed(self, units: Units) -> None:
         """Add one batch to the totals and sums of every pass."""
@@ -60,7 +92,7 @@ class UnitScan:
                 self.totals[position] = add(self.totals[position], totals)
 
 
-def scan_diversion_units(step: Pass, diversion_units: DiversionUnits, sums: KeyedSums) -> tuple[Totals, list[Keyed]]:
+def scan_diversion_units(step: Pass, diversion_units: DiversionUnits, sums: PassSums) -> tuple[Totals, list[Keyed]]:
     """Run the second step of a pass, if it has one.
 
     Args:
@@ -75,10 +107,13 @@ def scan_diversion_units(step: Pass, diversion_units: DiversionUnits, sums: Keye
     onward: list[Keyed] = []
     if not step.on_diversion_units:
         return totals, onward
-    rows, order = max(50, _VALUES_IN_A_BATCH // max(step.sent, 10)), np.argsort(diversion_units.key)
+    tables = [sums.by_key, *map(folded, sums.by_level, step.folds)]
+    width = step.sent + sum(fold.width for fold in step.folds)
+    rows, order = max(50, _VALUES_IN_A_BATCH // max(width, 10)), np.argsort(diversion_units.key)
     for start in range(0, len(order), rows):
         batch = diversion_units.take(order[start : start + rows])
-        part = step.on_diversion_units(batch, sums.at(batch.key))
+        arrived = [table.at(batch.key) for table in tables]
+        part = step.on_diversion_units(batch, np.hstack(arrived) if step.folds else arrived[0])
         if ONWARD in part:
             onward.append(part.pop(ONWARD))
         totals = add(totals, part)
@@ -96,12 +131,12 @@ class InMemory:
         self.layout = self.units.layout
 
     def scan(self, passes: Sequence[Pass]) -> list[Totals]:
-        scan = UnitScan(passes)
+        scan = UnitScan(passes, self.layout)
         for batch in self.units.split(batch_rows(self.layout, passes)):
             scan.feed(batch)
         return [self._finish(*parts) for parts in zip(passes, scan.totals, scan.sums, strict=True)]
 
-    def _finish(self, step: Pass, totals: Totals, sums: KeyedSums) -> Totals:
+    def _finish(self, step: Pass, totals: Totals, sums: PassSums) -> Totals:
         if self.diversion_units is None:
             return totals
         more, onward = scan_diversion_units(step, self.diversion_units, sums)

@@ -10,6 +10,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -17,11 +19,14 @@ from scipy.linalg import block_diag
 from bipartite_spark.estimators import Form
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.gps.scores import ExposureModel, Scores, inputs
-from bipartite_spark.stats.numerics.arrays import Array, side_by_side
+from bipartite_spark.stats.numerics.arrays import Array, Tall, side_by_side
 from bipartite_spark.stats.numerics.splines import Spline, linear_penalty
 
-Columns = Callable[[Scores, Array], Array]
-"""From a batch and exposures to columns. Given one exposure for all, columns that are equal for all have one row."""
+Columns = Callable[[Scores, Array], Any]
+"""From a batch and exposures to columns. Given one exposure for all, columns that are equal for all have one row.
+
+They are an `Array`, or `Tall` if they do not depend on exposure.
+"""
 
 
 @dataclass(frozen=True)
@@ -42,6 +47,26 @@ class Term:
     """The multiple that was chosen, and that `penalty` now includes."""
     is_shrunk: bool = False
     """Whether the coefficient of this one column is shrunk towards zero, as far as the data allow."""
+    of_exposure: Callable[[Array], Array] | None = None
+    """The columns as a function of exposure alone, times any `of_unit`. The whole curve is then drawn in one product."""
+    of_unit: Callable[[Scores], Array] | None = None
+
+    @classmethod
+    def moving(
+        cls,
+        width: int,
+        of_exposure: Callable[[Array], Array],
+        slopes: Callable[[Array], Array] | None = None,
+        of_unit: Callable[[Scores], Array] | None = None,
+        penalty: Array | None = None,
+    ) -> Term:
+        """A term that is a function of exposure, with these slopes, times a value of each unit."""
+
+        def scaled(function: Callable[[Array], Array]) -> Columns:
+            return lambda scores, dose: function(dose) * of_unit(scores)[:, None] if of_unit else function(dose)
+
+        sloped = slopes and scaled(slopes)
+        return cls(width, scaled(of_exposure), True, sloped, penalty, of_exposure=of_exposure, of_unit=of_unit)
 
 
 @dataclass(frozen=True)
@@ -58,7 +83,7 @@ class Basis:
         """The number of columns."""
         return sum(term.width for term in self.terms)
 
-    @property
+    @cached_property
     def placed(self) -> list[tuple[Term, slice]]:
         """Each term, with the slice of the design matrix that it fills."""
         ends = np.cumsum([term.width for term in self.terms])
@@ -83,7 +108,7 @@ class Basis:
         blocks = [np.zeros((term.width,) * 2) if term.penalty is None else term.penalty for term in self.terms]
         return block_diag(*blocks, np.zeros((further_columns,) * 2))
 
-    def observed(self, scores: Scores, *further: Array) -> Array:
+    def observed(self, scores: Scores, *further: Tall) -> Tall:
         """The design matrix at each unit's own exposure, followed by any `further` columns."""
         return side_by_side(*(term.columns(scores, scores.units.dose) for term in self.terms), *further)
 
@@ -140,7 +165,7 @@ def level_basis(slope_basis: Basis, grid: list[float]) -> Basis:
         A basis with a column for each level but the first, one for units below the grid and one for those above.
     """
 
-    def levels(_: Scores, dose: Array) -> Array:
+    def levels(dose: Array) -> Array:
         margin = 1e-9 * (grid[-1] - grid[0])
         below, above = dose < grid[0] - margin, dose > grid[-1] + margin
         place = np.where(below | above, 0.0, np.interp(dose, grid, np.arange(len(grid))))
@@ -148,7 +173,7 @@ def level_basis(slope_basis: Basis, grid: list[float]) -> Basis:
         return side_by_side(shares.T, below, above)
 
     fixed = (term for term in slope_basis.terms if not term.depends_on_exposure)
-    return Basis((*fixed, Term(len(grid) + 1, levels, depends_on_exposure=True)))
+    return Basis((*fixed, Term.moving(len(grid) + 1, levels)))
 
 
 def _single(values: Callable[[Scores, Array], Array]) -> Columns:
@@ -156,9 +181,7 @@ def _single(values: Callable[[Scores, Array], Array]) -> Columns:
 
 
 def _exposure(penalty: Array | None = None) -> Term:
-    return Term(
-        1, _single(lambda _, dose: dose), depends_on_exposure=True, slopes=lambda *_: np.ones((1, 1)), penalty=penalty
-    )
+    return Term.moving(1, lambda dose: dose[:, None], lambda _: np.ones((1, 1)), penalty=penalty)
 
 
 _PREDICTED = Term(1, _single(lambda scores, _: scores.predicted))
@@ -175,20 +198,13 @@ def _corrected(outcome_model: str, model: ExposureModel) -> list[Term]:
     def predicted(scores: Scores) -> Array:
         return scores.standard(scores.predicted)
 
+    def standard(dose: Array) -> Array:
+        return (dose[:, None] - model.dose_mean) / model.dose_spread
+
     per_dose = 1 / model.dose_spread
-    interaction = Term(
-        1,
-        _single(lambda scores, dose: scores.standard(dose) * predicted(scores)),
-        depends_on_exposure=True,
-        slopes=_single(lambda scores, _: per_dose * predicted(scores)),
-    )
+    interaction = Term.moving(1, standard, lambda _: np.full((1, 1), per_dose), predicted)
     if outcome_model == "quadratic":
-        square = Term(
-            1,
-            _single(lambda scores, dose: scores.standard(dose) ** 2),
-            depends_on_exposure=True,
-            slopes=_single(lambda scores, dose: 2 * per_dose * scores.standard(dose)),
-        )
+        square = Term.moving(1, lambda dose: standard(dose) ** 2, lambda dose: 2 * per_dose * standard(dose))
         return [*terms, Term(1, _single(lambda scores, _: predicted(scores) ** 2)), _exposure(), interaction, square]
     of_dose, of_predicted = (Spline.between(*model.ranges[name]) for name in ("exposure", "predicted"))
     return [
@@ -201,14 +217,7 @@ def _corrected(outcome_model: str, model: ExposureModel) -> list[Term]:
         ),
         _exposure(),
         replace(interaction, is_shrunk=True),
-        Term(
-            of_dose.width,
-            lambda _, dose: of_dose.columns(dose),
-            depends_on_exposure=True,
-            slopes=lambda _, dose: of_dose.slopes(dose),
-            penalty=of_dose.penalty,
-            is_tuned=True,
-        ),
+        replace(Term.moving(of_dose.width, of_dose.columns, of_dose.slopes, penalty=of_dose.penalty), is_tuned=True),
     ]
 
 

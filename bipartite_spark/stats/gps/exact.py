@@ -162,8 +162,8 @@ class ExactFit(LinearEstimates):
             here = level == mean.level
             residuals[here] = units.metrics[here] - mean.fitted[profile[here]]
         own = np.array([mean.own for mean in self.means])
-        effects = (np.tensordot(direction, own, 1)[profile] for direction in self.directions.T)
-        return Influence(loadings, residuals, np.zeros(len(units)), effects)
+        effects = np.tensordot(self.directions.T, own, 1)
+        return Influence(loadings, residuals, np.zeros(len(units)), lambda metric: effects[:, profile, metric])
 
 
 def exact_points(layout: Layout, options: Options, segment: Segment | None) -> MultiPass[PointEstimates]:

@@ -7,10 +7,10 @@ reads nothing else of them.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from bipartite_spark.stats.numerics import hashing
 from bipartite_spark.stats.numerics.arrays import Array
 
 CURVE = "curve"
+_Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,11 @@ class Influence:
     """h is `loadings @ directions`. A curve has many points but few directions, and only those cross the network."""
     residuals: Array
     leverage: Array
-    own: Iterable[Array]
-    """For each target, each unit's own effect less the estimate. One row stands for all."""
+    own: Callable[[int], Array]
+    """For a metric's place in the fit, each unit's own effect less the estimate, by target and unit.
+
+    One column may stand for all units.
+    """
 
 
 class Scored:
@@ -55,7 +59,7 @@ class Scored:
 
     def __init__(self, units: Units) -> None:
         self.units = units
-        self._scores: dict[str, Scores] = {}
+        self._shared: dict[Hashable, Any] = {}
 
     @cached_property
     def buckets(self) -> Array:
@@ -64,7 +68,13 @@ class Scored:
 
     def under(self, model: ExposureModel) -> Scores:
         """The batch's scores under this model."""
-        return self._scores.setdefault(model.kind, Scores(self.units, model))
+        return self.shared(model.kind, lambda: Scores(self.units, model))
+
+    def shared(self, name: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """What several fits need of the batch, computed for the first that asks by this name. Do not change it."""
+        if name not in self._shared:
+            self._shared[name] = compute()
+        return self._shared[name]
 
 
 @dataclass

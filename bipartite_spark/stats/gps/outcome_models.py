@@ -6,8 +6,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from bipartite_spark.stats.engine.layout import Segment
 from bipartite_spark.stats.gps.bases import Basis, Term
 from bipartite_spark.stats.gps.linear import CURVE, Influence, LinearEstimates, Scored, Target, factorise
 from bipartite_spark.stats.gps.scores import ExposureModel, Scores
-from bipartite_spark.stats.numerics.arrays import Array, product
+from bipartite_spark.stats.numerics.arrays import Array, Tall, product, quadratic_forms, side_by_side
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.smoothing import (
     choose_multiples,
@@ -59,15 +60,18 @@ class OutcomeModel:
             a `refit` replicate. Balancing weights add `pull`, which tells how many units carry the slope.
         """
         scores, count = batch.under(self.exposure_model), batch.units.count
-        observed = self.basis.observed(scores, batch.units.metrics)
+        observed = self.observed(batch)
         contrasts = np.zeros((len(self.targets), self.basis.width))
-        on_curve = np.array([target.effect == CURVE for target in self.targets])
+        on_curve, grid = _curve(self.targets)
         for term, place in self.basis.placed:
             if not term.depends_on_exposure:
                 contrasts[on_curve, place] = count @ observed[:, place]
                 continue
-            for row, target in enumerate(self.targets):
-                columns = _counterfactual(term, scores, target)
+            if term.of_exposure and len(grid):
+                total = count @ term.of_unit(scores) if term.of_unit else count.sum()
+                contrasts[on_curve, place] = total * term.of_exposure(grid)
+            for row in np.flatnonzero(~on_curve if term.of_exposure else np.ones_like(on_curve)):
+                columns = _counterfactual(term, scores, self.targets[row])
                 contrasts[row, place] = count @ columns if len(columns) == len(count) else count.sum() * columns[0]
         weights = count * scores.weights(self.weighting)
         totals = {"moments": Moments.of(observed, weights), "contrasts": contrasts, "rows": count.sum()}
@@ -80,6 +84,13 @@ class OutcomeModel:
             pull = weights * np.abs(batch.units.dose - scores.predicted)
             totals["pull"] = np.array([pull.sum(), pull @ (pull / count)])
         return totals
+
+    def observed(self, batch: Scored) -> Tall:
+        """The basis and then the metrics, at each unit's own exposure. It is the same for every smoothing."""
+        scores = batch.under(self.exposure_model)
+        return batch.shared(
+            (self.estimator, self.is_by_level), lambda: self.basis.observed(scores, batch.units.metrics)
+        )
 
     def by_metric(self, totals: Totals) -> Iterator[tuple[OutcomeModel, list[int]]]:
         """Choose each metric's smoothing.
@@ -205,31 +216,62 @@ class OutcomeFit(LinearEstimates):
         """What each unit of a batch contributes to the error of each estimate."""
         scores = batch.under(self.model.exposure_model)
         weights = scores.weights(self.model.weighting)
-        observed = self.model.basis.observed(scores, batch.units.metrics)
+        observed = self.model.observed(batch)
         centred = self.fit.centred_inputs(observed)
         outcomes = observed[:, self.fit.targets] - self.fit.moments.mean[self.fit.targets]
+        loadings, fitted, fixed = np.hsplit(product(centred, self._maps), [len(self.directions), -len(self.metrics)])
         return Influence(
-            loadings=weights[:, None] * (self.coefficients[0] + product(centred, self.coefficients[1:])),
-            residuals=outcomes - product(centred, self.fit.slopes),
-            leverage=weights
-            * (1 / self.fit.moments.weight + np.einsum("ij,ij->i", product(centred, self.fit.inverse), centred)),
-            own=self._own_effects(scores, centred),
+            loadings=weights[:, None] * (self.coefficients[0] + loadings),
+            residuals=outcomes - fitted,
+            leverage=weights * (1 / self.fit.moments.weight + quadratic_forms(centred, self.fit.inverse)),
+            own=self._own_effects(batch, fixed),
         )
 
-    def _own_effects(self, scores: Scores, centred: Array) -> Iterator[Array]:
-        mean = self.fit.moments.mean
+    @cached_property
+    def _moving(self) -> list[tuple[Term, slice, Array]]:
+        """Each term that depends on exposure, with its columns and their slopes for each metric."""
         slopes = -self.fit.residual_map
-        moving = [(term, place) for term, place in self.model.basis.placed if term.depends_on_exposure]
-        fixed_slopes = slopes.copy()
-        for _, place in moving:
-            fixed_slopes[place] = 0
-        origin = mean[self.fit.targets] - sum(mean[place] @ slopes[place] for _, place in moving)
-        fixed = product(centred, fixed_slopes[self.fit.inputs])
-        for target, value in zip(self.targets, self.unshrunk, strict=True):
-            parts = [product(_counterfactual(term, scores, target), slopes[place]) for term, place in moving]
-            # The parts that are one row for all units are added first, which saves work on the others.
-            own = sum(sorted(parts, key=len), (origin - value if target.effect == CURVE else -value)[None, :])
-            yield own + fixed if target.effect == CURVE else own
+        return [(term, place, slopes[place]) for term, place in self.model.basis.placed if term.depends_on_exposure]
+
+    @cached_property
+    def _maps(self) -> Array:
+        """From the centred inputs to the loadings, the fitted values, and the part of those that exposure leaves alone."""
+        fixed = -self.fit.residual_map
+        for _, place, _ in self._moving:
+            fixed[place] = 0
+        return np.hstack([self.coefficients[1:], self.fit.slopes, fixed[self.fit.inputs]])
+
+    @cached_property
+    def _along_curve(self) -> Array:
+        """By metric and target, what multiplies 1, the fixed part and each term's `of_unit` in a unit's own effect."""
+        (on_curve, grid), mean = _curve(self.targets), self.fit.moments.mean
+        origin = mean[self.fit.targets] - sum(mean[place] @ slopes for _, place, slopes in self._moving)
+        factors = [np.outer(on_curve, origin) - self.unshrunk, np.outer(on_curve, np.ones(len(origin)))]
+        for term, _, slopes in self._moving:
+            if term.of_exposure and len(grid):
+                factors += [np.zeros(self.unshrunk.shape)] if term.of_unit else []
+                factors[-1 if term.of_unit else 0][on_curve] += term.of_exposure(grid) @ slopes
+        return np.array(factors).T
+
+    def _own_effects(self, batch: Scored, fixed: Array) -> Callable[[int], Array]:
+        scores, (on_curve, grid) = batch.under(self.model.exposure_model), _curve(self.targets)
+        of_units = [term.of_unit(scores) for term, _, _ in self._moving if term.of_unit and len(grid)]
+        further = []
+        for term, place, slopes in self._moving:
+            for row in np.flatnonzero(~on_curve if term.of_exposure else np.ones_like(on_curve)):
+                target = self.targets[row]
+                columns = partial(_counterfactual, term, scores, target)
+                # The fits of an estimator's metrics differ only in their slopes. A curve has too many points to keep.
+                name = self.estimator, self.model.is_by_level, place.start, target
+                further.append((row, product(columns() if on_curve[row] else batch.shared(name, columns), slopes)))
+
+        def of_metric(metric: int) -> Array:
+            own = self._along_curve[metric] @ side_by_side(np.ones(len(fixed)), fixed[:, metric], *of_units).T
+            for row, part in further:
+                own[row] += part[:, metric]
+            return own
+
+        return of_metric
 
     def classical_variance(self) -> Array:
         """The textbook variance of weighted least squares, by target and then by metric."""
@@ -253,6 +295,12 @@ class OutcomeFit(LinearEstimates):
             values.append(self.contrasts @ lighter.slopes)
             variances.append(variance_of_means + (solved * (fit.input_scatter @ solved)).sum(axis=0))
         return compare_with_reference(np.array(values), np.array(variances))
+
+
+def _curve(targets: list[Target]) -> tuple[Array, Array]:
+    """Which targets are points of the curve, and their exposures."""
+    on_curve = np.array([target.effect == CURVE for target in targets])
+    return on_curve, np.array([target.exposure for target in targets])[on_curve]
 
 
 def _counterfactual(term: Term, scores: Scores, target: Target) -> Array:

@@ -17,7 +17,7 @@ from pydantic import BaseModel
 from bipartite_spark.estimators import Weighting
 from bipartite_spark.stats.engine.batches import Units
 from bipartite_spark.stats.gps.trees import Trees
-from bipartite_spark.stats.numerics.arrays import Array, side_by_side
+from bipartite_spark.stats.numerics.arrays import Array, Tall, side_by_side
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -70,7 +70,7 @@ class ExposureModel(BaseModel):
         return self.dose_mean + (inputs(units, self.by_period)[:, self.columns] - self.centre) @ np.array(self.slopes)
 
 
-def inputs(units: Units, by_period: bool) -> Array:
+def inputs(units: Units, by_period: bool) -> Tall:
     """What the linear exposure model may use."""
     return side_by_side(units.adjusters, units.period_indicators) if by_period else units.adjusters
 

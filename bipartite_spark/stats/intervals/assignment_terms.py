@@ -19,10 +19,11 @@ from bipartite_spark.stats.design.erl_columns import READS
 from bipartite_spark.stats.design.erl_weights import exposure_weights
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.passes import ONWARD, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.sending import Along, Gathered
 from bipartite_spark.stats.gps.linear import Influence, LinearEstimates, Scored, Target
 from bipartite_spark.stats.intervals.replicates import ASSIGNMENT, ErrorTerms
-from bipartite_spark.stats.numerics.arrays import Array, product, side_by_side
+from bipartite_spark.stats.numerics.arrays import Array, Tall, product, side_by_side
 from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
@@ -37,7 +38,7 @@ def _score_weights(units: Units) -> Array:
     return side_by_side(exposure_weights(units), np.ones(len(units)))
 
 
-def _columns(units: Units) -> Array:
+def _columns(units: Units) -> Tall:
     """The adjusters, exposure, the earlier values, the metrics, and x·(E − mu) for each score."""
     deviation = units.planned_exposure[:, :1] - units.expected_exposure[:, :1]
     adjusters = units.adjusters, units.period_indicators
@@ -60,7 +61,7 @@ class DesignScores(LinearEstimates):
 
     def influence(self, batch: Scored) -> Influence:
         residuals, loadings = self.residuals(batch.units)
-        return Influence(loadings, residuals, np.zeros(len(residuals)), np.zeros((_SCORES, 1, len(self.metrics))))
+        return Influence(loadings, residuals, np.zeros(len(residuals)), lambda _: np.zeros((_SCORES, 1)))
 
 
 def fit_design_scores(layout: Layout, segment: Segment | None) -> MultiPass[DesignScores]:
@@ -96,8 +97,9 @@ def assignment_terms(scores: DesignScores) -> MultiPass[Array]:
     """
 
     def on_units(units: Units) -> Totals:
-        weighted = scores.residuals(units)[0][:, :, None] * _score_weights(units)[:, None, :]
-        return {ONWARD: Keyed(units.links.distinct, units.links.gather(weighted.reshape(len(units), -1)))}
+        weights = _score_weights(units)
+        weighted = side_by_side(*(weights * residual[:, None] for residual in scores.residuals(units)[0].T))
+        return {ONWARD: Gathered(units.links, [Along(weighted)])}
 
     def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
         deviation = (diversion.arm == 0) - diversion.probabilities[:, 0]

@@ -13,11 +13,12 @@ import numpy as np
 
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.passes import ONWARD, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.sending import Along, Gathered
 from bipartite_spark.stats.gps.linear import CURVE, LinearEstimates, Scored
 from bipartite_spark.stats.intervals.shocks import ShockModel
 from bipartite_spark.stats.numerics import hashing
-from bipartite_spark.stats.numerics.arrays import Array, sum_by
+from bipartite_spark.stats.numerics.arrays import Array, product, side_by_side, sum_by
 from bipartite_spark.stats.numerics.buckets import bucket_sums, short_keys
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals
 from bipartite_spark.stats.options import Options
@@ -52,7 +53,7 @@ def influence_sums(
             totals[position], fit_loadings = _sums(fit, batch, options, over_graph, residual_shock)
             loadings.append(fit_loadings)
         if over_graph:
-            totals[ONWARD] = Keyed(units.links.distinct, units.links.gather(np.hstack(loadings)))
+            totals[ONWARD] = Gathered(units.links, [Along(side_by_side(*loadings))])
         return totals
 
     def on_diversion_units(diversion: DiversionUnits, sums: Array) -> Totals:
@@ -80,36 +81,35 @@ def _sums(
     fit: LinearEstimates, batch: Scored, options: Options, over_graph: bool, residual_shock: Array | None
 ) -> tuple[Totals, Array]:
     units, influence = batch.units, fit.influence(batch)
-    unit_of_row, inflation = units.unit_of_row, np.ones(len(units))
+    unit_of_row, is_parametric = units.unit_of_row, options.inference.interval == "parametric"
+    # ψ is worked out times N, which spares dividing every δ.
+    inflation = np.full(len(units), float(fit.rows))
     if options.inference.interval == "network":
         # A unit with high leverage pulls the fit towards itself and hides its own noise (HC3).
         inflation /= 1 - np.minimum(influence.leverage, _MOST_LEVERAGE)
-    residuals = influence.residuals * inflation[:, None]
-    weights = fit.directions.T @ influence.loadings.T
-    shape = fit.values.shape
-    totals: Totals = {"squares": np.zeros(shape), "fourths": np.zeros(shape), "own": np.zeros(shape), "buckets": {}}
-    for row, (target, own) in enumerate(zip(fit.targets, influence.own, strict=True)):
-        own = own / fit.rows
-        psi = weights[row][:, None] * residuals
+    weights, shape = product(influence.loadings, fit.directions).T, fit.values.shape
+    replicated = [row for row, target in enumerate(fit.targets) if is_replicated(target.effect, options)]
+    totals: Totals = {"squares": np.zeros(shape), "fourths": np.zeros(shape), "own": np.zeros(shape)}
+    totals["buckets"] = {row: np.empty((hashing.BUCKETS, shape[1])) for row in replicated}
+    for metric, residuals in enumerate(influence.residuals.T):
+        own, psi = influence.own(metric), weights * (residuals * inflation)
         psi += own
-        if options.inference.interval == "parametric":
-            totals["own"][row] = (own**2).mean(axis=0) * len(units)
-        if is_replicated(target.effect, options):
-            resampled = np.broadcast_to(own, psi.shape) if options.inference.interval == "parametric" else psi
-            totals["buckets"][row] = sum_by(batch.buckets, resampled, hashing.BUCKETS)
+        if is_parametric:
+            totals["own"][:, metric] = (own**2).mean(axis=1) * len(units) / fit.rows**2
+        resampled = np.broadcast_to(own, psi.shape) if is_parametric else psi
+        for row in replicated:
+            totals["buckets"][row][:, metric] = np.bincount(batch.buckets, resampled[row], hashing.BUCKETS) / fit.rows
         if unit_of_row is not None:
-            psi = sum_by(unit_of_row, psi, len(units))
-        totals["squares"][row] = [column @ column for column in psi.T]
+            psi = sum_by(unit_of_row, psi.T, unit_of_row.max() + 1).T
         psi *= psi
-        totals["fourths"][row] = [column @ column for column in psi.T]
-    if options.inference.interval == "parametric":
+        totals["squares"][:, metric] = psi.sum(axis=1) / fit.rows**2
+        totals["fourths"][:, metric] = np.einsum("ij,ij->i", psi, psi) / float(fit.rows) ** 4
+    if is_parametric:
         totals["noise_buckets"] = bucket_sums(units.key, influence.loadings, hashing.BUCKETS)
-    totals["h²"] = np.einsum("ij,ij->i", weights, weights)
-    fitted_exactly = weights[:, influence.leverage > _MOST_LEVERAGE]
-    totals["unseen"] = np.einsum("ij,ij->i", fitted_exactly, fitted_exactly)
+    squares = weights * weights
+    totals["h²"], totals["unseen"] = squares.sum(axis=1), squares[:, influence.leverage > _MOST_LEVERAGE].sum(axis=1)
     if over_graph and unit_of_row is None:
-        left = units.squared_strength if residual_shock is None else residual_shock
-        totals["counted"] = weights**2 @ left
+        totals["counted"] = squares @ (units.squared_strength if residual_shock is None else residual_shock)
     elif over_graph:
-        totals["counted"] = units.links.own_squares(weights.T, unit_of_row).sum(axis=0)
+        totals["counted"] = units.own_squares(weights.T).values.sum(axis=0)
     return totals, influence.loadings

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse.linalg import lsmr
@@ -17,12 +18,14 @@ from scipy.sparse.linalg import lsmr
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.links import Links
-from bipartite_spark.stats.engine.passes import ONWARD, Dataset, Keyed, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.passes import ONWARD, Dataset, MultiPass, Pass, single_pass
+from bipartite_spark.stats.engine.sending import Along, Fold, Gathered
 from bipartite_spark.stats.gps.bases import outcome_basis
 from bipartite_spark.stats.gps.linear import LinearEstimates, Scored
 from bipartite_spark.stats.gps.scores import ExposureModel, Scores
 from bipartite_spark.stats.numerics import hashing
-from bipartite_spark.stats.numerics.arrays import Array, matrix_power, product
+from bipartite_spark.stats.numerics.arrays import Array, Tall, matrix_power, product, side_by_side
+from bipartite_spark.stats.numerics.orthonormal import Orthonormal
 from bipartite_spark.stats.numerics.regression import Regression
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments, Totals
 
@@ -66,7 +69,9 @@ class ShockModel:
     """The metrics and the probes, regressed on the basis of the corrected `model` estimator."""
 
     layout: Layout
-    columns: Callable[[Units], Array]
+    columns: Callable[[Units], Tall]
+    periods: list[int]
+    """The positions of the periods' indicators among the columns."""
     of_metrics: list[Regression]
     of_probes: Regression
 
@@ -91,11 +96,14 @@ def fit_shock_model(layout: Layout, model: ExposureModel) -> MultiPass[ShockMode
     if layout.has_graph:
         probes = 64 if layout.rows <= _FEW_UNITS else 8
     basis = outcome_basis("quadratic", "corrected", model, layout)
+    periods = [at for at, column in enumerate(model.columns) if column >= len(layout.adjusters)]
+    if not model.by_period:
+        periods = list(range(basis.width, basis.width + len(layout.periods) - 1))
 
-    def columns(units: Units) -> Array:
-        links = units.links
-        probed = [links.matrix() @ hashing.signs(links.distinct, probes)] if probes else []
-        return basis.observed(Scores(units, model), units.period_indicators, units.earlier, units.metrics, *probed)
+    def columns(units: Units) -> Tall:
+        probed = [units.links.spread(partial(hashing.signs, count=probes))] if probes else []
+        further = [] if model.by_period else [units.period_indicators]
+        return basis.observed(Scores(units, model), *further, units.earlier, units.metrics, *probed)
 
     reads = frozenset({"outcomes", "links"} if probes else {"outcomes"})
     moments = (yield from single_pass(Pass(lambda units: {0: Moments.of(columns(units), units.count)}, reads=reads)))[0]
@@ -106,7 +114,7 @@ def fit_shock_model(layout: Layout, model: ExposureModel) -> MultiPass[ShockMode
         earlier = [len(shared) + metric] if layout.has_earlier else []
         of_metrics.append(Regression.solve(moments, shared + earlier, [first_metric + metric]))
     of_probes = Regression.solve(moments, shared, range(first_metric + metrics, len(moments.mean)))
-    return ShockModel(layout, columns, of_metrics, of_probes)
+    return ShockModel(layout, columns, periods, of_metrics, of_probes)
 
 
 def estimate_noise(model: ShockModel) -> MultiPass[Noise]:
@@ -126,24 +134,27 @@ def estimate_noise(model: ShockModel) -> MultiPass[Noise]:
     if not layout.has_graph:
         return replace(Noise.uncorrelated(np.zeros(metrics), squares / spare), own_factors=correlated)
 
+    basis = Orthonormal.of(of_probes, [model.periods])
+    folds = (Fold(1, np.square, 1),) if basis.factor else ()
+
     def on_units(units: Units) -> Totals:
-        observed, links = model.columns(units), units.links
-        residuals = product(observed - of_probes.moments.mean, residual_map)
-        own = links.own_squares(residuals, units.unit_of_row)
-        sums = [
-            links.gather(np.ones((len(units), 1)), power=2),
-            own[:, :metrics],
-            own[:, metrics:].mean(axis=1),
-            links.gather(np.hstack([residuals, of_probes.orthonormal(observed)])),
+        observed = model.columns(units)
+        residuals, (inputs, level) = product(observed - of_probes.moments.mean, residual_map), basis.rows(observed)
+        own = units.own_squares(residuals)
+        parts = [
+            Along(np.ones((len(units), 1)), power=2),
+            replace(own, values=side_by_side(own.values[:, :metrics], own.values[:, metrics:].mean(axis=1))),
+            Along(side_by_side(residuals, inputs)),
         ]
-        return {ONWARD: Keyed(links.distinct, np.column_stack(sums))}
+        by_level = [] if level is None else [(level, [Along(basis.heights[level, None])])]
+        return {ONWARD: Gathered(units.links, parts, by_level)}
 
     def on_diversion_units(_: DiversionUnits, sums: Array) -> Totals:
-        size, own, outcomes, probed, projected = np.hsplit(
-            sums[sums[:, 0] > 0], np.cumsum([1, metrics + 1, metrics, probes])
+        size, own, outcomes, probed, projected, on_periods = np.hsplit(
+            sums[sums[:, 0] > 0], np.cumsum([1, metrics + 1, metrics, probes, basis.size])
         )
         whole = np.column_stack([outcomes**2, (probed**2).mean(axis=1)]) / size
-        projected = (projected**2).sum(axis=1)
+        projected = (projected**2).sum(axis=1) + on_periods.sum(axis=1)
         return {
             "whole": whole.sum(axis=0),
             "crossed": (outcomes / size).T @ outcomes,
@@ -154,10 +165,8 @@ def estimate_noise(model: ShockModel) -> MultiPass[Noise]:
             "trace": size.sum() - projected.sum(),
         }
 
-    sent = 3 + 2 * metrics + probes + len(of_probes.inputs)
-    totals = yield from single_pass(
-        Pass(on_units, on_diversion_units, reads=frozenset({"outcomes", "links"}), sent=sent)
-    )
+    sent, reads = 2 + 2 * metrics + probes + basis.size, frozenset({"outcomes", "links"})
+    totals = yield from single_pass(Pass(on_units, on_diversion_units, reads=reads, sent=sent, folds=folds))
     shrinkage = (1 - totals["leverage"] / max(totals["units"], 1)) * layout.rows / spare
     statistics = totals["whole"] - shrinkage * totals["own"]
     of_outcomes, of_unit_shocks = np.maximum(statistics[:-1], 0), statistics[-1]

@@ -2,23 +2,51 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bipartite_spark.stats.numerics.indicators import WithIndicators
+
 Array = NDArray[Any]
+Tall = Array | WithIndicators
+"""A matrix that may hold the indicators of many periods."""
 
 
-def side_by_side(*columns: Array) -> Array:
-    """Join vectors and matrices into one matrix, stored column by column, which is faster for a tall one."""
-    rows = [np.atleast_2d(part.T) for part in columns]
-    return np.concatenate(rows, out=np.empty((sum(map(len, rows)), len(columns[0])))).T
+@overload
+def side_by_side(*columns: Array) -> Array: ...
+@overload
+def side_by_side(*columns: Tall) -> Tall: ...
+def side_by_side(*columns: Tall) -> Tall:
+    """Join vectors and matrices into one matrix, stored column by column, which is faster for a tall one.
+
+    At most one of them may be `WithIndicators`, and then the result is too.
+    """
+    rows = [np.atleast_2d((part.dense if isinstance(part, WithIndicators) else part).T) for part in columns]
+    dense = np.concatenate(rows, out=np.empty((sum(map(len, rows)), len(columns[0])))).T
+    sparse = {at: part for at, part in enumerate(columns) if isinstance(part, WithIndicators)}
+    if not sparse:
+        return dense
+    ((at, part),) = sparse.items()
+    before, after, width = sum(map(len, rows[:at])), sum(map(len, rows[at + 1 :])), part.shape[1]
+    places = np.concatenate([np.arange(before), before + part.places, before + width + np.arange(after)])
+    one_at = before + part.one_at + after * (part.one_at == width)
+    return WithIndicators(dense, places, one_at, np.pad(part.origin, (before, after)))
 
 
-def product(tall: Array, small: Array) -> Array:
+def product(tall: Tall, small: Array) -> Array:
     """Return `tall @ small`, stored column by column."""
+    if isinstance(tall, WithIndicators):
+        return tall @ small
     return (small.T @ tall.T).T if tall.shape[1] != 1 else (small.T * tall.T).T
+
+
+def quadratic_forms(tall: Tall, square: Array) -> Array:
+    """Return x'Ax for each row x, given a symmetric A."""
+    if isinstance(tall, WithIndicators):
+        return tall.quadratic_forms(square)
+    return np.einsum("ij,ij->i", product(tall, square), tall)
 
 
 def matrix_power(covariance: Array, power: float) -> Array:
@@ -47,6 +75,13 @@ def group_rows(rows: Array) -> tuple[Array, Array]:
     group = np.empty(len(rows), dtype=np.int64)
     group[order] = np.cumsum(starts) - 1
     return order[starts], group
+
+
+def in_order_of(group: Array, groups: int) -> tuple[Array, Array]:
+    """The positions of rows, sorted stably by their group's number; and where each group starts, and the last ends."""
+    # NumPy sorts 16 bits by counting, many times faster than it sorts 64.
+    order = np.argsort(group.astype(np.uint16) if groups <= 1 << 16 else group, kind="stable")
+    return order, np.append(0, np.cumsum(np.bincount(group, minlength=groups)))
 
 
 def sum_by(group: Array, values: Array, groups: int) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bipartite_spark.stats.numerics.arrays import Array, product, side_by_side
+from bipartite_spark.stats.numerics.arrays import Array, Tall, product
 from bipartite_spark.stats.numerics.sufficient_statistics import Moments
 
 TOLERANCE = 1e-10
@@ -24,11 +24,14 @@ def independent(moments: Moments, columns: Sequence[int]) -> list[int]:
     candidates = [column for column in columns if varies[column]]
     scale = np.sqrt(np.diag(moments.scatter)[candidates])
     left = moments.scatter[np.ix_(candidates, candidates)] / scale / scale[:, None]
-    retained = []
+    retained: list[int] = []
+    root = np.empty_like(left)  # Cholesky's factor, with a row for each retained column.
     for position, column in enumerate(candidates):
-        if left[position, position] > TOLERANCE:
+        earlier = root[: len(retained), position:]
+        rest = left[position, position:] - earlier[:, 0] @ earlier
+        if rest[0] > TOLERANCE:
+            root[len(retained), position:] = rest / np.sqrt(rest[0])
             retained.append(column)
-            left = left - np.outer(left[position], left[position] / left[position, position])
     return retained
 
 
@@ -75,13 +78,13 @@ class Regression:
         inverse = np.linalg.inv(system / scale) / scale
         return cls(moments, retained, list(targets), inverse, inverse @ moments.scatter[np.ix_(retained, targets)])
 
-    def centred_inputs(self, columns: Array) -> Array:
+    def centred_inputs(self, columns: Tall) -> Tall:
         """Take the inputs from a batch of all the columns, less their means."""
         centred = columns[:, self.inputs]
         centred -= self.moments.mean[self.inputs]
         return centred
 
-    def residuals(self, columns: Array) -> Array:
+    def residuals(self, columns: Tall) -> Array:
         """Return the residual of each target, for a batch of all the columns."""
         centred = columns[:, self.targets] - self.moments.mean[self.targets]
         return centred - product(self.centred_inputs(columns), self.slopes)
@@ -115,15 +118,3 @@ class Regression:
     def parameters(self) -> float:
         """The effective number of parameters, with the intercept."""
         return 1 + float((self.inverse * self.input_scatter).sum())
-
-    @property
-    def whitening(self) -> Array:
-        """The map that makes the centred inputs orthonormal under the weights."""
-        scale = np.sqrt(np.diag(self.input_scatter))
-        root = np.linalg.cholesky(self.input_scatter / np.outer(scale, scale))
-        return np.linalg.inv(root).T / scale[:, None]
-
-    def orthonormal(self, columns: Array) -> Array:
-        """Return the intercept and the inputs of a batch, in a basis that is orthonormal under the weights."""
-        intercept = np.full(len(columns), self.moments.weight**-0.5)
-        return side_by_side(intercept, product(self.centred_inputs(columns), self.whitening))

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from bipartite_spark.stats.numerics.arrays import Array
+from bipartite_spark.stats.numerics.arrays import Array, Tall, sum_by
+from bipartite_spark.stats.numerics.indicators import WithIndicators
 
 Totals = dict[Any, Any]
 """Numbers, arrays, further Totals, or any object with `+`."""
@@ -59,17 +60,32 @@ class Moments:
     scatter: Array
 
     @classmethod
-    def of(cls, columns: Array, weights: Array) -> Moments:
+    def of(cls, columns: Tall, weights: Array) -> Moments:
         """Summarise a matrix, given a weight of zero or more for each row."""
         total = float(weights.sum())
         if total <= 0:
             return cls(0.0, np.zeros(columns.shape[1]), np.zeros((columns.shape[1],) * 2))
+        if isinstance(columns, WithIndicators):
+            return cls._with_indicators(columns, weights)
         origin = columns[weights.argmax()]
         centred = columns - origin
         offset = weights @ centred / total
         centred -= offset
         centred *= np.sqrt(weights)[:, None]
         return cls(total, origin + offset, centred.T @ centred)
+
+    @classmethod
+    def _with_indicators(cls, columns: WithIndicators, weights: Array) -> Moments:
+        dense, places, width = cls.of(columns.dense, weights), columns.places, columns.shape[1]
+        counts = np.bincount(columns.one_at, weights, width + 1)
+        counts, shares = counts[:-1], counts[:-1] / counts.sum()
+        sums = sum_by(columns.one_at, (columns.dense - dense.mean) * weights[:, None], width + 1)
+        crossed = sums[:-1] - np.outer(shares, sums.sum(axis=0))
+        mean, scatter = shares - columns.origin, np.outer(-counts, shares)
+        scatter[np.diag_indices(width)] += counts
+        mean[places], crossed[places] = dense.mean, dense.scatter
+        scatter[:, places], scatter[places] = crossed, crossed.T
+        return cls(dense.weight, mean, scatter)
 
     def __add__(self, other: Moments) -> Moments:
         heavy, light = (self, other) if self.weight >= other.weight else (other, self)

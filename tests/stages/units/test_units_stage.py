@@ -24,7 +24,8 @@ from bipartite_spark.stages.units.spec import UnitSpec
 from bipartite_spark.stages.units.stage import build_units, unit_rows
 from bipartite_spark.stats.engine.batches import Batch
 from bipartite_spark.stats.engine.from_arrays import Entry, experiment
-from bipartite_spark.stats.engine.passes import ONWARD, Keyed, Pass
+from bipartite_spark.stats.engine.passes import ONWARD, Pass
+from bipartite_spark.stats.engine.sending import Keyed
 from bipartite_spark.tables import COLUMNS, schema
 
 ARMS = InputMetadata(control="control", arms=("treated",))

@@ -1,7 +1,7 @@
 import numpy as np
 
 from bipartite_spark.stats.engine.keyed_sums import KeyedSums, KeyIndex
-from bipartite_spark.stats.engine.passes import Keyed
+from bipartite_spark.stats.engine.sending import Keyed
 
 
 def test_sums_that_share_an_index_are_those_of_a_dense_table():
