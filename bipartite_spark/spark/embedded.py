@@ -43,6 +43,7 @@ class EmbeddedEngine:
     def __init__(self) -> None:
         self._scratch = Path(tempfile.mkdtemp(prefix="bipartite-"))
         atexit.register(self.stop)
+        machine.keep_freed_memory()
         (self._scratch / "spill").mkdir()
         self.parking = tempfile.mkdtemp(dir=self._scratch)
         """The folder for `passes.parking`."""

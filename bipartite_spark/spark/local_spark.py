@@ -58,9 +58,7 @@ _THROUGHPUT = {
     # Fewer, longer scans send fewer partial sums for each diversion unit.
     "spark.sql.files.maxPartitionBytes": "1g",
     "spark.shuffle.file.buffer": "128k",
-    # glibc would hand each batch's arrays back to the system, and fetch them again page by page.
-    "spark.executorEnv.MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-    "spark.executorEnv.MALLOC_TRIM_THRESHOLD_": str(128 << 20),
+    **{f"spark.executorEnv.{name}": str(size) for name, size in machine.MALLOC.items()},
     # Spark runs one Python worker for each core already.
     **{f"spark.executorEnv.{library}_NUM_THREADS": "1" for library in ("OMP", "OPENBLAS", "MKL")},
 }

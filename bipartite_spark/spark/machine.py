@@ -2,9 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import platform
 from contextlib import suppress
 from pathlib import Path
+
+MALLOC = {"MALLOC_MMAP_THRESHOLD_": 32 << 20, "MALLOC_TRIM_THRESHOLD_": 128 << 20, "MALLOC_TOP_PAD_": 64 << 20}
+"""Without these, glibc hands each batch's arrays back to the system, and fetches them again page by page."""
+_MALLOC_OPTIONS = (-3, -1, -2)
 
 
 def cores() -> int:
@@ -23,3 +29,11 @@ def memory() -> int:
         with suppress(OSError, ValueError):
             size = min(size, int(Path(limit).read_text()))
     return size
+
+
+def keep_freed_memory() -> None:
+    """Apply `MALLOC` to this process, but for what the user's environment has set."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, (name, size) in zip(_MALLOC_OPTIONS, MALLOC.items(), strict=True):
+            if name not in os.environ:
+                ctypes.CDLL(None).mallopt(option, size)

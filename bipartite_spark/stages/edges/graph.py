@@ -65,7 +65,14 @@ def edge_table(
         sums, is_merged = ["weight", "treated_weight"], False
     pairs = union(parts.values()).where(weight > 0)
     if not is_merged:
-        pairs = summed(pairs, [*KEYS, "graph"], sums)
+        # Keys that are the same in every row need not travel.
+        varies = {
+            "period": any(section.period for section in sections.values()),
+            "market": any(section.market or section.market_source for section in sections.values()),
+        }
+        constants = {key: F.lit(None).cast("string") for key in varies if not varies[key]}
+        constants |= {} if len(sections) > 1 else {"graph": F.lit(next(iter(sections)))}
+        pairs = summed(pairs, [key for key in (*KEYS, "graph") if key not in constants], sums).withColumns(constants)
     if once := [name for name, section in sections.items() if section.repeats == "once"]:
         pairs = pairs.withColumn("weight", F.when(graph.isin(once), 1.0).otherwise(weight))
     if normalized := [name for name, section in sections.items() if section.normalize]:

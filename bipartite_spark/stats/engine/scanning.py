@@ -22,7 +22,7 @@ from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
 MOST_HELD_BYTES = 600 << 20
 """A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""
 
-_VALUES_IN_A_BATCH = 800_000
+_VALUES_IN_A_BATCH = 1_600_000
 
 
 def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:

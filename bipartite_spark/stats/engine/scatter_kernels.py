@@ -2,10 +2,31 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from bipartite_spark.stats.numerics.arrays import Array
 from bipartite_spark.stats.numerics.compiled import kernel
+
+_CACHE_LINE, _EDGES_AHEAD = 64, 12
+
+
+@intrinsic
+def _prefetch(_context: Any, address: Any) -> Any:
+    """Have the processor fetch an address into its cache. Rows lie far apart, and waiting for each takes twice as long."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        to_write_soon = [flag(1), flag(3), flag(1)]
+        prefetch = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(prefetch, [builder.inttoptr(arguments[0], pointer), *to_write_soon])
+
+    return types.void(address), emit
 
 
 @kernel
@@ -39,10 +60,14 @@ def scatter(table: Array, first: int, numbers: Array, starts: Array, factors: Ar
 
     The columns of `table` from `first` on are added to, and `starts` is that of `Links`.
     """
-    width = values.shape[1]
+    address, last = np.int64(table.ctypes.data) + table.itemsize * first, len(numbers) - 1
+    span = table.itemsize * values.shape[1] + _CACHE_LINE - 1
     for row in range(len(values)):
-        source = values[row]
         for edge in range(starts[row], starts[row + 1]):
-            target, factor = table[numbers[edge], first : first + width], factors[edge]
-            for column in range(width):
-                target[column] += factor * source[column]
+            ahead = address + table.strides[0] * numbers[min(edge + _EDGES_AHEAD, last)]
+            for offset in range(0, span, _CACHE_LINE):
+                _prefetch(ahead + offset)
+            # numba checks a signed index for wrapping round, which keeps the loop from being vectorised.
+            target, factor = np.uint64(numbers[edge]), factors[edge]
+            for column in range(np.uint64(values.shape[1])):
+                table[target, np.uint64(first) + column] += factor * values[np.uint64(row), column]
