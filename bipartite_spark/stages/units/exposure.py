@@ -151,7 +151,10 @@ def _with_design(
     if spec.set_aside:
         columns["aside"] = F.when(takes_part(metadata), position_in(randomised_unit(), spec.set_aside))
     diversion = inputs.diversion_units.select(*(value.alias(name) for name, value in columns.items()))
-    joined = inputs.edges.join(diversion, identity == F.col("listed"), "left")
+    # No engine leaves out the columns that are not needed once a validator stands in its way.
+    unused = {"period": not spec.has_periods, "market": not spec.has_markets, "graph": not spec.has_realized}
+    unused["treated_weight"] = not (spec.has_realized and spec.has_entry)
+    joined = inputs.edges.drop(*filter(unused.__getitem__, unused)).join(diversion, identity == F.col("listed"), "left")
     if not assignment or assignment.unlisted != "refuse":
         return joined
     remedy = "Add them to the assignment or, if they were not in the test, set assignment.unlisted: outside."
