@@ -1,8 +1,9 @@
 """Speed and memory at scale. Each case times whole processes, one after another. Run nothing beside it.
 
-python benchmarks/scale.py [--engine embedded|spark] CASE...
+python benchmarks/scale.py [--engine embedded|spark] [--spark-python PYTHON] CASE...
 
-Each run prints its stages and, on Spark, the steps that took longest.
+Each run prints its stages and, on Spark, the steps that took longest. The end is a table of the ratios. The case
+`table` stands for all those that have a peer.
 """
 
 from __future__ import annotations
@@ -11,7 +12,8 @@ import argparse
 import shutil
 import sys
 import tempfile
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import yaml
@@ -20,54 +22,84 @@ from processes import Measured, measure
 from scale_logs import EFFECT, Logs
 from spark_steps import spark_steps
 
-BIPARTITE = [sys.executable, "-m", "bipartite_spark"]
+from bipartite_spark.estimators import THE_EIGHT
+
+HERE = Path(__file__).parent
 PAPER = Logs(1_240_000, 741_000, 103_000, weighted=False, metrics=1)
 TEN_MILLION = Logs(10_000_000, 2_000_000, 300_000, metrics=1)
 LARGE = Logs(30_000_000, 6_000_000, 300_000)
+NINE = ["erl", *THE_EIGHT]
+TABLE = ["large", "on_spark", "erl", "paper", "periods", "daily", "growth"]
 
 
+@dataclass
 class Bench:
-    def __init__(self, folder: Path, engine: str) -> None:
-        self.engine = engine
-        self.folder, self.output, self.log = folder, folder / "output", folder / "log.txt"
+    folder: Path
+    engine: str
+    spark_python: str
+    rows: list[str] = field(default_factory=list)
 
-    def time(self, name: str, command: list[object], exit_code: int = 0) -> Measured:
-        shutil.rmtree(self.output, ignore_errors=True)
-        measured = measure(command, self.log, exit_code)
+    @property
+    def output(self) -> Path:
+        return self.folder / "output"
+
+    def time(self, name: str, command: list[object], exit_code: int = 0, afresh: bool = True) -> Measured:
+        if afresh:
+            shutil.rmtree(self.output, ignore_errors=True)
+        measured = measure(command, self.folder / "log.txt", exit_code)
         memory = f"main process {measured.driver_mb:,} MB, largest worker {measured.worker_mb:,} MB"
         print(f"{name}: {measured.seconds:.1f} s; {memory}", flush=True)
         return measured
 
-    def run(self, logs: Logs, **changed: object) -> float:
-        """Seconds for `bipartite run`, with default settings but for those given."""
+    def compare(self, work: str, ours: Measured, against: str, other: Measured) -> None:
+        cells = [work, against, f"{ours.seconds:.0f}", f"{other.seconds:.0f}", f"{ours.seconds / other.seconds:.2f}"]
+        self.rows.append(f"| {' | '.join(cells)} | {ours.driver_mb / 1024:.1f} |")
+        print("=>", self.rows[-1], flush=True)
+
+    def bipartite(self, engine: str) -> list[str]:
+        return [self.spark_python if engine == "spark" else sys.executable, "-m", "bipartite_spark"]
+
+    def run(self, logs: Logs, afresh: bool = True, **changed: object) -> Measured:
+        """`bipartite run`, with default settings but for those given."""
         folder, events = logs.write(self.folder), Path(tempfile.mkdtemp(dir=self.folder))
         spark = {"driver.memory": "6g", "eventLog.enabled": "true", "eventLog.dir": str(events)}
         spark |= {"eventLog.compress": "false", "eventLog.rolling.enabled": "false"}
+        engine, period = str(changed.get("engine", self.engine)), {"period": "week"} if logs.periods else {}
+        units = {"outcome_unit": "buyer", **period}
         settings = {
             "name": "scale",
             "output": str(self.output),
-            "edges": {"source": "edges", "outcome_unit": "buyer", "diversion_unit": "item", "weight": "weight"},
+            "edges": {"source": "edges", **units, "diversion_unit": "item", "weight": "weight"},
             "assignment": {"source": "arms", "diversion_unit": "item", "treatment": "treated", "probability": 0.5},
             "outcomes": {
                 "source": "outcomes",
-                "outcome_unit": "buyer",
+                **units,
                 "metrics": [f"metric_{k}" for k in range(logs.metrics)],
                 "covariates": ["earlier"] if logs.weighted else [],
             },
-            "engine": self.engine,
-            "spark": {f"spark.{key}": value for key, value in spark.items()} if self.engine == "spark" else {},
+            "engine": engine,
+            "spark": {f"spark.{key}": value for key, value in spark.items()} if engine == "spark" else {},
         }
         (folder / "conf.yaml").write_text(yaml.safe_dump(settings | changed))
-        seconds = self.time(f"{logs} {changed or ''}".strip(), [*BIPARTITE, "run", folder / "conf.yaml"]).seconds
+        command = [*self.bipartite(engine), "run", folder / "conf.yaml"]
+        measured = self.time(f"{logs} {changed or ''}".strip(), command, afresh=afresh)
         self._describe(logs, events)
         shutil.rmtree(events)
-        return seconds
+        return measured
+
+    @cached_property
+    def bare(self) -> Measured:
+        """The bare join as it comes, timed after the first run that is held against it."""
+        return self.time("the bare join", self._bare_job())
+
+    def _bare_job(self) -> list[object]:
+        return [self.spark_python, HERE / "bare_job.py", LARGE.write(self.folder), self.output]
 
     def _describe(self, logs: Logs, events: Path) -> None:
         runs, estimates = (
             DeltaTable(self.output / name).to_pyarrow_dataset().to_table().to_pandas() for name in ("runs", "estimates")
         )
-        stages = (f"{row.stage} {row.seconds:.0f} s" for row in runs.sort_values("finished").itertuples())
+        stages = (f"{row.stage} {row.seconds:.0f} s" for row in runs.sort_values("finished").tail(4).itertuples())
         print("  stages:", ", ".join(stages))
         if steps := spark_steps(events):
             print(*(f"  {step}" for step in steps if step.task_seconds > 4), sep="\n")
@@ -75,67 +107,90 @@ class Bench:
         stored = sum(file.stat().st_size for file in self.output.rglob("*.parquet"))
         row = estimates.query("estimator == 'erl' and effect == 'marginal'").iloc[0]
         print(f"  stored: {stored / logs.edges:.0f} bytes per edge")
-        print(f"  erl: {row.estimate:.4f} ± {row.std_error:.4f}, for a truth of {EFFECT}", flush=True)
-
-    def paper(self) -> None:
-        command = [sys.executable, Path(__file__).with_name("single_machine.py"), PAPER.write(self.folder) / "units"]
-        ratio("the paper's size, against the script", self.run(PAPER), self.time("the script", command).seconds)
+        print(f"  erl: {row.estimate:.6f} ± {row.std_error:.6f}, for a truth of {EFFECT}", flush=True)
 
     def large(self) -> None:
-        script = Path(__file__).with_name("bare_job.py")
-        command = [sys.executable, script, LARGE.write(self.folder), self.output]
-        default, bare = self.run(LARGE), self.time("bare job", command).seconds
-        ratio("30 million edges, against the bare job", default, bare)
-        ratio("the same with erl alone", self.run(LARGE, estimators=["erl"]), bare)
+        self.compare("30 million edges, nine estimators", self.run(LARGE, estimators=NINE), "the bare join", self.bare)
+        self.compare("the same with `erl_spline`, as by default", self.run(LARGE), "the bare join", self.bare)
+        tuned = self.time("the tuned join", [*self._bare_job(), "--tuned"])
+        self.compare("the bare join, tuned", tuned, "the bare join", self.bare)
+
+    def on_spark(self) -> None:
+        self.compare("the nine on Spark", self.run(LARGE, estimators=NINE, engine="spark"), "the bare join", self.bare)
+
+    def erl(self) -> None:
+        ours = self.run(LARGE, estimators=["erl"])
+        script = self.time("DuckDB", [sys.executable, HERE / "duckdb_erl.py", LARGE.write(self.folder)])
+        print("  erl:", (self.folder / "log.txt").read_text().splitlines()[0])
+        self.compare("`erl` alone", ours, "the DuckDB script", script)
+
+    def paper(self) -> None:
+        ours = self.run(PAPER)
+        script = self.time(
+            "the script", [sys.executable, HERE / "single_machine.py", PAPER.write(self.folder) / "units"]
+        )
+        self.compare("the paper's size", ours, "the script's one fit", script)
+
+    def periods(self) -> None:
+        many, few = (self.run(Logs(3_000_000, 600_000, 100_000, periods=periods)) for periods in (300, 10))
+        self.compare("300 periods", many, "10 periods", few)
+
+    def daily(self) -> None:
+        first = self.run(LARGE, estimators=NINE, as_of="2026-03-01")
+        second = self.run(LARGE, afresh=False, estimators=NINE, as_of="2026-03-02")
+        self.compare("the second day's run", second, "the first", first)
+
+    @cached_property
+    def ten_million(self) -> Measured:
+        return self.run(TEN_MILLION)
+
+    def _beside_ten_million(self, work: str, logs: Logs, **changed: object) -> None:
+        self.compare(work, self.run(logs, True, **changed), "10 million edges", self.ten_million)
 
     def triple(self) -> None:
-        large = replace(TEN_MILLION, edges=30_000_000, units=6_000_000)
-        ratio("30 million edges, against 10 million", self.run(large), self.run(TEN_MILLION))
+        self._beside_ten_million("30 million edges", replace(TEN_MILLION, edges=30_000_000, units=6_000_000))
 
     def growth(self) -> None:
-        large = replace(TEN_MILLION, edges=100_000_000, units=20_000_000)
-        ratio("100 million edges, against 10 million", self.run(large), self.run(TEN_MILLION))
+        self._beside_ten_million("100 million edges", replace(TEN_MILLION, edges=100_000_000, units=20_000_000))
 
     def metrics(self) -> None:
-        ratio("20 metrics, against one", self.run(replace(TEN_MILLION, metrics=20)), self.run(TEN_MILLION))
+        self._beside_ten_million("20 metrics", replace(TEN_MILLION, metrics=20))
 
     def replicates(self) -> None:
-        many = self.run(TEN_MILLION, inference={"replicates": 10_000})
-        ratio("10,000 replicates, against 1,000", many, self.run(TEN_MILLION))
+        self._beside_ten_million("10,000 replicates", TEN_MILLION, inference={"replicates": 10_000})
+
+    def wide(self) -> None:
+        self._beside_ten_million("20 million diversion units", replace(TEN_MILLION, items=20_000_000))
 
     def skew(self) -> None:
         skewed, even = replace(TEN_MILLION, tail=0, skewed=True), replace(TEN_MILLION, tail=0)
-        ratio("a skewed graph, against an even one", self.run(skewed), self.run(even))
-
-    def wide(self) -> None:
-        self.run(replace(TEN_MILLION, items=20_000_000))
+        self.compare("a skewed graph", self.run(skewed), "an even one", self.run(even))
 
     def small(self) -> None:
-        demo = self.folder / "demo"
+        demo, bipartite = self.folder / "demo", self.bipartite(self.engine)
         shutil.rmtree(demo, ignore_errors=True)
-        self.time("the demo", [*BIPARTITE, "demo", "--out", demo])
-        run = [*BIPARTITE, "run", demo / "config.yaml", "--set", f"engine={self.engine}", "--set"]
+        self.time("the demo", [*bipartite, "demo", "--out", demo])
+        run = [*bipartite, "run", demo / "config.yaml", "--set", f"engine={self.engine}", "--set"]
         self.time("its analysis", [*run, f"output={self.output}"])
         self.time("a mistyped column", [*run, "edges.outcome_unit=byer"], 2)
         self.time("a mistyped setting", [*run, "nmae=wrong"], 2)
-        self.time("--help", [*BIPARTITE, "--help"])
-
-
-def ratio(name: str, ours: float, other: float) -> None:
-    print(f"=> {name}: {ours / other:.2f} times", flush=True)
+        self.time("--help", [*bipartite, "--help"])
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    cases = ["paper", "large", "triple", "growth", "metrics", "replicates", "skew", "wide", "small"]
+    cases = ["table", *TABLE, "triple", "metrics", "replicates", "skew", "wide", "small"]
     parser.add_argument("cases", nargs="+", choices=cases)
     parser.add_argument("--engine", choices=["embedded", "spark"], default="embedded")
+    parser.add_argument("--spark-python", default=sys.executable, help="a Python that has the extra [spark]")
     parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir()) / "bipartite-scale")
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.folder.resolve(), arguments.engine)
-    for case in arguments.cases:
+    bench = Bench(arguments.folder.resolve(), arguments.engine, arguments.spark_python)
+    for case in (case for given in arguments.cases for case in (TABLE if given == "table" else [given])):
         getattr(bench, case)()
+    print("| work | against | seconds | its seconds | ratio | GB in the main process |", "|---" * 6 + "|", sep="\n")
+    print(*bench.rows, sep="\n")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,8 @@ class Logs:
     metrics: int = 2
     skewed: bool = False
     """Gives one item 30% of the edges, and one unit a million."""
+    periods: int = 0
+    """Makes the `units` rows of a buyer and a week, with this many weeks for each buyer."""
 
     def write(self, root: Path) -> Path:
         """The folder that holds `edges`, `arms` and `outcomes`. It is reused if it is there."""
@@ -43,17 +45,20 @@ class Logs:
             if self.skewed:
                 item[random.random(len(unit)) < 0.3] = 0
             weight = random.lognormal(0, 0.5, len(unit)) if self.weighted else np.ones(len(unit))
-            _save(folder / "edges", first, {"buyer": first + unit, "item": item, "weight": weight})
+            _save(folder / "edges", first, {**self._keys(first + unit), "item": item, "weight": weight})
             exposure, strength = np.bincount(unit, weight * treated[item]), np.bincount(unit, weight)
             earlier = random.normal(size=count)
             mean = EFFECT * exposure + 5 * strength + 3 * earlier
             metrics = {f"metric_{k}": mean + random.normal(0, 10, count) for k in range(self.metrics)}
             sums = {"exposure": exposure, "strength": strength, "outcome": metrics["metric_0"]}
-            _save(folder / "outcomes", first, {"buyer": first + np.arange(count), "earlier": earlier, **metrics})
+            _save(folder / "outcomes", first, {**self._keys(first + np.arange(count)), "earlier": earlier, **metrics})
             if self.units < 1_000_000:
                 _save(folder / "units", first, sums)
         _save(folder / "arms", 0, {"item": np.arange(self.items), "treated": treated})
         return folder
+
+    def _keys(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {"buyer": rows // self.periods, "week": rows % self.periods} if self.periods else {"buyer": rows}
 
 
 def _save(folder: Path, part: int, columns: dict[str, np.ndarray]) -> None:

@@ -12,6 +12,7 @@ from pyspark.sql import DataFrame
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.pipeline.checking import all_faults_together
+from bipartite_spark.pipeline.earlier_graphs import GraphFinder
 from bipartite_spark.result import unit_table
 from bipartite_spark.settings import Settings
 from bipartite_spark.sources.validation import Validator
@@ -97,10 +98,11 @@ def _metadata(run: Run) -> InputMetadata:
 
 
 def _edges(work: PartialRun, run: Run) -> None:
+    graphs = GraphFinder(run)
     with all_faults_together(work.settings, run.spark):
-        inputs = read_inputs(work.settings, run.spark, run.materialize, Validator())
+        inputs = read_inputs(work.settings, run.spark, run.materialize, Validator(), graphs.find)
     counts = {table: getattr(inputs, table).count() for table in ("edges", "diversion_units", "outcomes")}
-    details = {"facts": asdict(inputs.metadata)}
+    details = {"facts": asdict(inputs.metadata), **graphs.details(inputs, work.settings, counts["edges"])}
     run.finish("edges", work.settings, run.started, counts, details, inputs.metadata.input_versions)
 
 

@@ -32,6 +32,7 @@ from bipartite_spark.sources.files.options import (
     split_options,
 )
 from bipartite_spark.sources.files.scanning import for_each_file, read_head
+from bipartite_spark.sources.files.stamps import delta_stamp, stamp_of
 from bipartite_spark.sources.files.table_logs import DELTA_LOG, committed, refuse_part_of_a_table
 from bipartite_spark.sources.formats.delimited import delimited_columns, read_delimited
 from bipartite_spark.sources.formats.json_lines import read_json
@@ -80,7 +81,8 @@ def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted 
             return _given_frame(spark, source.frame, where, wanted)
         if source.table is not None:
             stated, options = split_options(source.options, "table", where)
-            return _typed(*_read_catalog(spark, source.table, options), stated, where, wanted)
+            rows, version, stamp = _read_catalog(spark, source.table, options)
+            return replace(_typed(rows, version, stated, where, wanted), stamp=stamp)
         origin, files, kind, stated = locate(spark, source, where)
         if kind == "delta":
             latest = max(int(re.findall(r"\d{20}", file.path)[-1]) for file in files)
@@ -88,12 +90,13 @@ def read_source(spark: SparkSession, source: Source, where: str, wanted: Wanted 
             engine = embedded_engine(spark)
             path = engine.plain_path(origin.path) if engine else for_engine(spark, [origin.path])[0]
             rows = spark.read.format("delta").options(**options).load(path)
-            return _typed(rows, version, stated, where, wanted)
+            return replace(_typed(rows, version, stated, where, wanted), stamp=delta_stamp(files, options))
+        stamp = stamp_of(files)
         if kind == "parquet":
             from bipartite_spark.sources.formats.parquet import read_parquet
 
-            return read_parquet(origin, files, stated, wanted)
-        return (read_json if kind == "json" else read_delimited)(origin, files, stated, wanted)
+            return replace(read_parquet(origin, files, stated, wanted), stamp=stamp)
+        return replace((read_json if kind == "json" else read_delimited)(origin, files, stated, wanted), stamp=stamp)
 
 
 def locate(spark: SparkSession, source: Source, where: str) -> tuple[SourceFiles, list[File], str, TextOptions]:
@@ -233,16 +236,19 @@ def _pinned(options: dict[str, str], latest: int) -> tuple[dict[str, str], str]:
     return options | {"versionAsOf": str(latest)}, f"Delta version {latest}"
 
 
-def _read_catalog(spark: SparkSession, name: str, options: dict[str, str]) -> tuple[DataFrame, str]:
+def _read_catalog(spark: SparkSession, name: str, options: dict[str, str]) -> tuple[DataFrame, str, str | None]:
+    """A table's rows, its version, and its stamp if it is a Delta table."""
     parts = re.findall(r"`((?:``|[^`])+)`|([^.]+)", name)
     quoted = ".".join(f"`{escaped or plain.strip().replace('`', '``')}`" for escaped, plain in parts)
     try:
-        latest = spark.sql(f"DESCRIBE HISTORY {quoted} LIMIT 1").collect()[0]["version"]
+        latest = spark.sql(f"DESCRIBE HISTORY {quoted} LIMIT 1").collect()[0]
     except (AnalysisException, IllegalArgumentException):
-        version = f"table {name}"
+        version, stamp = f"table {name}", None
     else:
-        options, version = _pinned(options, latest)
-    return spark.read.options(**options).table(quoted), version
+        options, version = _pinned(options, latest["version"])
+        # The time tells a table from one that was dropped and had come as far.
+        stamp = f"{quoted} {latest['version']} {latest['timestamp']}"
+    return spark.read.options(**options).table(quoted), version, stamp
 
 
 def _suffix(path: str) -> str | None:

@@ -76,6 +76,8 @@ class SourceTable:
     """Looks for a column that the head does not show."""
     names: Sequence[str] = ()
     """Every column of the source, where `cells` has only those that are read."""
+    stamp: str | None = None
+    """Equal in two runs only if the source has not changed between them. None where that cannot be told."""
 
     @classmethod
     def of(

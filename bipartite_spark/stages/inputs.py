@@ -50,6 +50,10 @@ class InputMetadata:
     """The metrics in that column, each with all its steps before the next one's."""
     diversion_segments: tuple[str, ...] = ()
     """The keys of `diversion_units.segments`."""
+    graph_fingerprint: str | None = None
+    """By which a later run may find the rows of the block `edges`, and need not read it. See `edges.reuse`."""
+    graph_days: dict[str, dict[str, int]] = field(default_factory=dict)
+    """What that run then needs for its checks: the counts of the block's calendars."""
 
 
 @dataclass(frozen=True)

@@ -74,6 +74,9 @@ class OutputTable(Protocol):
     def replace(self, rows: DataFrame, values: PartitionValues, partitions: Partitions) -> None:
         """In one commit, put such rows in the place of some partitions."""
 
+    def share(self, partitions: Partitions, values: PartitionValues) -> bool:
+        """Add some partitions' files to the partition with these values too. False if files cannot be shared."""
+
     def delete(self, partitions: Partitions) -> None:
         """Delete some partitions, if the table exists."""
 
@@ -118,6 +121,9 @@ class PathTable:
         writer = self._writer(with_partition_columns(rows, values))
         self._save(writer.mode("overwrite").option("replaceWhere", sql(partitions)))
 
+    def share(self, partitions: Partitions, values: PartitionValues) -> bool:
+        return False
+
     def delete(self, partitions: Partitions) -> None:
         if (rows := self.read()) is not None:
             self.replace(_none_like(rows), {}, partitions)
@@ -161,6 +167,9 @@ class CatalogTable:
     def replace(self, rows: DataFrame, values: PartitionValues, partitions: Partitions) -> None:
         whole = with_partition_columns(rows, values)
         _commit(lambda: whole.writeTo(self._created(whole)).overwrite(F.expr(sql(partitions))))
+
+    def share(self, partitions: Partitions, values: PartitionValues) -> bool:
+        return False
 
     def delete(self, partitions: Partitions) -> None:
         if (rows := self.read()) is not None:

@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -67,6 +67,22 @@ class EmbeddedTable:
             files = self._write_files(stored, values)
             self._commit(self._created(stored.schema, values), files, partitions)
 
+    def share(self, partitions: Partitions, values: PartitionValues) -> bool:
+        """Each file gets a second name, so that either run's can be deleted without the other's."""
+        folder, linked = Path(self.path, self._folder(values)), []
+        with table_lock(self.path):
+            table = DeltaTable(self.engine_path)
+            for file in _files(table, partitions):
+                name = f"part-{uuid.uuid4()}.snappy.parquet"
+                try:
+                    folder.mkdir(parents=True, exist_ok=True)
+                    os.link(Path(self.path, unquote(file["path"])), folder / name)
+                except OSError:  # `vacuum` deletes the links so far.
+                    return False
+                linked.append((name, file["size_bytes"], pq.read_metadata(folder / name).num_rows))
+            self._commit(table, self._additions(linked, values), None)
+        return True
+
     def delete(self, partitions: Partitions) -> None:
         if self._exists():
             with table_lock(self.path):
@@ -111,11 +127,20 @@ class EmbeddedTable:
         return DeltaTable.create(self.engine_path, schema, partition_by=list(self.partitions), configuration=PROPERTIES)
 
     def _write_files(self, rows: DataFrame, values: PartitionValues) -> list[Action]:
-        keys = {column: None if values[column] is None else str(values[column]) for column in self.partitions}
-        folder = "/".join(f"{key}={_NULL_FOLDER if text is None else quote(text, '')}" for key, text in keys.items())
-        task = partial(_write_partition, os.path.join(self.path, folder), rows.schema)
-        written = rows.mapInArrow(task, _WRITTEN).collect()
-        shared = {"partitionValues": keys, "modificationTime": int(time.time() * 1000), "dataChange": True}
+        task = partial(_write_partition, os.path.join(self.path, self._folder(values)), rows.schema)
+        return self._additions(rows.mapInArrow(task, _WRITTEN).collect(), values)
+
+    def _keys(self, values: PartitionValues) -> dict[str, str | None]:
+        return {column: None if values[column] is None else str(values[column]) for column in self.partitions}
+
+    def _folder(self, values: PartitionValues) -> str:
+        keys = self._keys(values).items()
+        return "/".join(f"{key}={_NULL_FOLDER if text is None else quote(text, '')}" for key, text in keys)
+
+    def _additions(self, written: Iterable[Sequence[Any]], values: PartitionValues) -> list[Action]:
+        """The actions that add files to a partition, given each one's name, size and number of rows."""
+        folder, now = self._folder(values), int(time.time() * 1000)
+        shared = {"partitionValues": self._keys(values), "modificationTime": now, "dataChange": True}
         return [
             {"add": {"path": quote(f"{folder}/{file}", "/="), "size": size, "stats": _statistics(records), **shared}}
             for file, size, records in written
@@ -148,19 +173,19 @@ def _statistics(records: int) -> str:
     return json.dumps({"numRecords": records})
 
 
-def _files(table: DeltaTable) -> list[dict[str, Any]]:
-    """The table's current files, each with its `path` and its `partition.` values."""
+def _files(table: DeltaTable, partitions: Partitions = ()) -> list[dict[str, Any]]:
+    """The current files of some partitions or all, each with its `path` and its `partition.` values."""
     if not table.file_uris():  # deltalake cannot describe the partitions of a table without files.
         return []
-    return pa.table(table.get_add_actions(flatten=True)).to_pylist()
+    files = pa.table(table.get_add_actions(flatten=True)).to_pylist()
+    return [file for file in files if all(each.holds_for(file[f"partition.{each.column}"]) for each in partitions)]
 
 
 def _removals(table: DeltaTable, partitions: Partitions, now: int) -> list[Action]:
     """An action that removes each file of the partitions, under its path as the log spells it."""
     return [
         {"remove": {"path": file["path"], "deletionTimestamp": now, "dataChange": True}}
-        for file in _files(table)
-        if all(each.holds_for(file[f"partition.{each.column}"]) for each in partitions)
+        for file in _files(table, partitions)
     ]
 
 

@@ -59,6 +59,17 @@ class Run:
         self._rows[table] = checkpointed(rows)
         return self._rows[table]
 
+    def earlier_starts(self) -> list[dict[str, Any]]:
+        """The rows of `runs` for the `edges` stages of this name on any date, newest first."""
+        return []
+
+    def take_over(self, table: str, start: Mapping[str, Any], condition: str | None) -> DataFrame:
+        """Materialize the rows that an earlier run stored, or those of them that meet an SQL condition.
+
+        `start` is one of `earlier_starts`. Its rows may have been deleted since.
+        """
+        raise NotImplementedError
+
     def can_write(self, table: str) -> bool:
         """Whether nothing of the user's stands in a table's place."""
         return True

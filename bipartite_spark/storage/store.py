@@ -150,6 +150,10 @@ class Store:
         """In one commit, put such rows in the place of some partitions."""
         self._table(table).replace(own_columns(table, rows), asdict(key), where)
 
+    def share(self, table: str, earlier: RunKey, key: RunKey) -> bool:
+        """Add an earlier run's rows as those of another without copying them, and say whether that could be done."""
+        return self._table(table).share(earlier.own_rows, asdict(key))
+
     def delete(self, table: str, where: Partitions) -> None:
         """Delete some partitions, if the table exists."""
         self._table(table).delete(where)

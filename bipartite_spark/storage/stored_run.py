@@ -81,6 +81,17 @@ class StoredRun(Run):
         self._rows[table] = self._read(table)
         return self._rows[table]
 
+    def earlier_starts(self) -> list[dict[str, Any]]:
+        runs = self.store.runs(partitions.named(self.key.name))
+        return runs[runs.stage == "edges"].to_dict("records")[::-1]
+
+    def take_over(self, table: str, start: Mapping[str, Any], condition: str | None) -> DataFrame:
+        earlier = RunKey(self.key.name, None if pd.isna(start["as_of"]) else start["as_of"], start["run_id"])
+        if condition is None and table not in self._written and self.store.share(table, earlier, self.key):
+            self._written.add(table)
+            return self.rows(table)
+        return self.materialize(table, self._existing(table, earlier.own_rows).where(condition or "true"))
+
     def can_write(self, table: str) -> bool:
         return self.store.is_own(table)
 

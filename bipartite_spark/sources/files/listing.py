@@ -34,6 +34,9 @@ class File:
     path: str
     size: int
     modified: float
+    status_changed: float = 0.0
+    """With `inode`, what only a local file has."""
+    inode: int = 0
 
     @property
     def shown(self) -> str:
@@ -67,7 +70,11 @@ class SourceFiles:
                 matches = [match for match in matches if not _hidden(os.path.basename(match))]
             if matches or os.path.exists(path):
                 found = {name: os.stat(name) for match in matches for name in self._walk(match)}
-                return [File(name, at.st_size, at.st_mtime) for name, at in sorted(found.items()) if at.st_size]
+                return [
+                    File(name, at.st_size, at.st_mtime, at.st_ctime, at.st_ino)
+                    for name, at in sorted(found.items())
+                    if at.st_size
+                ]
         # A path that is not on this machine may still be on the disk of a Connect server.
         return self.listed_by_engine(path + pattern)
 

@@ -49,7 +49,7 @@ def edge_table(
 
     Args:
         rows: The scanned rows, by the name of their block.
-        blocks: The block `edges` and, if given, `realized_edges`, by name.
+        blocks: The block `edges`, `realized_edges` or both, by name.
         is_merged: Whether the rows hold each pair once already, which spares the shuffle.
         treated_from: With `assignment.since`, the day when each treated diversion unit's treatment began.
     """
@@ -61,7 +61,8 @@ def edge_table(
         treated_weight = F.when(F.col("day") >= F.col("treated_from"), weight).otherwise(0.0)
         timed = parts["realized_edges"].join(treated_from, "diversion_unit", "left")
         parts["realized_edges"] = timed.withColumn("treated_weight", treated_weight).drop("day", "treated_from")
-        parts["edges"] = parts["edges"].withColumn("treated_weight", F.lit(None).cast("double"))
+        if "edges" in parts:
+            parts["edges"] = parts["edges"].withColumn("treated_weight", F.lit(None).cast("double"))
         sums, is_merged = ["weight", "treated_weight"], False
     pairs = union(parts.values()).where(weight > 0)
     if not is_merged:

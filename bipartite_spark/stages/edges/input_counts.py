@@ -31,8 +31,12 @@ _FATE_OF_STRAYS = {
 
 
 def check_input_counts(
-    tables: Mapping[str, DataFrame], rows: Mapping[str, DataFrame], arms: Sequence[str], blocks: SourceBlocks
-) -> list[CheckRow]:
+    tables: Mapping[str, DataFrame],
+    rows: Mapping[str, DataFrame],
+    arms: Sequence[str],
+    blocks: SourceBlocks,
+    known_days: Mapping[str, dict[str, int]],
+) -> tuple[list[CheckRow], dict[str, dict[str, int]]]:
     """Refuse tables that leave nothing to estimate, and check the ids and the windows of the rest.
 
     Args:
@@ -40,9 +44,10 @@ def check_input_counts(
         rows: What `shared_scan.scan` returned. Only rows that it stored are read, so no source is.
         arms: The arms of an experiment, with control.
         blocks: The blocks that the tables were read from.
+        known_days: The counts of the calendars whose block was not read again.
 
     Returns:
-        Rows for the table `checks`.
+        Rows for the table `checks`, and the counts of each calendar.
 
     Raises:
         InputError: If an input has no rows, an arm has no units, or no id matches.
@@ -64,10 +69,11 @@ def check_input_counts(
         randomised = tables["diversion_units"].where(F.try_element_at("probabilities", F.col("arm")) < 1)
         parts.append(randomised.groupBy(F.col("arm").alias("label")).count().withColumn("subject", F.lit("arms")))
     parts += [match.counts() for _, match in matches.values()]
-    parts += [day_counts(rows[name], name) for name in windows]
+    parts += [day_counts(rows[name], name) for name in windows if name not in known_days]
     if BEFORE_WINDOW in rows:
         parts.append(_earlier_entries(rows[BEFORE_WINDOW], tables["diversion_units"]))
     counts = collect_counts(parts)
+    counts.update(known_days)
 
     empty = [name for name in given if name not in counts["rows"] and name not in unbegun_blocks(blocks)]
     faults = [_nothing_read(name, given[name], blocks.as_of) for name in empty]
@@ -91,7 +97,8 @@ def check_input_counts(
     if faults:
         raise InputError(faults)
     checks += _window_checks(counts, windows, blocks)
-    return checks + _entry_checks(counts, rows, present["edges"], windows.get(ENTRY), entry_window(blocks))
+    checks += _entry_checks(counts, rows, present["edges"], windows.get(ENTRY), entry_window(blocks))
+    return checks, {name: counts[name] for name in windows}
 
 
 def _lists_of_ids(block: Outcomes, blocks: SourceBlocks) -> dict[str, str]:

@@ -17,6 +17,7 @@ from bipartite_spark.sources.reading import read_source
 from bipartite_spark.sources.table import SourceTable
 from bipartite_spark.sources.validation import Validator
 from bipartite_spark.stages.blocks import MARKET_SOURCE, MarketList, SourceBlocks, holds_events, place, same_source
+from bipartite_spark.stages.columns import union
 from bipartite_spark.stages.edges.assignment import assignment_is_reread, read_assignment, select_assignment
 from bipartite_spark.stages.edges.attributes import Attribute, read_attributes
 from bipartite_spark.stages.edges.calendars import with_days
@@ -28,6 +29,7 @@ from bipartite_spark.stages.edges.market_source import market_checks, select_mar
 from bipartite_spark.stages.edges.metric_windows import cut_short_checks, unbegun_metrics
 from bipartite_spark.stages.edges.metrics import BlockMetrics
 from bipartite_spark.stages.edges.outcomes import is_reread, outcome_table, select_outcomes, select_population
+from bipartite_spark.stages.edges.reuse import FindGraph, graph_fingerprint, is_of_graph
 from bipartite_spark.stages.edges.selection import SelectionBuilder, SourceSelection, failing_sql_as_fault
 from bipartite_spark.stages.edges.shared_scan import scan
 from bipartite_spark.stages.edges.window_checks import timing_checks
@@ -38,7 +40,13 @@ from bipartite_spark.storage.frames import no_rows
 _TABLES = ("edges", "diversion_units", "outcomes")
 
 
-def read_inputs(settings: Settings, spark: SparkSession, materialize: Materialize, validator: Validator) -> Inputs:
+def read_inputs(
+    settings: Settings,
+    spark: SparkSession,
+    materialize: Materialize,
+    validator: Validator,
+    find_graph: FindGraph = lambda _: None,
+) -> Inputs:
     """Read every source once, and materialize the tables `edges`, `diversion_units` and `outcomes`.
 
     Args:
@@ -46,6 +54,7 @@ def read_inputs(settings: Settings, spark: SparkSession, materialize: Materializ
         spark: A session of either engine.
         materialize: Stores each table, and `events` where a source is needed more than once.
         validator: Enforces the rules on the rows, or counts the rows that break them.
+        find_graph: Offers the graph of an earlier run, which spares reading the block `edges`.
 
     Returns:
         The stored tables, and what reading them showed.
@@ -60,7 +69,7 @@ def read_inputs(settings: Settings, spark: SparkSession, materialize: Materializ
     blocks = SourceBlocks.of(settings)
     selections, attributes = _select_all(blocks, spark)
     with failing_sql_as_fault([condition for selection in selections for condition in selection.conditions]):
-        return _read_selections(blocks, spark, materialize, validator, selections, attributes)
+        return _read_selections(blocks, spark, materialize, validator, selections, attributes, find_graph)
 
 
 def _read_selections(
@@ -70,7 +79,12 @@ def _read_selections(
     validator: Validator,
     selections: list[SourceSelection],
     attributes: dict[str, list[Attribute]],
+    find_graph: FindGraph,
 ) -> Inputs:
+    sources = {selection.name: selection.table for selection in selections if selection.name in blocks.to_scan}
+    fingerprint = graph_fingerprint(blocks, sources["edges"]) if "edges" in sources else None
+    earlier = find_graph(fingerprint) if fingerprint else None
+    selections = [selection for selection in selections if not (earlier and selection.name == "edges")]
     assignment = blocks.assignment
     outcomes = [BlockMetrics(name, section, blocks.as_of) for name, section in blocks.outcome_blocks.items()]
     has_totals = assignment is not None and any(block.section.diversion_unit for block in outcomes)
@@ -86,20 +100,24 @@ def _read_selections(
     assigned = read_assignment(rows["assignment"], assignment, blocks, validator) if assignment else None
     tables = {"diversion_units": assigned.table} if assigned else {}
     control, treated = (assigned.control, assigned.arms) if assigned else (None, ())
-    if graphs := {name: block for name, block in blocks.by_name.items() if isinstance(block, Edges)}:
+    graphs = {name: block for name, block in blocks.by_name.items() if isinstance(block, Edges) and name in rows}
+    if graphs:
         # A selection with `days` has passed through `events`, which merges its rows.
         is_merged = all(selection.days for selection in selections if selection.name in GRAPHS)
         tables["edges"] = edge_table(rows, graphs, is_merged, assigned.treated_from if assigned else None)
+        if earlier:
+            tables["edges"] = union([earlier.rows, tables["edges"]])
     if outcomes:
         tables["outcomes"] = outcome_table(rows, outcomes, attributes, blocks.has_markets, validator)
     if has_totals and assignment:
         by_period = assignment.period is not None
         tables["diversion_units"] = with_totals(tables["diversion_units"], rows, outcomes, by_period)
-    stored = _materialize_all(
-        {name: tables[name] if name in tables else no_rows(spark, name) for name in _TABLES}, materialize
-    )
+    stored = {"edges": earlier.rows} if earlier and not graphs else {}
+    tables |= {name: no_rows(spark, name) for name in _TABLES if name not in {*tables, *stored}}
+    stored |= _materialize_all({name: tables[name] for name in _TABLES if name in tables}, materialize)
 
-    counted_checks = check_input_counts(stored, rows, [] if control is None else [control, *treated], blocks)
+    arms = [] if control is None else [control, *treated]
+    counted_checks, days = check_input_counts(stored, rows, arms, blocks, earlier.days if earlier else {})
     counted_checks += assigned.checks(stored["edges"]) if assigned else []
     counted_checks += market_checks(stored["edges"], rows[MARKET_SOURCE]) if blocks.market_list else []
     everything = [each for own in attributes.values() for each in own]
@@ -114,14 +132,14 @@ def _read_selections(
         covariates=names["covariates"],
         categories=names["categories"],
         segments=names["segments"],
-        input_versions={
-            selection.name: selection.table.version for selection in selections if selection.name in blocks.to_scan
-        },
+        input_versions={name: source.version for name, source in sources.items()},
         unusable_metrics=unbegun_metrics(blocks),
         checks=(*timing_checks(blocks), *cut_short_checks(blocks), *_segment_checks(blocks), *counted_checks),
         timeline=tuple(map(as_text, timeline.bounds)) if timeline else (),
         timeline_metrics=tuple(name for block in outcomes for name in block.timed),
         diversion_segments=assignment.segments if assignment else (),
+        graph_fingerprint=fingerprint,
+        graph_days={name: counts for name, counts in days.items() if is_of_graph(name)},
     )
     return Inputs(stored["edges"], stored["diversion_units"], stored["outcomes"], metadata)
 

@@ -1,7 +1,7 @@
 """Each outcome unit's sums over its edges: exposure, strength, confounders and the terms of the design.
 
-`stage.unit_rows` has them joined to the outcomes. Columns that repeat for each treated arm, confounder, segment or unit set
-aside end in its index.
+`stage.unit_rows` has them joined to the outcomes. Columns that repeat for each treated arm, confounder, segment or
+unit set aside end in its index.
 """
 
 from __future__ import annotations

@@ -91,7 +91,7 @@ class LeaveOut:
         return totals
 
     def _eliminated(self, sums: Array) -> Array:
-        """What eliminating one level of one diversion unit adds to each of its sums, and to the null space's lengths."""
+        """What eliminating one level of one diversion unit adds to its sums, and to the null space's lengths."""
         sums = side_by_side(sums)
         total, share, both = sums[:, 0], sums[:, 1], sums[:, 2:]
         basis, residuals = np.hsplit(both, [self.basis.size])

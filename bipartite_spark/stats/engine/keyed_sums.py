@@ -154,6 +154,7 @@ class KeyedSums:
 
         numbers, first = self._enter(part.keys if isinstance(part, Keyed) else part.links.keys), 0
         once = np.arange(len(numbers) + 1), np.ones(len(numbers))
+        pieces: list[tuple[Array, ...]]
         if isinstance(part, Keyed):
             pieces = [(*once, part.rows)]
         else:

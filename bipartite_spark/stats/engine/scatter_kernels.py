@@ -17,7 +17,7 @@ _CACHE_LINE, _EDGES_AHEAD = 64, 12
 
 @intrinsic
 def _prefetch(_context: Any, address: Any) -> Any:
-    """Have the processor fetch an address into its cache. Rows lie far apart, and waiting for each takes twice as long."""
+    """Fetch an address into the processor's cache. Rows lie far apart, and waiting for each takes twice as long."""
 
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
@@ -66,7 +66,7 @@ def scatter(table: Array, first: int, numbers: Array, starts: Array, factors: Ar
         for edge in range(starts[row], starts[row + 1]):
             ahead = address + table.strides[0] * numbers[min(edge + _EDGES_AHEAD, last)]
             for offset in range(0, span, _CACHE_LINE):
-                _prefetch(ahead + offset)
+                _prefetch(ahead + offset)  # type: ignore[call-arg]  # numba passes the first argument.
             # numba checks a signed index for wrapping round, which keeps the loop from being vectorised.
             target, factor = np.uint64(numbers[edge]), factors[edge]
             for column in range(np.uint64(values.shape[1])):

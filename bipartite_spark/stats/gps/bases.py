@@ -48,7 +48,7 @@ class Term:
     is_shrunk: bool = False
     """Whether the coefficient of this one column is shrunk towards zero, as far as the data allow."""
     of_exposure: Callable[[Array], Array] | None = None
-    """The columns as a function of exposure alone, times any `of_unit`. The whole curve is then drawn in one product."""
+    """The columns as a function of exposure alone, times any `of_unit`. A whole curve is then one product."""
     of_unit: Callable[[Scores], Array] | None = None
 
     @classmethod

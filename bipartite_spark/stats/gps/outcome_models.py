@@ -235,7 +235,7 @@ class OutcomeFit(LinearEstimates):
 
     @cached_property
     def _maps(self) -> Array:
-        """From the centred inputs to the loadings, the fitted values, and the part of those that exposure leaves alone."""
+        """From the centred inputs to the loadings, the fitted values, and their part that exposure leaves alone."""
         fixed = -self.fit.residual_map
         for _, place, _ in self._moving:
             fixed[place] = 0

@@ -36,7 +36,7 @@ def kernel(function: _Function) -> _Function:
     """Compile a function at its first call, to run beside other threads. The code is kept on disk where it can be."""
     from numba import njit
 
-    options = {"nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
     try:
         return cast(_Function, njit(cache=True, **options)(function))
     except (RuntimeError, OSError):  # The package is in an archive, or no folder for the code can be written.
@@ -45,6 +45,6 @@ def kernel(function: _Function) -> _Function:
 
 def as_input(values: Any, kind: type = float) -> Any:
     """A read-only view in row order. numba would compile a kernel again for each other layout, type or flag."""
-    view = np.ascontiguousarray(values, kind).view()
+    view: Any = np.ascontiguousarray(values, kind).view()
     view.flags.writeable = False
     return view

@@ -39,7 +39,7 @@ class Orthonormal:
 
     @classmethod
     def of(cls, fit: Regression, factors: Sequence[Sequence[int]] = ()) -> Orthonormal:
-        """The basis of a fit. Of the `factors`, each a list of its indicators' positions, the widest may be absorbed."""
+        """The basis of a fit. Of the `factors`, each its indicators' positions, the widest may be absorbed."""
         moments, inputs = fit.moments, set(fit.inputs)
         factor = max(([column for column in own if column in inputs] for own in factors), key=len, default=[])
         factor = factor if len(factor) >= MANY_LEVELS else []

@@ -2,11 +2,9 @@
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 
 import bipartite_spark as bp
-from bipartite_spark.stages.units import aggregation
 from bipartite_spark.stages.units.aggregation import UnitAggregation
 
 WEIGHTS = UnitAggregation(
@@ -35,27 +33,24 @@ def assert_gathered(found, visits):
 
 @pytest.mark.parametrize("partitions", [1, 5])
 def test_rows_may_be_spread_in_any_way(spark, visits, partitions):
-    assert_gathered(WEIGHTS.of(spark.createDataFrame(visits).repartition(partitions)).toPandas(), visits)
+    assert_gathered(WEIGHTS.of(spark.createDataFrame(visits).repartition(partitions), 900_000).toPandas(), visits)
 
 
-def test_a_task_holds_few_rows_at_once_and_keeps_apart_keys_with_one_hash(visits, monkeypatch):
-    monkeypatch.setattr(aggregation, "_VALUES_AT_ONCE", 500)
-    hashed = visits.assign(hash_of_keys=visits.buyer.astype(int) // 2).sort_values("hash_of_keys", kind="stable")
-    batches = pa.Table.from_pandas(hashed, preserve_index=False).to_batches(50)
-    pieces = [batch.to_pandas() for batch in WEIGHTS._task(iter(batches))]
-    assert len(pieces) >= 5
-    assert_gathered(pd.concat(pieces), visits)
+@pytest.mark.parametrize("only_those", [False, True])
+def test_units_are_joined_in_the_same_shuffle(spark, visits, only_those):
+    visits = visits.dropna()
+    listed = pd.DataFrame({"buyer": np.arange(100, 200).astype(str), "week": "1", "spend": np.arange(100.0)})
+    found = WEIGHTS.of(spark.createDataFrame(visits), 900_000, spark.createDataFrame(listed), only_those).toPandas()
+    sums = (visits.weight**2).groupby([visits.buyer, visits.week]).sum().rename("squares").reset_index()
+    expected = listed.merge(sums, "left" if only_those else "outer").fillna({"squares": 0})
+    found, expected = (rows.sort_values(["buyer", "week"], ignore_index=True) for rows in (found, expected))
+    pd.testing.assert_frame_equal(found.drop(columns="sellers"), expected)
+    assert (found.sellers.map(len) > 0).tolist() == (expected.squares > 0).tolist()
 
 
-def test_rows_that_the_engine_left_unsorted_stop_the_task(visits):
-    batches = pa.Table.from_pandas(visits.assign(hash_of_keys=visits.buyer.astype(int))).to_batches(50)
-    with pytest.raises(RuntimeError, match="did not sort"):
-        list(WEIGHTS._task(iter(batches)))
-
-
-def test_a_unit_has_one_row_when_its_task_takes_the_rows_in_several_parts(spark):
+def test_a_unit_has_one_row_when_the_rows_fill_several_blocks(spark):
     rows = spark.range(1_000_000).selectExpr("string(id % 1000) buyer", "'1' week", "id seller", "1d weight")
-    found = WEIGHTS.of(rows).selectExpr("squares", "size(sellers) links").toPandas()
+    found = WEIGHTS.of(rows, 1_000_000).selectExpr("squares", "size(sellers) links").toPandas()
     assert found.values.tolist() == [[1000, 1000]] * 1000
 
 
