@@ -59,7 +59,7 @@ def graph_fingerprint(blocks: SourceBlocks, table: SourceTable) -> str | None:
         [block.model_dump(exclude={"source"}) for block in (section, *sharing)],
         section.time and clip(section.window, blocks.as_of),
         [calendar for name, calendar in calendars(blocks).items() if is_of_graph(name)],
-        [table.frame.sparkSession.conf.get(key, "") for key in _SESSION_SETTINGS],
+        [table.frame.sparkSession.conf.get(key) for key in _SESSION_SETTINGS],
     ]
     return hashlib.sha256(ascii(facts).encode()).hexdigest()
 
