@@ -19,15 +19,19 @@ class Measured:
     driver_mb: int
     worker_mb: int
     """The peak of the largest Python worker."""
+    written: int
+    """The bytes that the main process had written when it was last seen."""
 
 
 def measure(command: Sequence[object], log: Path, exit_code: int = 0) -> Measured:
-    driver = worker = 0
+    driver = worker = written = 0
     with log.open("w") as output:
         start = time.perf_counter()
         process = psutil.Popen(list(map(str, command)), stdout=output, stderr=subprocess.STDOUT)
         while process.poll() is None:
             driver = max(driver, _peak_mb(process))
+            with suppress(psutil.Error):
+                written = max(written, process.io_counters().write_chars)
             for child in process.children(recursive=True):
                 with suppress(psutil.Error):
                     if child.name().startswith("python"):
@@ -36,7 +40,7 @@ def measure(command: Sequence[object], log: Path, exit_code: int = 0) -> Measure
         seconds = time.perf_counter() - start
     if process.returncode != exit_code:
         raise SystemExit(f"{command} exited with {process.returncode}:\n{log.read_text()[-3000:]}")
-    return Measured(seconds, driver, worker)
+    return Measured(seconds, driver, worker, written)
 
 
 def _peak_mb(process: psutil.Process) -> int:

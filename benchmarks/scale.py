@@ -83,7 +83,7 @@ class Bench:
         (folder / "conf.yaml").write_text(yaml.safe_dump(settings | changed))
         command = [*self.bipartite(engine), "run", folder / "conf.yaml"]
         measured = self.time(f"{logs} {changed or ''}".strip(), command, afresh=afresh)
-        self._describe(logs, events)
+        self._describe(logs, events, measured)
         shutil.rmtree(events)
         return measured
 
@@ -95,7 +95,7 @@ class Bench:
     def _bare_job(self) -> list[object]:
         return [self.spark_python, HERE / "bare_job.py", LARGE.write(self.folder), self.output]
 
-    def _describe(self, logs: Logs, events: Path) -> None:
+    def _describe(self, logs: Logs, events: Path, measured: Measured) -> None:
         runs, estimates = (
             DeltaTable(self.output / name).to_pyarrow_dataset().to_table().to_pandas() for name in ("runs", "estimates")
         )
@@ -106,6 +106,8 @@ class Bench:
             print(f"  shuffled: {sum(step.shuffled for step in steps) / logs.edges:.0f} bytes per edge")
         stored = sum(file.stat().st_size for file in self.output.rglob("*.parquet"))
         row = estimates.query("estimator == 'erl' and effect == 'marginal'").iloc[0]
+        if not steps:
+            print(f"  through the scratch folder: {max(measured.written - stored, 0) / logs.edges:.0f} bytes per edge")
         print(f"  stored: {stored / logs.edges:.0f} bytes per edge")
         print(f"  erl: {row.estimate:.6f} ± {row.std_error:.6f}, for a truth of {EFFECT}", flush=True)
 

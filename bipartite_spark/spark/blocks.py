@@ -6,6 +6,8 @@ the processor's cache, so whoever receives it groups and joins it there, and not
 
 from __future__ import annotations
 
+import json
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial, reduce
 
@@ -56,7 +58,7 @@ def in_blocks(
     buckets = _ENOUGH_BUCKETS if rows is None else max(tasks, min(1 + rows // _ROWS_IN_A_BLOCK, _ENOUGH_BUCKETS))
     hashed = [own.withColumn(HASH, F.xxhash64(*keys)) for own in inputs]
     dealt = [payloads.from_batches(own, partial(deal, side, buckets)) for side, own in enumerate(hashed)]
-    sides, result = [own.schema.toNullable() for own in hashed], schema.toNullable()
+    sides, result = [_nullable(own.schema) for own in hashed], _nullable(schema)
 
     def task(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         kinds, kind = list(map(to_arrow_schema, sides)), to_arrow_schema(result)
@@ -66,6 +68,11 @@ def in_blocks(
     if embedded_engine(inputs[0].sparkSession):
         tasks = machine.cores()  # Its payloads wait on disk.
     return reduce(lambda one, other: one.union(other), dealt).repartition(tasks, "address").mapInArrow(task, result)
+
+
+def _nullable(schema: StructType) -> StructType:
+    """`schema.toNullable()`, which Spark 3.5 lacks."""
+    return StructType.fromJson(json.loads(re.sub(r'("nullable"|[cC]ontainsNull"):false', r"\1:true", schema.json())))
 
 
 def deal(side: int, buckets: int, batches: Iterable[pa.RecordBatch]) -> Iterator[payloads.Payload]:

@@ -9,9 +9,10 @@ import os
 import re
 import shutil
 import tempfile
+import threading
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from pysail.spark import SparkConnectServer
 from pyspark.sql import SparkSession
 from pyspark.sql.connect.client import DefaultChannelBuilder
 from pyspark.sql.connect.session import SparkSession as ConnectSession
+from threadpoolctl import threadpool_limits
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.spark import machine
@@ -47,6 +49,7 @@ class EmbeddedEngine:
         (self._scratch / "spill").mkdir()
         self.parking = tempfile.mkdtemp(dir=self._scratch)
         """The folder for `passes.parking`."""
+        self._at_work: list[int] = []
         defaults = {
             "SAIL_EXECUTION__CHECKPOINT__PATH": (self._scratch / "checkpoints").as_uri(),
             "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(machine.cores()),
@@ -83,10 +86,14 @@ class EmbeddedEngine:
             link.symlink_to(folder, target_is_directory=True)
         return str(link)
 
+    def one_thread_for_a_task(self) -> AbstractContextManager[object]:
+        """Keep NumPy from starting threads. The tasks run in this process, and there is one for each core already."""
+        return threadpool_limits(1)
+
     @contextmanager
     def within_memory(self) -> Iterator[None]:
         """Raise a `BipartiteError` with the remedy if the block's queries fail, or stall, for want of memory."""
-        with interrupting_stalls(self._scratch / "spill", self.session.interruptAll) as stalled:
+        with self._clearing_up(), interrupting_stalls(self._scratch / "spill", self.session.interruptAll) as stalled:
             try:
                 yield
             except Exception as error:
@@ -96,6 +103,20 @@ class EmbeddedEngine:
                     "The data does not fit in the memory and temporary disk space that the embedded engine may use. "
                     "Use a larger machine, a shorter window, or `engine: spark`. Any earlier result is unchanged."
                 ) from error
+
+    @contextmanager
+    def _clearing_up(self) -> Iterator[None]:
+        """After a failure, delete the payloads that nobody will claim, unless another thread is at work."""
+        self._at_work.append(thread := threading.get_ident())
+        try:
+            yield
+        except BaseException:
+            if set(self._at_work) == {thread}:
+                for file in list(Path(self.parking).iterdir()):
+                    file.unlink(missing_ok=True)
+            raise
+        finally:
+            self._at_work.remove(thread)
 
     def stop(self) -> None:
         """Delete the scratch files. The server ends with the process."""

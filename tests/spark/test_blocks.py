@@ -1,5 +1,6 @@
 """The shuffle of blocks, against pandas."""
 
+import errno
 import os
 import pickle
 
@@ -8,7 +9,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from bipartite_spark.errors import BipartiteError
 from bipartite_spark.spark import blocks
+from bipartite_spark.spark.passes import parking
 from bipartite_spark.spark.passes.parking import parked
 from bipartite_spark.spark.session import embedded_engine
 
@@ -68,3 +71,17 @@ def test_large_arrays_wait_in_a_file_until_they_are_unpickled(tmp_path, rows, fi
     assert len(os.listdir(tmp_path)) == files
     np.testing.assert_equal(pickle.loads(ticket), value)
     assert not os.listdir(tmp_path)
+
+
+@pytest.mark.only_on("embedded")
+def test_a_full_scratch_disk_gives_the_remedy_and_is_emptied(spark, monkeypatch):
+    def with_room_for_five(path, mode):
+        if len(os.listdir(os.path.dirname(path))) >= 5:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return open(path, mode)
+
+    engine, rows = embedded_engine(spark), spark.range(0, 300_000, 1, 1).selectExpr("string(id) buyer", "1d weight")
+    monkeypatch.setattr(parking, "open", with_room_for_five, raising=False)
+    with pytest.raises(BipartiteError, match="temporary disk space"), engine.within_memory():
+        blocks.summed(rows, ["buyer"], ["weight"]).count()
+    assert not os.listdir(engine.parking)

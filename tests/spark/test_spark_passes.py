@@ -196,8 +196,20 @@ def test_split_shuffled_and_awkward_inputs_give_the_same_result(spark, world, in
     assert scores.predicted_exposure.mean() == pytest.approx(scores.exposure.mean())
 
 
+def test_a_category_with_many_levels_gives_what_its_indicators_give(spark, world):
+    region = np.arange(2000) % 17
+    visits, arms, buyers = logs(world.graph, world.treated, {"spend": world.spend + region, "x": world.covariate})
+    buyers["region"] = [f"region {number}" for number in region]
+    chosen = {"outcomes": {"covariates": ["x", "region"]}, "estimators": ["erl", "erl_spline"], "collect_limit": 0}
+    covariates = {"x": world.covariate} | {str(number): region == number for number in range(1, 17)}
+    expected = findings(dataset(world, covariates=covariates, metrics={"spend": world.spend + region}), ["erl"])
+    found = effect(bp.run(conf(visits, arms, buyers, **chosen), spark))
+    assert set(found.status) == {"ok"}
+    np.testing.assert_allclose(found.loc[["erl"], NUMBERS], effect(expected)[NUMBERS], rtol=1e-7)
+
+
 def test_a_dynamic_network_on_spark(spark):
-    world = paper.dynamic(np.random.default_rng(0), buyers=300, times=range(3, 12))
+    world = paper.dynamic(np.random.default_rng(0), buyers=300, times=range(3, 18))
     sources = logs(world.graph, world.treated, {"spend": world.outcome}, world.unit, world.period)
     by_week = {"edges": {"period": "week"}, "outcomes": {"period": "week"}}
     work = bp.build_units(bp.build_edges(conf(*sources, **by_week, estimators=["erl", "tsls", "gam"]), spark))

@@ -12,7 +12,6 @@ from functools import cached_property, partial
 import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
-from threadpoolctl import threadpool_limits
 
 from bipartite_spark.spark.operations import sorted_by_hash
 from bipartite_spark.spark.passes import combining, payloads
@@ -68,8 +67,8 @@ class SparkDataset:
             sent = payloads.large_by_address(sent.union(dealt), second_step)
         if any(step.on_groups for step in passes):
             sent = payloads.large_by_address(sent, partial(steps.over_groups, passes))
-        # The embedded engine runs a task on each core of this process, where more threads would only fight for them.
-        with threadpool_limits(1) if embedded_engine(self._units.sparkSession) else nullcontext():
+        engine = embedded_engine(self._units.sparkSession)
+        with engine.one_thread_for_a_task() if engine else nullcontext():
             totals = combining.collect(sent, steps=1 if crosses and addresses <= combining.FAN_IN else 2)
         return [totals.get(position, {}) for position in range(len(passes))]
 

@@ -5,6 +5,7 @@ Its tasks share one disk. So the engine never holds or copies the arrays, and a 
 
 from __future__ import annotations
 
+import errno
 import os
 import pickle
 import uuid
@@ -26,11 +27,17 @@ def parked(value: Any, folder: str) -> bytes:
     if sum(map(len, parts)) < _FEWEST_BYTES:
         return cloudpickle.dumps(value, protocol=5) if parts else rest
     path, places = os.path.join(folder, uuid.uuid4().hex), []
-    with open(path, "wb") as file:
-        for part in parts:
-            file.write(bytes(-file.tell() % _ALIGNMENT))
-            places.append((file.tell(), len(part)))
-            file.write(part)
+    try:
+        with open(path, "wb") as file:
+            for part in parts:
+                file.write(bytes(-file.tell() % _ALIGNMENT))
+                places.append((file.tell(), len(part)))
+                file.write(part)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        # These are Sail's own words, for which `EmbeddedEngine.within_memory` has the remedy.
+        raise OSError("Resources exhausted: no room for a payload") from error
     return pickle.dumps(_Ticket(path, places, rest))
 
 

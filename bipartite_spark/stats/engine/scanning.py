@@ -19,7 +19,7 @@ from bipartite_spark.stats.engine.sending import Gathered, Keyed
 from bipartite_spark.stats.numerics import orthonormal
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
 
-MOST_HELD_BYTES = 600 << 20
+MOST_HELD_BYTES = 480 << 20
 """A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""
 
 _VALUES_IN_A_BATCH = 1_600_000
