@@ -29,6 +29,7 @@ from bipartite_spark.spark.watchdog import interrupting_stalls
 _SHARE_OF_MEMORY = 0.5
 """For joins, sorts and aggregates. The rest is for batches in flight and for Python."""
 
+_MEMORY = "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE"
 _IDLE_SECONDS = 10 * 365 * 24 * 3600
 _PAST_MEMORY = re.compile(
     r"Failed to allocate additional|Resources exhausted|Not enough memory|disk space during the spilling"
@@ -54,11 +55,13 @@ class EmbeddedEngine:
             "SAIL_EXECUTION__CHECKPOINT__PATH": (self._scratch / "checkpoints").as_uri(),
             "SAIL_EXECUTION__DEFAULT_PARALLELISM": str(machine.cores()),
             "SAIL_RUNTIME__MEMORY_POOL__TYPE": "fair",
-            "SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(int(machine.memory() * _SHARE_OF_MEMORY)),
+            _MEMORY: str(int(machine.memory() * _SHARE_OF_MEMORY)),
             "SAIL_RUNTIME__TEMPORARY_FILES__PATHS": json.dumps([str(self._scratch / "spill")]),
             "SAIL_RUNTIME__TEMPORARY_FILES__MAX_SIZE": str(shutil.disk_usage(self._scratch).total),
             "SAIL_SPARK__SESSION_TIMEOUT_SECS": str(_IDLE_SECONDS),
         }
+        self.memory = int(os.environ.get(_MEMORY, defaults[_MEMORY]))
+        """The bound on its memory, in bytes."""
         with _environment({**defaults, **os.environ, "RUST_LOG": "off"}):
             import_module("deltalake")  # It too reads RUST_LOG, once.
             self._server = SparkConnectServer("127.0.0.1", 0)

@@ -13,8 +13,9 @@ import bipartite_spark as bp
 from bipartite_spark.estimators import EXACT, THE_EIGHT
 from bipartite_spark.settings.analysis import Inference
 from bipartite_spark.simulate.worlds import paper
-from bipartite_spark.spark.passes import combining, payloads
+from bipartite_spark.spark.passes import combining, payloads, sharing, tasks
 from bipartite_spark.spark.passes.dataset import SparkDataset
+from bipartite_spark.spark.session import embedded_engine
 from bipartite_spark.stages.estimation import Estimation
 from bipartite_spark.stats.gps import exposure_models
 
@@ -94,6 +95,15 @@ def test_on_spark_any_partitioning_gives_the_result_in_memory(work, in_memory, p
     assert_same(analysis(work, partitions, collect_limit=0), in_memory)
 
 
+@pytest.mark.only_on("embedded")
+def test_sums_that_outgrow_the_memory_are_sent_on_in_parts(work, in_memory, monkeypatch):
+    monkeypatch.setattr(embedded_engine(work.units.sparkSession), "memory", 1000)
+    monkeypatch.delattr(sharing, "scan")
+    monkeypatch.setattr(tasks, "MOST_HELD_BYTES", 1000)
+    monkeypatch.setattr(tasks, "batch_rows", lambda *_: 400)
+    assert_same(analysis(work, 2, collect_limit=0), in_memory)
+
+
 @pytest.mark.long_on_spark
 def test_the_scans_are_few_and_the_driver_gets_only_a_bounded_sample(work, monkeypatch):
     monkeypatch.setattr(exposure_models, "SAMPLE_ROWS", 500)
@@ -132,9 +142,9 @@ def test_the_driver_gets_as_much_from_many_tasks_as_from_two(work, in_memory, mo
 
     monkeypatch.setattr(payloads, "collect", measuring_collect)
     monkeypatch.setattr(combining, "FAN_IN", 3)
-    for tasks in (2, 12):
+    for partitions in (2, 12):
         received.append(0)
-        found = effect(analysis(work, tasks, collect_limit=0, estimators=("erl",)))
+        found = effect(analysis(work, partitions, collect_limit=0, estimators=("erl",)))
         np.testing.assert_allclose(found.loc["erl"].estimate, effect(in_memory).loc["erl"].estimate, rtol=1e-6)
     assert received[1] == pytest.approx(received[0], rel=0.05)
 

@@ -14,7 +14,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from bipartite_spark.spark.operations import sorted_by_hash
-from bipartite_spark.spark.passes import combining, payloads
+from bipartite_spark.spark.passes import combining, payloads, sharing
 from bipartite_spark.spark.passes import tasks as steps
 from bipartite_spark.spark.passes.batches import (
     EVERYTHING,
@@ -58,19 +58,25 @@ class SparkDataset:
         """Run all the passes in one scan, and return the totals of each."""
         if self._is_small:
             return self._in_memory.scan(passes)
-        crosses = any(step.on_diversion_units for step in passes)
+        crosses, engine = any(step.on_diversion_units for step in passes), embedded_engine(self._units.sparkSession)
         addresses = self._addresses(passes) if crosses else 0
+        with engine.one_thread_for_a_task() if engine else nullcontext():
+            if engine and crosses and sharing.fits(passes, self.layout, engine.memory):
+                totals = sharing.scan(passes, self.layout, self._select(passes), self._diversion_units, addresses)
+            else:
+                totals = self._shuffling_scan(passes, addresses)
+        return [totals.get(position, {}) for position in range(len(passes))]
+
+    def _shuffling_scan(self, passes: Sequence[Pass], addresses: int) -> Totals:
+        """With no addresses, nothing crosses the graph."""
         sent = payloads.from_batches(self._select(passes), partial(steps.over_units, passes, self.layout, addresses))
-        if crosses:
+        if addresses:
             dealt = payloads.from_batches(self._diversion_units, partial(steps.deal_diversion_units, addresses))
             second_step = partial(steps.over_diversion_units, passes, self.layout, addresses)
             sent = payloads.large_by_address(sent.union(dealt), second_step)
         if any(step.on_groups for step in passes):
             sent = payloads.large_by_address(sent, partial(steps.over_groups, passes))
-        engine = embedded_engine(self._units.sparkSession)
-        with engine.one_thread_for_a_task() if engine else nullcontext():
-            totals = combining.collect(sent, steps=1 if crosses and addresses <= combining.FAN_IN else 2)
-        return [totals.get(position, {}) for position in range(len(passes))]
+        return combining.collect(sent, steps=1 if 0 < addresses <= combining.FAN_IN else 2)
 
     def ids(self, keys: Sequence[int]) -> list[str]:
         """The ids of the outcome units with these hashed keys."""

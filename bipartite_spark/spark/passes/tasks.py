@@ -15,11 +15,17 @@ from bipartite_spark.spark.passes import combining
 from bipartite_spark.spark.passes.batches import read_diversion_units, unit_batches
 from bipartite_spark.spark.passes.payloads import Payload
 from bipartite_spark.stats.engine.batches import DiversionUnits
-from bipartite_spark.stats.engine.keyed_sums import key_index
 from bipartite_spark.stats.engine.layout import Layout
 from bipartite_spark.stats.engine.level_sums import LevelRows
 from bipartite_spark.stats.engine.passes import Pass
-from bipartite_spark.stats.engine.scanning import MOST_HELD_BYTES, PassSums, UnitScan, batch_rows, scan_diversion_units
+from bipartite_spark.stats.engine.scanning import (
+    MOST_HELD_BYTES,
+    PassSums,
+    UnitScan,
+    batch_rows,
+    empty_sums,
+    scan_diversion_units,
+)
 from bipartite_spark.stats.engine.sending import Keyed
 from bipartite_spark.stats.numerics import hashing
 from bipartite_spark.stats.numerics.arrays import Array, in_order_of
@@ -40,7 +46,7 @@ def over_units(
     passes: Sequence[Pass], layout: Layout, addresses: int, batches: Iterator[pa.RecordBatch]
 ) -> Iterator[Payload]:
     """Feed a partition's units to the passes. Yields totals, and "sums" for the diversion units' addresses."""
-    scan, sender = UnitScan(passes, layout), 0
+    scan, sender = UnitScan(passes, empty_sums(passes, layout)), 0
 
     def send() -> Iterator[Payload]:
         tables = [sums.by_key for sums in scan.sums]
@@ -58,13 +64,13 @@ def over_units(
                     del waiting[-_BATCHES_AT_ONCE:]
                     for address, rows in _by_address(joined.keys, addresses).items():
                         yield address, {"by_level": (at, fold, joined.take(rows))}
-        scan.forget_sums()
 
     for units in unit_batches(batches, layout, batch_rows(layout, passes)):
         scan.feed(units)
         sender = int(units.key[0])
         if sum(sums.bytes for sums in scan.sums) > MOST_HELD_BYTES:
             yield from send()
+            scan.sums = empty_sums(passes, layout)
     yield from send()
     yield from combining.sent(dict(enumerate(scan.totals)), sender)
 
@@ -94,11 +100,7 @@ def over_diversion_units(
     if address < 0:
         yield from combining.combine(address, values)
         return
-    indexes, expected = (
-        {step.segment: key_index(layout) for step in passes},
-        int(1.1 * layout.diversion_units / addresses),
-    )
-    sums, parts = [PassSums(step, indexes[step.segment], 0 if step.segment else expected) for step in passes], []
+    sums, parts = empty_sums(passes, layout, min(layout.diversion_units, layout.links) // addresses), []
     for value in values:
         parts += [value["diversion_units"]] if "diversion_units" in value else []
         for position, keyed in value.get("sums", {}).items():
@@ -106,11 +108,17 @@ def over_diversion_units(
         if "by_level" in value:
             position, fold, rows = value["by_level"]
             sums[position].by_level[fold].append(rows)
-    diversion_units = DiversionUnits.join(parts) if parts else None
-    for position, step in enumerate(passes if diversion_units else ()):
-        assert diversion_units
+    if parts:
+        yield from second_steps(passes, DiversionUnits.join(parts), sums, addresses, address)
+
+
+def second_steps(
+    passes: Sequence[Pass], diversion_units: DiversionUnits, sums: Sequence[PassSums], addresses: int, sender: int
+) -> Iterator[Payload]:
+    """Run the passes on some diversion units whose sums are complete. `sender` is that of `combining.sent`."""
+    for position, step in enumerate(passes):
         more, onward = scan_diversion_units(step, diversion_units, sums[position])
-        yield from combining.sent({position: more}, address)
+        yield from combining.sent({position: more}, sender)
         for keyed in onward:
             for target, rows in _by_address(keyed.keys, addresses).items():
                 yield target, {position: [keyed.rows[rows]]}

@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,28 +59,34 @@ class PassSums:
                 waiting.append(LevelRows.of(part.links, level, parts))
 
 
+def empty_sums(passes: Sequence[Pass], layout: Layout, expected: int | None = None) -> list[PassSums]:
+    """The sums of each pass before the first batch, with room for `expected` keys or else for what a task may hold."""
+    if expected is None:
+        expected = min(layout.diversion_units, MOST_HELD_BYTES // 8 // (1 + sum(step.sent for step in passes)))
+    indexes = {step.segment: key_index(layout) for step in passes}
+    return [PassSums(step, indexes[step.segment], 0 if step.segment else expected) for step in passes]
+
+
 class UnitScan:
     """Runs `on_units` of some passes on batch after batch.
 
     Attributes:
         passes: The passes that share the scan.
+        sums: For each pass, the rows sent onward so far, added up by diversion unit. They start as `empty_sums`.
         totals: For each pass, its totals so far.
-        sums: For each pass, the rows sent onward so far, added up by diversion unit.
     """
 
-    def __init__(self, passes: Sequence[Pass], layout: Layout) -> None:
-        self.passes, self._layout = passes, layout
+    def __init__(self, passes: Sequence[Pass], sums: list[PassSums]) -> None:
+        self.passes, self.sums = passes, sums
         self.totals: list[Totals] = [{} for _ in passes]
-        self.forget_sums()
-
-    def forget_sums(self) -> None:
-        """Empty `sums`, once the caller has handed them on. The totals stay."""
-        indexes = {step.segment: key_index(self._layout) for step in self.passes}
-        expected = min(self._layout.diversion_units, MOST_HELD_BYTES // 8 // (1 + sum(own.sent for own in self.passes)))
-        self.sums = [PassSums(step, indexes[step.segment], expected) for step in self.passes]
 
     def feed(self, units: Units) -> None:
         """Add one batch to the totals and sums of every pass."""
+        for sums, part in self.reduce(units):
+            sums.add(part)
+
+    def reduce(self, units: Units) -> Iterator[tuple[PassSums, Keyed | Gathered]]:
+        """Add one batch to the totals, and yield what is still to be added to which sums."""
         parts: dict[Segment | None, Units] = {}
         for position, step in enumerate(self.passes):
             if step.segment not in parts:
@@ -88,7 +94,7 @@ class UnitScan:
             if len(parts[step.segment]):
                 totals = step.on_units(parts[step.segment])
                 if ONWARD in totals:
-                    self.sums[position].add(totals.pop(ONWARD))
+                    yield self.sums[position], totals.pop(ONWARD)
                 self.totals[position] = add(self.totals[position], totals)
 
 
@@ -131,7 +137,7 @@ class InMemory:
         self.layout = self.units.layout
 
     def scan(self, passes: Sequence[Pass]) -> list[Totals]:
-        scan = UnitScan(passes, self.layout)
+        scan = UnitScan(passes, empty_sums(passes, self.layout))
         for batch in self.units.split(batch_rows(self.layout, passes)):
             scan.feed(batch)
         return [self._finish(*parts) for parts in zip(passes, scan.totals, scan.sums, strict=True)]
