@@ -176,7 +176,7 @@ def test_within_a_bound_on_memory_the_engine_spills_and_past_it_says_so(tmp_path
     )
     visits.to_parquet(tmp_path / "visits.parquet")
     run = ["-m", "bipartite_spark", "run", conf, "--set", f"edges.source={tmp_path}/visits.parquet"]
-    run += ["--set", "outcomes.missing=zero"]
+    run += ["--set", "outcomes.missing=zero", "--set", "edges.normalize=true"]  # The engine sorts the edges for this.
 
     def errors_within(megabytes, **variables):
         bound = {"SAIL_RUNTIME__MEMORY_POOL__FAIR__MAX_SIZE": str(megabytes << 20)}
