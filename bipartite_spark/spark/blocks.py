@@ -78,7 +78,7 @@ def _nullable(schema: StructType) -> StructType:
 def deal(side: int, buckets: int, batches: Iterable[pa.RecordBatch]) -> Iterator[payloads.Payload]:
     """Share out a partition's rows among the buckets, a few megabytes at a time. `side` numbers the input."""
     most = min(max(buckets * _BYTES_IN_A_PAYLOAD, _FEWEST_DEALT_BYTES), _MOST_DEALT_BYTES)
-    for table in in_tables(batches, most):
+    for table in payloads.in_tables(batches, most):
         for rows in table.combine_chunks().to_batches():
             bucket = (rows[HASH].to_numpy().view(np.uint64) >> np.uint64(32)) * np.uint64(buckets) >> np.uint64(32)
             order, starts = in_order_of(bucket.view(np.int64), buckets)
@@ -110,20 +110,6 @@ def blocks(buckets: Iterable[Iterable[tuple[int, pa.Buffer]]], kinds: Sequence[p
             rows = 0
     if rows:
         yield joined()
-
-
-def in_tables(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table]:
-    """Join batches into tables of about this many bytes, none of them empty."""
-    waiting, held = [], 0
-    for batch in batches:
-        if batch.num_rows:
-            waiting.append(batch)
-            held += batch.nbytes
-        if held >= size:
-            yield pa.Table.from_batches(waiting)
-            waiting, held = [], 0
-    if waiting:
-        yield pa.Table.from_batches(waiting)
 
 
 def _as_stream(rows: pa.RecordBatch) -> pa.Buffer:

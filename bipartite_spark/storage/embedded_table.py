@@ -26,7 +26,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import to_arrow_schema
 from pyspark.sql.types import DateType, LongType, StringType, StructField, StructType
 
-from bipartite_spark.spark.blocks import in_tables
+from bipartite_spark.spark.passes.payloads import in_tables
 from bipartite_spark.storage.delta import PROPERTIES, PartitionValues, table_lock, with_partition_columns
 from bipartite_spark.storage.partitions import Partitions, exactly, sql
 from bipartite_spark.storage.unused_files import delete_unused_files

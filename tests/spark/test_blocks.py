@@ -1,6 +1,7 @@
 """The shuffle of blocks, against pandas."""
 
 import errno
+import itertools
 import os
 import pickle
 
@@ -75,12 +76,15 @@ def test_large_arrays_wait_in_a_file_until_they_are_unpickled(tmp_path, rows, fi
 
 @pytest.mark.only_on("embedded")
 def test_a_full_scratch_disk_gives_the_remedy_and_is_emptied(spark, monkeypatch):
+    opened = itertools.count()
+
     def with_room_for_five(path, mode):
-        if len(os.listdir(os.path.dirname(path))) >= 5:
+        if next(opened) >= 5:
             raise OSError(errno.ENOSPC, "No space left on device")
         return open(path, mode)
 
     engine, rows = embedded_engine(spark), spark.range(0, 300_000, 1, 1).selectExpr("string(id) buyer", "1d weight")
+    monkeypatch.setattr(parking, "_FEWEST_BYTES", 0)
     monkeypatch.setattr(parking, "open", with_room_for_five, raising=False)
     with pytest.raises(BipartiteError, match="temporary disk space"), engine.within_memory():
         blocks.summed(rows, ["buyer"], ["weight"]).count()

@@ -57,6 +57,20 @@ def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Ite
     return rows.mapInArrow(task, _SCHEMA)
 
 
+def in_tables(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table]:
+    """Join batches into tables of about this many bytes, none of them empty."""
+    waiting, held = [], 0
+    for batch in batches:
+        if batch.num_rows:
+            waiting.append(batch)
+            held += batch.nbytes
+        if held >= size:
+            yield pa.Table.from_batches(waiting)
+            waiting, held = [], 0
+    if waiting:
+        yield pa.Table.from_batches(waiting)
+
+
 def _batch(addresses: list[int], packed: list[bytes]) -> pa.RecordBatch:
     return pa.RecordBatch.from_arrays([pa.array(addresses, pa.int32()), pa.array(packed, pa.binary())], _NAMES)
 

@@ -15,7 +15,6 @@ from threading import Lock
 import pyarrow as pa
 from pyspark.sql import DataFrame
 
-from bipartite_spark.spark.blocks import in_tables
 from bipartite_spark.spark.passes import combining, payloads, tasks
 from bipartite_spark.spark.passes.batches import read_diversion_units, unit_batches
 from bipartite_spark.stats.engine.layout import Layout
@@ -85,6 +84,6 @@ def _over_units(name: str, batches: Iterator[pa.RecordBatch]) -> Iterator[payloa
 
 def _over_diversion_units(name: str, groups: int, batches: Iterator[pa.RecordBatch]) -> Iterator[payloads.Payload]:
     shared = _SCANS[name]
-    for table in in_tables(batches, _BYTES_OF_DIVERSION_UNITS):
+    for table in payloads.in_tables(batches, _BYTES_OF_DIVERSION_UNITS):
         for batch in table.combine_chunks().to_batches():
             yield from tasks.second_steps(shared.passes, read_diversion_units(batch), shared.sums, groups, 0)
