@@ -13,6 +13,7 @@ import pandas as pd
 
 import bipartite_spark as bp
 from bipartite_spark.spark.passes import payloads
+from bipartite_spark.spark.passes.pickling import packed
 from bipartite_spark.spark.session import start_spark
 from bipartite_spark.stages.estimation import Estimation
 from bipartite_spark.stages.inputs import UnitTable
@@ -51,7 +52,7 @@ def main() -> None:
 
     def measuring(rows):
         values = collect(rows)
-        received.extend(len(payloads._pack(value)) for value in values)
+        received.extend(len(packed(value)) for value in values)
         return values
 
     payloads.collect = measuring

@@ -11,6 +11,7 @@ from pyspark.sql import functions as F
 
 from bipartite_spark.errors import Fault, InputError
 from bipartite_spark.spark.passes.batches import read_units, unit_columns
+from bipartite_spark.spark.passes.pickling import Portable
 from bipartite_spark.stages.estimation import stored_models
 from bipartite_spark.stages.inputs import UnitTable
 from bipartite_spark.stats.gps.scores import Scores
@@ -49,5 +50,5 @@ def scores(units: UnitTable, gps: pd.DataFrame) -> DataFrame:
 
     identity = F.to_json(F.struct("outcome_unit", "period")).alias("unit")
     selected = units.rows.select(identity, *unit_columns(layout, frozenset()))
-    scored = selected.mapInArrow(score, ", ".join(["unit string", *(f"{name} double" for name in names)]))
+    scored = selected.mapInArrow(Portable(score), ", ".join(["unit string", *(f"{name} double" for name in names)]))
     return units.rows.select("*", identity).join(scored, "unit", "inner").drop("unit")

@@ -71,7 +71,8 @@ def test_workers_with_an_older_numpy_and_xgboost_agree(cases, reference, tmp_pat
     assert Version(workers[0]).major < Version(driver[0]).major
     assert Version(workers[1]) < Version("3.1") <= Version(driver[1])
     jobs = {"in tasks": {"case": "experiment", "overrides": ["collect_limit=0"]}}
-    spark = QUICK_ON_TINY_DATA | {"spark.pyspark.python": str(older)}
+    # As on a cluster, these workers have no `pyspark` but the zip that Spark's own daemon imports it from.
+    spark = QUICK_ON_TINY_DATA | {"spark.pyspark.python": str(older), "spark.python.daemon.module": "pyspark.daemon"}
     assert_same(
         analyse_elsewhere(sys.executable, jobs, cases, tmp_path, spark=spark)["in tasks"], reference("experiment")
     )

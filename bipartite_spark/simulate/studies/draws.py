@@ -13,6 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from bipartite_spark.simulate.studies.cases import DRAW_COLUMNS, Case
+from bipartite_spark.spark.passes.pickling import Portable
 from bipartite_spark.storage.delta import OutputTable
 from bipartite_spark.version import __version__
 
@@ -70,10 +71,11 @@ def _read(table: OutputTable, study: str) -> pd.DataFrame:
 def _compute(spark: SparkSession, cases: Sequence[Case], batch: Sequence[tuple[int, int]]) -> DataFrame:
     """`batch` has the place of a case and the number of a draw."""
     tasks = min(-(-len(batch) // _IN_A_TASK), _MOST_TASKS)
+    rows = Portable(lambda place, draws: cases[place].rows(draws))
 
     def task(group):  # type: ignore[no-untyped-def]  # Spark reads type hints as a choice of UDF kind.
         own = groupby(sorted(batch[int(group["id"].iloc[0]) :: tasks]), key=lambda pair: pair[0])
-        return pd.concat([cases[place].rows(draw for _, draw in pairs) for place, pairs in own])
+        return pd.concat([rows(place, (draw for _, draw in pairs)) for place, pairs in own])
 
     schema = ", ".join(f"`{name}` {kind}" for name, kind in DRAW_COLUMNS.items())
     # Without a stated number of partitions Spark would merge these few rows into one.

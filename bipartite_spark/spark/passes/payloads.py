@@ -12,10 +12,10 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
-from pyspark import cloudpickle
 
 from bipartite_spark.errors import BipartiteError
 from bipartite_spark.spark.passes.parking import parked
+from bipartite_spark.spark.passes.pickling import Portable, packed
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -31,30 +31,26 @@ _OTHER_NUMPY = (
 )
 
 
-def _pack(value: Any) -> bytes:
-    return cloudpickle.dumps(value, protocol=5)
-
-
 def from_batches(rows: DataFrame, work: Callable[[Iterator[pa.RecordBatch]], Iterable[Payload]]) -> DataFrame:
     """Run `work` on each partition's Arrow batches. The result holds the payloads that it yields."""
     from bipartite_spark.spark.session import embedded_engine
 
     engine = embedded_engine(rows.sparkSession)
-    pack = partial(parked, folder=engine.parking) if engine else _pack
+    pack = partial(parked, folder=engine.parking) if engine else packed
 
     def task(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-        addresses, packed, size = [], [], 0
+        addresses, values, size = [], [], 0
         for address, value in work(batch for batch in batches if batch.num_rows):
             addresses.append(address)
-            packed.append(pack(value))
-            size += len(packed[-1])
+            values.append(pack(value))
+            size += len(values[-1])
             if size >= _BYTES_IN_A_BATCH:
-                yield _batch(addresses, packed)
-                addresses, packed, size = [], [], 0
-        if packed:
-            yield _batch(addresses, packed)
+                yield _batch(addresses, values)
+                addresses, values, size = [], [], 0
+        if values:
+            yield _batch(addresses, values)
 
-    return rows.mapInArrow(task, _SCHEMA)
+    return rows.mapInArrow(Portable(task), _SCHEMA)
 
 
 def in_tables(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table]:
@@ -71,28 +67,29 @@ def in_tables(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.Table
         yield pa.Table.from_batches(waiting)
 
 
-def _batch(addresses: list[int], packed: list[bytes]) -> pa.RecordBatch:
-    return pa.RecordBatch.from_arrays([pa.array(addresses, pa.int32()), pa.array(packed, pa.binary())], _NAMES)
+def _batch(addresses: list[int], values: list[bytes]) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([pa.array(addresses, pa.int32()), pa.array(values, pa.binary())], _NAMES)
 
 
 def arrived(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Iterator[Any]]]:
     """Each address in a partition of payloads, in order, with its values."""
     held: dict[int, list[pa.Buffer]] = {}
     for batch in batches:
-        for address, packed in zip(batch.column("address").to_pylist(), batch.column("payload"), strict=True):
-            held.setdefault(address, []).append(packed.as_buffer())
+        for address, value in zip(batch.column("address").to_pylist(), batch.column("payload"), strict=True):
+            held.setdefault(address, []).append(value.as_buffer())
     for address in sorted(held):
         yield address, map(pickle.loads, held.pop(address))
 
 
 def by_address(payloads: DataFrame, work: Callable[[int, Iterator[Any]], Iterable[Payload]]) -> DataFrame:
     """Run `work` once for each address, on the values sent there. The result holds the payloads that it yields."""
+    work = Portable(work)
 
     def task(key, group):  # type: ignore[no-untyped-def]  # Spark reads type hints as a choice of UDF kind.
         import pandas as pd
 
         values = (pickle.loads(payload) for payload in group["payload"] if payload is not None)
-        sent = [(address, _pack(value)) for address, value in work(int(key[0]), values)]
+        sent = [(address, packed(value)) for address, value in work(int(key[0]), values)]
         return pd.DataFrame(sent, columns=["address", "payload"])
 
     return payloads.groupBy("address").applyInPandas(task, _SCHEMA)
