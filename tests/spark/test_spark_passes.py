@@ -17,6 +17,7 @@ from bipartite_spark.spark.passes import combining, payloads, sharing, tasks
 from bipartite_spark.spark.passes.dataset import SparkDataset
 from bipartite_spark.spark.session import embedded_engine
 from bipartite_spark.stages.estimation import Estimation
+from bipartite_spark.stats.engine import scanning
 from bipartite_spark.stats.gps import exposure_models
 
 
@@ -102,6 +103,21 @@ def test_sums_that_outgrow_the_memory_are_sent_on_in_parts(work, in_memory, monk
     monkeypatch.setattr(tasks, "MOST_HELD_BYTES", 1000)
     monkeypatch.setattr(tasks, "batch_rows", lambda *_: 400)
     assert_same(analysis(work, 2, collect_limit=0), in_memory)
+
+
+@pytest.mark.only_on("embedded")
+def test_sums_too_wide_for_a_task_cross_the_graph_in_several_rounds(work, in_memory, monkeypatch):
+    monkeypatch.setattr(embedded_engine(work.units.sparkSession), "memory", 1000)
+    monkeypatch.setattr(scanning, "MOST_HELD_BYTES", 8 * 200 * 150)
+    widths, shuffle = [], SparkDataset._shuffling_scan
+
+    def noting_scan(self, passes):
+        widths.append(sum(step.sent for step in passes))
+        return shuffle(self, passes)
+
+    monkeypatch.setattr(SparkDataset, "_shuffling_scan", noting_scan)
+    assert_same(analysis(work, 2, collect_limit=0), in_memory)
+    assert max(widths) <= 150 < sum(widths)
 
 
 @pytest.mark.long_on_spark

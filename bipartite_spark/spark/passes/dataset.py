@@ -27,7 +27,7 @@ from bipartite_spark.spark.session import embedded_engine
 from bipartite_spark.stats.engine.batches import DiversionUnits, Units
 from bipartite_spark.stats.engine.layout import Layout, Segment
 from bipartite_spark.stats.engine.passes import Pass, T
-from bipartite_spark.stats.engine.scanning import InMemory, batch_rows
+from bipartite_spark.stats.engine.scanning import InMemory, batch_rows, rounds
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add_all
 
 _LINKS_FOR_A_ROW = 25
@@ -55,20 +55,24 @@ class SparkDataset:
         self._is_small = max(layout.rows, layout.diversion_units, layout.links / _LINKS_FOR_A_ROW) <= collect_limit
 
     def scan(self, passes: Sequence[Pass]) -> list[Totals]:
-        """Run all the passes in one scan, and return the totals of each."""
+        """Run the passes, in one scan unless their sums are too wide for that, and return the totals of each."""
         if self._is_small:
             return self._in_memory.scan(passes)
-        crosses, engine = any(step.on_diversion_units for step in passes), embedded_engine(self._units.sparkSession)
-        addresses = self._addresses(passes) if crosses else 0
+        engine, layout = embedded_engine(self._units.sparkSession), self.layout
+        addresses = self._addresses(passes)
         with engine.one_thread_for_a_task() if engine else nullcontext():
-            if engine and crosses and sharing.fits(passes, self.layout, engine.memory):
-                totals = sharing.scan(passes, self.layout, self._select(passes), self._diversion_units, addresses)
+            if engine and addresses and sharing.fits(passes, layout, engine.memory):
+                totals = sharing.scan(passes, layout, self._select(passes), self._diversion_units, addresses)
             else:
-                totals = self._shuffling_scan(passes, addresses)
+                totals = {
+                    group[place]: own
+                    for group in rounds(passes, layout)
+                    for place, own in self._shuffling_scan([passes[position] for position in group]).items()
+                }
         return [totals.get(position, {}) for position in range(len(passes))]
 
-    def _shuffling_scan(self, passes: Sequence[Pass], addresses: int) -> Totals:
-        """With no addresses, nothing crosses the graph."""
+    def _shuffling_scan(self, passes: Sequence[Pass]) -> Totals:
+        addresses = self._addresses(passes)
         sent = payloads.from_batches(self._select(passes), partial(steps.over_units, passes, self.layout, addresses))
         if addresses:
             dealt = payloads.from_batches(self._diversion_units, partial(steps.deal_diversion_units, addresses))
@@ -134,7 +138,12 @@ class SparkDataset:
         return rows
 
     def _addresses(self, passes: Sequence[Pass]) -> int:
-        """Enough that what arrives at one fits in a task, even if every task sends sums for every diversion unit."""
+        """Enough that what arrives at one fits in a task, even if every task sends sums for every diversion unit.
+
+        There are none if nothing crosses the graph.
+        """
+        if not any(step.on_diversion_units for step in passes):
+            return 0
         layout = self.layout
         most_keys = layout.diversion_units * (1 + layout.links / _LINKS_IN_A_TASK)
         shares = [step.segment.rows / layout.rows if step.segment else 1 for step in passes]

@@ -23,6 +23,8 @@ MOST_HELD_BYTES = 480 << 20
 """A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""
 
 _VALUES_IN_A_BATCH = 1_600_000
+_FEWEST_COLUMNS_IN_A_ROUND, _FEWEST_LINKS_FOR_A_KEY, _BEARABLE_OVERFLOW = 64, 10, 1.5
+"""Short of any of these, reading the units once more saves little."""
 
 
 def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
@@ -32,6 +34,35 @@ def batch_rows(layout: Layout, passes: Sequence[Pass]) -> int:
     per_unit += 3 * len(layout.diversion_segments)
     links_per_unit = max(1.0, layout.links / layout.rows / 10)
     return max(50, int(_VALUES_IN_A_BATCH / max(per_unit, *(step.sent * links_per_unit for step in passes))))
+
+
+def rounds(passes: Sequence[Pass], layout: Layout) -> list[list[int]]:
+    """The positions of the passes in groups, which send less if they are scanned one after another.
+
+    A task whose sums outgrow `MOST_HELD_BYTES` sends a diversion unit's row again each time. So where they would, each
+    group has only as many columns as a task can hold for all the diversion units, or else a single pass.
+    """
+    keys = max(1, min(layout.diversion_units, layout.links))
+    room = MOST_HELD_BYTES // (8 * keys)
+
+    def repeats_keys(step: Pass) -> bool:
+        share = step.segment.rows / layout.rows if step.segment else 1
+        return layout.links * share >= _FEWEST_LINKS_FOR_A_KEY * keys
+
+    widths = {at: step.sent + 2 for at, step in enumerate(passes) if step.sent and repeats_keys(step)}
+    if room < _FEWEST_COLUMNS_IN_A_ROUND or sum(widths.values()) <= _BEARABLE_OVERFLOW * room:
+        return [list(range(len(passes)))]
+    groups: list[list[int]] = []
+    for at in sorted(widths, key=lambda at: -widths[at]):
+        fitting = (group for group in groups if widths[at] + sum(widths[other] for other in group) <= room)
+        if group := next(fitting, None):
+            group.append(at)
+        else:
+            groups.append([at])
+    rest = [at for at in range(len(passes)) if at not in widths]
+    if any(passes[at].sent for at in rest):
+        return [*groups, rest]
+    return [*groups[:-1], groups[-1] + rest]
 
 
 class PassSums:
