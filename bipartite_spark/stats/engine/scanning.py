@@ -19,7 +19,7 @@ from bipartite_spark.stats.engine.sending import Gathered, Keyed
 from bipartite_spark.stats.numerics import orthonormal
 from bipartite_spark.stats.numerics.sufficient_statistics import Totals, add
 
-MOST_HELD_BYTES = 480 << 20
+MOST_HELD_BYTES = 400 << 20
 """A task sends its sums on when they grow past this, and so stays under the 1 GB that serverless compute allows."""
 
 _VALUES_IN_A_BATCH = 1_600_000
@@ -93,7 +93,9 @@ class PassSums:
 def empty_sums(passes: Sequence[Pass], layout: Layout, expected: int | None = None) -> list[PassSums]:
     """The sums of each pass before the first batch, with room for `expected` keys or else for what a task may hold."""
     if expected is None:
-        expected = min(layout.diversion_units, MOST_HELD_BYTES // 8 // (1 + sum(step.sent for step in passes)))
+        # The last batch takes a task past its limit, and a table that outgrew its room would be held twice.
+        room = 3 * MOST_HELD_BYTES // 2
+        expected = min(layout.diversion_units, room // 8 // (1 + sum(step.sent for step in passes)))
     indexes = {step.segment: key_index(layout) for step in passes}
     return [PassSums(step, indexes[step.segment], 0 if step.segment else expected) for step in passes]
 

@@ -22,8 +22,8 @@ def test_each_pass_is_in_one_round_whose_sums_fit_in_a_task():
     assert sorted(at for group in groups for at in group) == list(range(10))
     shared = [sum(TWENTY_METRICS[at] for at in group) for group in groups if len(group) > 1]
     assert 8 * 300_000 * max(shared) <= MOST_HELD_BYTES
-    # The five of over 100 columns cannot share a round of 209, and the rest fit beside them.
-    assert len(groups) == 5
+    # No two of the widest six can share a round of 174 columns, and the rest fit beside them.
+    assert len(groups) == 6
 
 
 @pytest.mark.parametrize(
