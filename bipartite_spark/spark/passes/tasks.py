@@ -70,6 +70,10 @@ def over_units(
         sender = int(units.key[0])
         if sum(sums.bytes for sums in scan.sums) > MOST_HELD_BYTES:
             yield from send()
+            scan.sums.clear()
+            # Freed pages otherwise pile up from one table to the next.
+            for pool in (pa.default_memory_pool(), pa.system_memory_pool()):
+                pool.release_unused()
             scan.sums = empty_sums(passes, layout)
     yield from send()
     yield from combining.sent(dict(enumerate(scan.totals)), sender)
